@@ -3,12 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp import checks
+from nbwpg_torch.mdp.limits import check_shape
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -27,6 +31,22 @@ class MDP:
     reward: Floats  # [E]
     start: Floats  # [S] the distribution of the first state
 
+    def __post_init__(self) -> None:
+        """Validate, sort and renormalise, so that an invalid MDP cannot exist."""
+        states, actions = checks.names(self.states, "state"), checks.names(self.actions, "action")
+        pair, next_state, probability, reward = checks.outcomes(
+            states, actions, self.pair, self.next_state, self.probability, self.reward
+        )
+        vars(self).update(  # the class is frozen
+            states=states,
+            actions=actions,
+            pair=pair,
+            next_state=next_state,
+            probability=probability,
+            reward=reward,
+            start=checks.start_distribution(self.start, states),
+        )
+
     @classmethod
     def from_outcomes(
         cls,
@@ -36,23 +56,27 @@ class MDP:
         actions: Sequence[str] | None = None,
     ) -> MDP:
         """Build from (state, action, next state, probability, reward) rows of indices."""
-        table = np.array(list(outcomes), dtype=float)
-        table = table[table[:, 3] > 0]
-        state, action, next_state = table[:, :3].astype(np.int64).T
-        states = states or [str(s) for s in range(state.max() + 1)]
-        actions = actions or [str(a) for a in range(action.max() + 1)]
-        pair = state * len(actions) + action
-        order = np.argsort(pair, kind="stable")
-        first = np.arange(len(states)) == start if isinstance(start, int) else start
-        return cls(
-            tuple(states),
-            tuple(actions),
-            pair[order],
-            next_state[order],
-            table[order, 3],
-            table[order, 4],
-            np.asarray(first, dtype=float),
-        )
+        table = checks.real_array(list(outcomes), "outcomes").astype(float)
+        if table.shape[1:] != (5,):
+            raise InputError(
+                "Give one or more outcomes, each (state, action, next state, probability, reward)."
+            )
+        states = None if states is None else checks.names(states, "state")
+        actions = None if actions is None else checks.names(actions, "action")
+        state, next_state = checks.indices(table[:, [0, 2]], "state", len(states or ()) or None).T
+        action = checks.indices(table[:, 1], "action", len(actions or ()) or None)
+        n_states = len(states) if states else int(max(state.max(), next_state.max())) + 1
+        n_actions = len(actions) if actions else int(action.max()) + 1
+        check_shape(n_states, n_actions)
+        states = states or checks.names(range(n_states), "state")
+        actions = actions or checks.names(range(n_actions), "action")
+        first = checks.start_distribution(start, states)
+        pair = state * n_actions + action
+        return cls(states, actions, pair, next_state, table[:, 3], table[:, 4], first)
+
+    def starting_at(self, name: str) -> MDP:
+        """The same model, always starting in the named state."""
+        return replace(self, start=checks.start_distribution(str(name), self.states))
 
     @property
     def shape(self) -> tuple[int, int]:

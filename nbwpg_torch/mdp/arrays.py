@@ -1,0 +1,157 @@
+"""MDPs from the arrays of pymdptoolbox and QuantEcon, dense or sparse."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, Literal
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp import checks
+from nbwpg_torch.mdp.limits import check_limit, check_shape
+from nbwpg_torch.mdp.model import MDP, Floats
+
+Layout = Literal["ass", "sas"]  # (action, state, next state) or (state, action, next state)
+
+
+class _SparseStack:
+    """A list of sparse matrices, kept as one matrix [I * J, K] that stands for [I, J, K]."""
+
+    def __init__(self, matrices: Sequence[Any], what: str) -> None:
+        matrices = [m if sparse.issparse(m) else checks.real_array(m, what) for m in matrices]
+        shapes = sorted({matrix.shape for matrix in matrices})
+        if len(shapes) > 1 or len(shapes[0]) != 2:
+            raise InputError(f"The {what} must be matrices of one shape, not {shapes}.")
+        self.shape = (len(matrices), *shapes[0])
+        check_limit("states", self.shape[2])
+        check_limit("state-action pairs", self.shape[0] * self.shape[1])
+        check_limit("outcomes", sum(matrix.size for matrix in matrices))  # stored entries
+        self.rows = sparse.vstack([sparse.csr_array(matrix) for matrix in matrices], format="csr")
+        self.rows.sum_duplicates()
+        checks.real_array(self.rows.data, what)
+
+    def __getitem__(self, index: tuple[NDArray[Any], ...]) -> NDArray[Any]:
+        i, j, k = index
+        return self.rows[i * self.shape[1] + j, k] if len(k) else np.zeros(0)
+
+
+_Array = NDArray[Any] | _SparseStack
+
+
+def from_arrays(
+    transitions: Any,
+    rewards: Any,
+    *,
+    layout: Layout | None = None,
+    start: int | str | Sequence[float] | Floats = 0,
+    states: Sequence[str] | None = None,
+    actions: Sequence[str] | None = None,
+) -> MDP:
+    """Build an MDP from transition probabilities and rewards.
+
+    `transitions` is (A,S,S), (S,A,S), or a list of A sparse (S,S) matrices. `layout` is needed
+    only for a dense array with S == A. `rewards` is (S,A), (S,), or shaped like `transitions`;
+    -inf marks an action that a state does not offer. `start` is an index, name or distribution.
+    """
+    p, r = _array(transitions, "transitions"), _array(rewards, "rewards")
+    if isinstance(p, _SparseStack) and layout is None and p.shape[1] == p.shape[2]:
+        layout = "ass"
+    layout, n_states, n_actions = settle_layout(p.shape, layout)
+    state_names = _names(states, n_states, "state")
+    action_names = _names(actions, n_actions, "action")
+
+    if r.shape != p.shape:
+        r = _by_pair(r, p.shape, n_states, n_actions)
+        r = np.broadcast_to((r.T if layout == "ass" else r)[:, :, None], p.shape)
+        offered = r[:, :, 0] != -np.inf
+    elif isinstance(r, _SparseStack):
+        offered = ((r.rows == -np.inf).sum(axis=1) < n_states).reshape(p.shape[:2])
+    else:
+        offered = r.max(axis=2) != -np.inf
+
+    i, j, next_state = index = _entries(p, offered)
+    state, action = (j, i) if layout == "ass" else (i, j)
+    pair = state.astype(np.int64) * n_actions + action
+    first = checks.start_distribution(start, state_names)
+    return MDP(state_names, action_names, pair, next_state, p[index], r[index], first)
+
+
+def settle_layout(shape: tuple[int, ...], layout: Layout | None) -> tuple[Layout, int, int]:
+    """The layout, S and A of transitions with this shape."""
+    if layout not in (None, "ass", "sas"):
+        raise InputError(f"The layout is 'ass' for (A,S,S) or 'sas' for (S,A,S), not {layout!r}.")
+    fits: dict[Layout, int] = {}  # the number of actions under each layout that fits
+    if len(shape) == 3 and min(shape) > 0:
+        if shape[1] == shape[2] and layout != "sas":
+            fits["ass"] = shape[0]
+        if shape[0] == shape[2] and layout != "ass":
+            fits["sas"] = shape[1]
+    if not fits:
+        wanted = {None: "(A,S,S) or (S,A,S)", "ass": "(A,S,S)", "sas": "(S,A,S)"}[layout]
+        raise InputError(f"The transitions have shape {shape}, which is not {wanted}.")
+    if len(fits) == 2 and shape[2] > 1:
+        raise InputError(
+            f"The transitions have shape {shape}: with as many actions as states, that does not "
+            "show which axis is which. Pass --layout ass for (A,S,S), as in pymdptoolbox, or "
+            "--layout sas for (S,A,S), as in QuantEcon. In Python, pass layout='ass' or 'sas'."
+        )
+    layout, n_actions = fits.popitem()
+    check_shape(shape[2], n_actions)
+    return layout, shape[2], n_actions
+
+
+def _array(values: Any, what: str) -> _Array:
+    if sparse.issparse(values):
+        if what == "transitions":
+            raise InputError("Give sparse transitions as a list of (S,S) matrices, one per action.")
+        check_limit("state-action pairs", int(np.prod(values.shape, dtype=float)))
+        values = values.toarray()  # (S,A) rewards, which an MDP holds densely anyway
+    boxed = isinstance(values, np.ndarray) and values.dtype == object and values.ndim == 1
+    if boxed or isinstance(values, list | tuple):
+        values = list(values)  # pymdptoolbox also keeps its matrices in arrays of objects
+        if any(map(sparse.issparse, values)):
+            return _SparseStack(values, what)
+    array = checks.real_array(values, what)
+    check_limit("bytes of arrays", array.nbytes, "Use a list of sparse matrices.")
+    return array
+
+
+def _names(given: Sequence[str] | None, count: int, what: str) -> tuple[str, ...]:
+    names = checks.names(range(count) if given is None else given, what)
+    if len(names) != count:
+        raise InputError(f"The arrays have {count} {what}s, but {len(names)} names are given.")
+    return names
+
+
+def _by_pair(r: _Array, full: tuple[int, ...], n_states: int, n_actions: int) -> NDArray[Any]:
+    """[S, A] rewards that do not depend on the next state."""
+    if isinstance(r, np.ndarray):
+        if r.shape == (n_states,):
+            return np.broadcast_to(r[:, None], (n_states, n_actions))
+        if r.shape == (n_states, n_actions):
+            return r
+        if r.shape == (n_actions, n_states):
+            return r.T
+    raise InputError(
+        f"The rewards have shape {r.shape}. With {n_states} states and {n_actions} actions they "
+        f"need {(n_states, n_actions)}, {(n_states,)} or {full}."
+    )
+
+
+def _entries(p: _Array, offered: NDArray[np.bool_]) -> tuple[NDArray[Any], ...]:
+    """The indices of the nonzero probabilities in the offered rows."""
+    if isinstance(p, _SparseStack):
+        row, k = p.rows.nonzero()
+        row, k = (axis[offered.ravel()[row]] for axis in (row, k))
+    else:
+        present = p != 0
+        present &= offered[:, :, None]
+        check_limit("outcomes", int(np.count_nonzero(present)))
+        row, k = np.divmod(np.flatnonzero(present), p.shape[2])
+    # An offered row of zeros keeps one entry, so that it is refused rather than dropped.
+    empty = np.flatnonzero(offered.ravel() & (np.bincount(row, minlength=offered.size) == 0))
+    row, k = np.append(row, empty), np.append(k, np.zeros_like(empty))
+    return (*np.divmod(row, p.shape[1]), k)

@@ -1,0 +1,28 @@
+"""How large a model may be. Readers check each limit before they allocate what it bounds."""
+
+from nbwpg_torch.errors import InputError
+
+LIMITS = {
+    "states": 10_000_000,
+    "actions": 100_000,
+    "state-action pairs": 50_000_000,  # S * A, offered or not: a policy is a dense [S, A] array
+    "outcomes": 50_000_000,
+    "characters in a name": 10_000,
+    "lines": 60_000_000,
+    "bytes in a table": 2**30,
+    "bytes of arrays": 2**32,  # an .npz file, both as stored and unpacked
+}
+
+
+def check_limit(what: str, count: int, advice: str = "Make the model smaller.") -> None:
+    """Refuse a count past the limit called `what`."""
+    if count > LIMITS[what]:
+        raise InputError(f"Too many {what}: {count:,}, and the limit is {LIMITS[what]:,}. {advice}")
+
+
+def check_shape(states: int, actions: int) -> None:
+    """Refuse too many states, actions, or combinations of the two."""
+    check_limit("states", states)
+    check_limit("actions", actions)
+    advice = "Every state counts with every action name, so reuse action names across states."
+    check_limit("state-action pairs", states * actions, advice)
