@@ -22,14 +22,15 @@ Transitions = Floats | list[sparse.csr_array]  # [B, S, S], or B matrices [S, S]
 class Chains:
     """B chains on S states. Vectors are [B, S]."""
 
-    def __init__(self, transitions: Transitions) -> None:
+    def __init__(self, transitions: Transitions, try_lu: bool = False) -> None:
+        self._try_lu = try_lu
         if isinstance(transitions, list):
             transitions = [without_loops(matrix) for matrix in transitions]
             first = np.stack([_sparse_classes(matrix) for matrix in transitions])
         else:
             first = _dense_classes(transitions)
         runs, size = first.shape
-        self.recurrent = first >= 0  # [B, S]
+        self._recurrent = first >= 0  # [B, S]
         self._root = first == np.arange(size)  # [B, S]
         # Classes are numbered across the batch. Transient states carry no stationary weight, so
         # the number that they get does not matter.
@@ -41,7 +42,7 @@ class Chains:
             # Rounding grows with the time taken to reach a root, so move the rarely visited ones.
             self._move_roots(weight)
             weight = self._factorise(transitions)
-        total = np.where(self.recurrent, self._class_sum(weight), 1)
+        total = np.where(self._recurrent, self._class_sum(weight), 1)
         self._stationary = weight / total  # [B, S] summing to 1 within each class
 
     def limit(self, x: Floats) -> Floats:
@@ -51,12 +52,18 @@ class Chains:
         if self._unichain:
             return base.repeat(x.shape[1], 1)
         # Relative to one class, so that classes with equal means give exactly that mean.
-        return np.where(self.recurrent, mean, base + self._visits.right(self._root * (mean - base)))
+        eventual = base + self._visits.right(self._root * (mean - base))
+        return np.where(self._recurrent, mean, eventual)
 
     def deviation(self, x: Floats) -> Floats:
         """H x."""
         relative = self._visits.right(x - self.limit(x))
         return relative - self.limit(relative)
+
+    def deviation_error(self, error: Floats) -> Floats:
+        """How far H x can move when x - P* x is off by at most `error`."""
+        relative = np.abs(self._visits.right(error))
+        return relative + np.abs(self.limit(relative))
 
     def limit_from(self, d: Floats) -> Floats:
         """d P*."""
@@ -82,13 +89,13 @@ class Chains:
                 lambda d: np.stack([one.left(row) for one, row in zip(each, d, strict=True)]),
             )
         else:
-            self._visits = dense_visits(transitions, leak)
-        return self._visits.left(self._root.astype(float)) * self.recurrent
+            self._visits = dense_visits(transitions, leak, self._try_lu)
+        return self._visits.left(self._root.astype(float)) * self._recurrent
 
     def _move_roots(self, weight: Floats) -> None:
         # The factor keeps good roots in place, so that a run does not depend on its batch.
         heaviest_first = np.argsort(-np.where(self._root, 100, weight), axis=None, kind="stable")
-        heaviest_first = heaviest_first[self.recurrent.flat[heaviest_first]]
+        heaviest_first = heaviest_first[self._recurrent.flat[heaviest_first]]
         _, leaders = np.unique(self._class.flat[heaviest_first], return_index=True)
         self._root = np.zeros_like(self._root)
         self._root.flat[heaviest_first[leaders]] = True
@@ -99,7 +106,7 @@ def _dense_classes(transitions: Floats) -> Integers:
     size = transitions.shape[-1]
     reach = ((transitions > 0) | np.eye(size, dtype=bool)).astype(np.float32)
     for _ in range((size - 1).bit_length()):
-        reach = np.sign(reach @ reach)
+        reach = np.minimum(reach @ reach, 1)
     return np.where((reach <= reach.mT).all(-1), reach.argmax(-1), -1)
 
 

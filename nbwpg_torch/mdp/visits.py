@@ -11,6 +11,7 @@ so throughout the elimination, which makes every entry of N accurate however sma
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,9 +27,14 @@ class Visits(NamedTuple):
     left: Callable[[Floats], Floats]  # d -> d @ N
 
 
-def dense_visits(moves: Floats, leak: Floats) -> Visits:
-    """For B chains at once: moves [B, S, S], leak and vectors [B, S]."""
-    matrix = _invert(moves, leak[..., None])
+def dense_visits(moves: Floats, leak: Floats, try_lu: bool = False) -> Visits:
+    """For B chains at once: moves [B, S, S], leak and vectors [B, S].
+
+    `try_lu` is quicker for a lone chain. In a batch it would let one run change another's rounding.
+    """
+    matrix = _invert_by_lu(moves, leak[..., None]) if try_lu else None
+    if matrix is None:
+        matrix = _invert(moves, leak[..., None])
     return Visits(
         lambda x: (matrix @ x[..., None])[..., 0], lambda d: (d[..., None, :] @ matrix)[..., 0, :]
     )
@@ -54,23 +60,82 @@ def _invert(moves: Floats, leak: Floats) -> Floats:
     return matrix
 
 
-def sparse_visits(moves: sparse.csr_array, leak: Floats) -> Visits:
-    """For one large chain: moves [S, S] with an empty diagonal, leak and vectors [S]."""
-    return _factorised(moves, leak) or _reduced(moves, leak)
+def _invert_by_lu(moves: Floats, leak: Floats) -> Floats | None:
+    """LAPACK's inverse, or None if cancellation has spoilt N @ leak = 1."""
+    identity = np.eye(moves.shape[-1])
+    moves = moves * (1 - identity)
+    system = identity * (moves.sum(-1, keepdims=True) + leak) - moves
+    # The tilt keeps pivots on the diagonal, so they are the only place where LU subtracts.
+    tilt = np.linspace(1, 0.5, len(identity))[:, None]
+    try:
+        matrix = tilt * np.linalg.inv(tilt * system.mT).mT
+    except np.linalg.LinAlgError:
+        return None
+    return matrix if np.isfinite(matrix).all() and np.abs(matrix @ leak - 1).max() < 1e-13 else None
 
 
-def _factorised(moves: sparse.csr_array, leak: Floats) -> Visits | None:
-    """Sparse LU, or None if its pivots lost their digits to cancellation."""
+def sparse_visits(moves: sparse.csr_array, leak: Floats, accuracy: float = 1e-11) -> Visits:
+    """For one large chain: moves [S, S] with an empty diagonal, leak and vectors [S].
+
+    Iteration and LU are quicker than state reduction, but they subtract. So each must first
+    reproduce N @ leak = 1, which says that everything leaks in the end.
+    """
+    system = sparse.diags_array(moves.sum(1) + leak, format="csr") - moves
+
+    def accurate(solution: Floats | None) -> bool:
+        return solution is not None and bool(np.abs(solution - 1).max() < accuracy)
+
+    @cache
+    def direct() -> Visits:
+        visits = _factorised(system)
+        return visits if visits and accurate(visits.right(leak)) else _reduced(moves, leak)
+
+    if not (_spreads_quickly(moves) and accurate(_iterate(system, leak))):
+        return direct()
+    return Visits(
+        lambda x: direct().right(x) if (y := _iterate(system, x)) is None else y,
+        lambda d: direct().left(d) if (y := _iterate(system.T, d)) is None else y,
+    )
+
+
+def _factorised(system: sparse.csr_array) -> Visits | None:
     from scipy.sparse.linalg import splu
 
-    system = sparse.diags_array(moves.sum(1) + leak, format="csr") - moves
     try:
         factors = splu(system.T, diag_pivot_thresh=0, relax=1, panel_size=1)
     except RuntimeError:  # a pivot cancelled to zero
         return None
-    visits = Visits(lambda x: factors.solve(x, "T"), factors.solve)
-    # Everything leaks in the end, so N @ leak = 1.
-    return visits if np.abs(visits.right(leak) - 1).max() < 1e-11 else None
+    return Visits(lambda x: factors.solve(x, "T"), factors.solve)
+
+
+def _spreads_quickly(moves: sparse.csr_array) -> bool:
+    """Whether a few steps lead to most states. Then LU fills in, but iteration converges fast."""
+    from scipy.sparse.csgraph import dijkstra
+
+    size = moves.shape[0]
+    if size < 700:
+        return False
+    steps = dijkstra(moves, indices=np.arange(1, 4) * size // 4, unweighted=True, limit=14)
+    return bool(np.isfinite(steps).sum(1).max() > min(size / 2, 2000))
+
+
+def _iterate(system: sparse.sparray, x: Floats) -> Floats | None:
+    """Solve until only rounding is left in every row, or give up with None."""
+    from scipy.sparse.linalg import bicgstab
+
+    diagonal, magnitude = system.diagonal(), abs(system)
+    jacobi = sparse.diags_array(1 / diagonal)
+    y = np.zeros(len(x))
+    with np.errstate(all="ignore"):  # divergence fails the test below
+        for _ in range(5):
+            for _ in range(10):  # Jacobi sweeps mend the small entries, which a norm overlooks
+                y += (x - system @ y) / diagonal
+            residual = x - system @ y
+            if (np.abs(residual) <= 1e-14 * (magnitude @ np.abs(y)) + 1e-250).all():
+                return y if np.isfinite(y).all() else None
+            unit = np.abs(residual).max()
+            y += unit * bicgstab(system, residual / unit, rtol=1e-8, maxiter=100, M=jacobi)[0]
+    return None
 
 
 def _reduced(moves: sparse.csr_array, leak: Floats) -> Visits:
@@ -84,9 +149,9 @@ def _reduced(moves: sparse.csr_array, leak: Floats) -> Visits:
         rank = links + generator.random(len(leak))
         kept = np.zeros(len(leak), dtype=bool)
         kept[np.where(rank[source] > rank[target], source, target)] = True
-        staying, leaving = moves[kept], moves[~kept][:, kept]
-        stay = 1 / (leaving.sum(1) + leak[~kept])
-        into, out = staying[:, ~kept] @ sparse.diags_array(stay), leaving
+        staying, out = moves[kept], moves[~kept][:, kept]
+        stay = 1 / (out.sum(1) + leak[~kept])  # steps spent in a removed state on each visit
+        into = staying[:, ~kept] @ sparse.diags_array(stay)
         moves, leak = without_loops(staying[:, kept] + into @ out), leak[kept] + into @ leak[~kept]
         rounds.append((kept, stay, into, sparse.diags_array(stay) @ out))
     core = _invert(moves.toarray(), leak[:, None]) if len(leak) else np.empty((0, 0))
