@@ -1,0 +1,41 @@
+"""Reinforcement learning with no discount factor: the best gain, then the best bias.
+
+The names in `__all__` are the public API. Every module below this one is private.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.arrays import from_arrays
+from nbwpg_torch.mdp.files import read_mdp, write_mdp
+from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.mdp.solver import solve
+from nbwpg_torch.rollouts.builtin import register_problems as _register_problems
+
+if TYPE_CHECKING:
+    from nbwpg_torch.training.agent import load_policy
+    from nbwpg_torch.training.run import train
+
+__all__ = [
+    "MDP",
+    "InputError",
+    "from_arrays",
+    "load_policy",
+    "read_mdp",
+    "solve",
+    "train",
+    "write_mdp",
+]
+
+_NEED_TORCH = {"train": "training.run", "load_policy": "training.agent"}
+
+
+def __getattr__(name: str) -> Any:
+    """Importing torch takes seconds, so it waits until something needs it."""
+    if name not in _NEED_TORCH:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_NEED_TORCH[name]}"), name)
+
+
+_register_problems()

@@ -1,0 +1,78 @@
+"""The policy-compatible part of a critic: q(s, a) = v(s) + w . grad log pi(a | s).
+
+The least-squares w under a weighting d satisfies F(d) w = G(d, q) (Sutton et al. 2000). So it
+gives the same gradient as q itself, and it is the natural gradient (Kakade 2002).
+"""
+
+from collections.abc import Callable
+from typing import Literal
+
+import torch
+from torch import Tensor
+
+from nbwpg_torch.policies.scores import Scores
+
+Method = Literal["table", "parameters", "samples", "products"]
+
+
+def fit(
+    scores: Scores,
+    weighting: Tensor,
+    advantages: Tensor,
+    damping: float = 1e-10,
+    iterations: int = 50,
+    method: Method | None = None,
+) -> Tensor:
+    """[B, P, R] w: regress `advantages` [B, M, R] on the scores, under `weighting` [B, M].
+
+    `damping` is relative to the Fisher matrix's own scale, since a nearly deterministic policy
+    has a Fisher matrix of nearly zero. Every method solves the same problem.
+    """
+    method = method or choose_method(scores)
+    if method == "table":
+        # One logit for each pair spans every advantage function, so the fit is exact.
+        return advantages * (weighting > 0)[..., None]
+    weighting = weighting / weighting.sum(-1, keepdim=True).clamp_min(1e-300)
+    mass = weighting[..., None]
+    gradient = scores.gradient(mass * advantages)
+    # The curvature along the gradient gives that scale without forming the matrix.
+    scale = (mass * scores.times(gradient) ** 2).sum((1, 2)) / gradient.square().sum((1, 2))
+    ridge = damping * torch.where(scale.isfinite() & (scale > 1e-250), scale, 1.0)[:, None, None]
+    if method == "products":
+        return _conjugate_gradient(
+            lambda w: scores.gradient(mass * scores.times(w)) + ridge * w, gradient, iterations
+        )
+    if method == "parameters":
+        return _solve(scores.fisher(weighting), ridge, gradient)
+    rows = mass.sqrt() * scores.matrix
+    return rows.mT @ _solve(rows @ rows.mT, ridge, mass.sqrt() * advantages)
+
+
+def choose_method(scores: Scores) -> Method:
+    _, samples, parameters = scores.shape
+    if not scores.dense:
+        return "table" if scores.actor.is_tabular else "products"
+    return "parameters" if parameters <= samples else "samples"
+
+
+def _solve(matrix: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
+    # A ridge below the matrix's rounding error would leave it singular.
+    rounding = 1e-14 * matrix.diagonal(dim1=1, dim2=2).sum(-1)[:, None, None]
+    return torch.linalg.solve(matrix + (ridge + rounding) * torch.eye(matrix.shape[-1]), target)
+
+
+def _conjugate_gradient(times: Callable[[Tensor], Tensor], target: Tensor, limit: int) -> Tensor:
+    """Solve B x R systems at once. torch has no batched, matrix-free solver."""
+    solution, residual, direction = torch.zeros_like(target), target, target
+    size = first = residual.square().sum(1, keepdim=True)
+    for _ in range(limit):
+        active = size > 1e-20 * first
+        if not active.any():
+            break
+        product = times(direction)
+        curvature = (direction * product).sum(1, keepdim=True)
+        length = torch.where(active & (curvature > 0), size / curvature, 0.0)
+        solution, residual = solution + length * direction, residual - length * product
+        previous, size = size, residual.square().sum(1, keepdim=True)
+        direction = residual + torch.where(active, size / previous, 0.0) * direction
+    return solution

@@ -1,0 +1,113 @@
+"""The sufficient statistics of every transition seen, for B runs on one finite problem."""
+
+from typing import Any
+
+import numpy as np
+from numba import njit
+from scipy import sparse
+
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.rollouts.experience import Transitions
+from nbwpg_torch.stateful import Stateful
+
+
+class Counts(Stateful):
+    """A count, a mean reward and a sum of squared deviations for each of E edges (s, a, s').
+
+    Only edges that some run has seen are stored, so memory follows the problem's sparsity and
+    not the number of steps. State S is the absorbing state that termination leads to.
+    """
+
+    saved = ("edges", "moments", "starts")
+
+    def __init__(self, runs: int, states: int, actions: int) -> None:
+        self.shape = (runs, states + 1, actions)
+        self.edges = np.zeros(0, np.int64)  # [E] (s * A + a) * (S + 1) + s', ascending
+        self.moments = np.zeros((runs, 0, 3))  # [B, E, 3]
+        self.starts = np.zeros((runs, states + 1))  # [B, S + 1] where rollouts began
+
+    def add(self, batch: Transitions) -> None:
+        _, states, actions = self.shape
+        done = 0
+        while True:
+            offsets = np.searchsorted(self.edges, np.arange(states * actions + 1) * states)
+            done = _tally(
+                *batch, done, actions, offsets, self.edges % states, self.moments, self.starts
+            )
+            if done == batch.state.size:
+                return
+            seen = (batch.state.astype(np.int64) * actions + batch.action) * states
+            edges = np.union1d(self.edges, seen + batch.next_state)
+            moments = np.zeros((len(self.moments), len(edges), 3))
+            moments[:, np.searchsorted(edges, self.edges)] = self.moments
+            self.edges, self.moments = edges, moments
+
+    def sample(self) -> "Sample":
+        return Sample(self)
+
+
+class Sample:
+    """The counts as flat arrays over the edges that each run has seen, run after run."""
+
+    def __init__(self, counts: Counts) -> None:
+        self.shape = runs, states, actions = counts.shape
+        run, edge = np.nonzero(counts.moments[..., 0])
+        pair, successor = np.divmod(counts.edges[edge], states)
+        count, self.reward, squares = counts.moments[run, edge].T
+        self.pair = run * states * actions + pair
+        self.successor = run * states + successor
+        self.visits = np.bincount(self.pair, count, runs * states * actions).reshape(self.shape)
+        self.frequency = count / self.visits.flat[self.pair]
+        self.reward_variance = squares / count
+        self.start = counts.starts / counts.starts.sum(-1, keepdims=True)
+        self._next = sparse.csr_array(
+            (
+                self.frequency,
+                self.successor,
+                np.searchsorted(self.pair, np.arange(self.visits.size + 1)),
+            ),
+            shape=(self.visits.size, runs * states),
+        )
+        first = np.searchsorted(run, np.arange(runs))
+        spread = np.sqrt(self.reward_variance)
+        self.lowest_reward = np.minimum.reduceat(self.reward - spread, first)  # [B]
+        self.reward_range = np.maximum.reduceat(self.reward + spread, first) - self.lowest_reward
+
+    def mean(self, per_edge: Floats) -> Floats:
+        """[B, S, A] the mean over each pair's transitions."""
+        total = np.bincount(self.pair, self.frequency * per_edge, self.visits.size)
+        return total.reshape(self.shape)
+
+    def variance(self, per_edge: Floats) -> Floats:
+        """[B, S, A] the variance over each pair's transitions."""
+        return self.mean((per_edge - self.mean(per_edge).flat[self.pair]) ** 2)
+
+    def next_value(self, values: Floats) -> Floats:
+        """[B, S, A, ...] the mean of `values` [B, S, ...] at the next state."""
+        flat = values.reshape(self._next.shape[1], *values.shape[2:])
+        return (self._next @ flat).reshape(*self.shape, *values.shape[2:])
+
+
+@njit(cache=True, nogil=True)
+def _tally(
+    states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any,
+    done: int, action_count: int, offsets: Any, successor: Any, moments: Any, starts: Any,
+) -> int:  # fmt: skip
+    """Welford's update from transition `done` on. Stops at the first edge that is not stored."""
+    runs, steps = states.shape
+    for run in range(done // steps, runs):
+        for t in range(max(done - run * steps, 0), steps):
+            pair = states[run, t] * action_count + actions[run, t]
+            edge, end = offsets[pair], offsets[pair + 1]
+            while edge < end and successor[edge] != next_states[run, t]:
+                edge += 1
+            if edge == end:
+                return run * steps + t
+            moments[run, edge, 0] += 1
+            surprise = rewards[run, t] - moments[run, edge, 1]
+            if surprise != 0:
+                moments[run, edge, 1] += surprise / moments[run, edge, 0]
+                moments[run, edge, 2] += surprise * (rewards[run, t] - moments[run, edge, 1])
+            if ages[run, t] == 0:
+                starts[run, states[run, t]] += 1
+    return runs * steps

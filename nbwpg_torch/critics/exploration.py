@@ -1,0 +1,60 @@
+"""Where the tabular critic wants its next samples, and how long their rollouts should be."""
+
+import numpy as np
+
+from nbwpg_torch.critics.counts import Sample
+from nbwpg_torch.critics.critic import SIGNIFICANCE
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.stateful import Stateful
+
+_SWEEPS = 8  # of value iteration on the uncertainty, carried on from the last batch
+_FADE = 0.97  # lets stale uncertainty drain away; rewards are never discounted
+_DITHER = 0.1
+
+
+class Explorer(Stateful):
+    """Rollouts take turns: one settles close calls near the policy, one seeks the least known."""
+
+    saved = ("contenders", "uncertainty", "rollout_length")
+
+    def __init__(self, runs: int, states: int, actions: int) -> None:
+        self.contenders = np.ones((runs, states, actions), bool)  # not clearly worse than the best
+        self.uncertainty = np.zeros((runs, states, actions))  # of the pair and what lies beyond it
+        self.rollout_length = np.full(runs, 16)
+
+    def behaviour(self, policy: Floats, available: Floats) -> Floats:
+        """[B, 2, S, A]."""
+        uncertainty = np.where(available, self.uncertainty[:, :-1], -1.0)
+        seeking = uncertainty >= uncertainty.max(-1, keepdims=True) * (1 - 1e-6)
+        settling = policy + _uniform(self.contenders[:, :-1] & available)
+        return np.stack([settling, _uniform(seeking) + _DITHER * _uniform(available)], axis=1)
+
+    def update(
+        self,
+        sample: Sample,
+        available: Floats,
+        q_b: Floats,
+        gap_error: Floats,
+        backup_variance: Floats,
+        mixing_time: Floats,
+    ) -> None:
+        tried = sample.visits > 0
+        # Twice the barrier's threshold, so that a gap is not left hovering at that threshold.
+        gap = q_b.max(-1, keepdims=True) - q_b
+        self.contenders = ~tried | (gap <= 2 * SIGNIFICANCE * gap_error)
+
+        # A sample is worth the standard error that it removes, in units of the reward's range.
+        unit = np.where(sample.reward_range > 0, sample.reward_range, 1.0)[:, None, None]
+        visits = np.maximum(sample.visits, 1)
+        error = np.clip(np.sqrt(backup_variance) / unit, 1 / visits, 1 / np.sqrt(visits))
+        worth = np.where(tried, error / np.sqrt(visits), 1 / (1 - _FADE)) * available
+        for _ in range(_SWEEPS):
+            self.uncertainty = worth + _FADE * sample.next_value(self.uncertainty.max(-1))
+
+        # Long enough to mix, and to reach the far end of the states seen so far.
+        reach = np.minimum(2 * tried.any(-1).sum(-1), 200)
+        self.rollout_length = (4 + reach + 2 * mixing_time).astype(np.int64)
+
+
+def _uniform(chosen: Floats) -> Floats:
+    return chosen / np.maximum(chosen.sum(-1, keepdims=True), 1)

@@ -1,0 +1,1 @@
+"""Gradients, Fisher matrices, the barrier and the step. Private."""

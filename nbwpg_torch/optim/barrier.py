@@ -1,0 +1,36 @@
+"""The barrier beta * log(g - g* + zeta), with the critic's uncertainty as its slack."""
+
+import torch
+from torch import Tensor
+
+from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch.stateful import Stateful
+
+_GAIN_PHASE = (0.02, 0.25)  # the least and the most of a run that it takes
+
+
+class Barrier(Stateful):
+    saved = ("active", "reference")
+
+    def __init__(self, runs: int, stiffness: float) -> None:
+        """Losing one slack of gain costs `stiffness` times all the bias on offer."""
+        self._stiffness = stiffness
+        self.active = torch.zeros(runs, dtype=torch.bool)  # whether the gain phase is over
+        self.reference = torch.full((runs,), -torch.inf, dtype=torch.float64)  # g*
+
+    def update(
+        self, at: Evaluation, gain_on_offer: Tensor, bias_on_offer: Tensor, progress: float
+    ) -> tuple[Tensor, Tensor]:
+        """[B] the multiplier m = beta / slack, and the slack g - g* + zeta."""
+        noise = SIGNIFICANCE * at.gain_error
+        converged = (gain_on_offer <= noise) & (progress >= _GAIN_PHASE[0])
+        self.active = self.active | converged | (progress >= _GAIN_PHASE[1])
+        # g* is the best gain that the run has proved, so it follows any gain found later.
+        proved = torch.maximum(self.reference, at.gain - noise)
+        self.reference = torch.where(self.active, proved, self.reference)
+        zeta = (noise + gain_on_offer).clamp_min(1e-100)
+        # Past the barrier, a sliver of slack leaves a large multiplier that restores the gain.
+        slack = (at.gain - proved + zeta).maximum(0.1 * zeta)
+        steps_to_mix = 1 + at.deviation.abs().sum(-1)
+        beta = self._stiffness * (bias_on_offer + steps_to_mix * zeta)
+        return (beta / slack).clamp_max(1e12), slack

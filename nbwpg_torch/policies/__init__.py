@@ -1,0 +1,1 @@
+"""Policies, users' modules, and their scores. Private."""

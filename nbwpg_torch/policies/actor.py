@@ -1,0 +1,121 @@
+"""A module as a function of flat parameters, so that B runs share one module."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor, nn
+from torch.func import functional_call, vmap
+
+from nbwpg_torch.errors import blaming
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.modules import Softmax
+
+_UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
+
+
+@dataclass(frozen=True)
+class Choices:
+    """N states with K actions each, at which a policy is scored."""
+
+    available: Tensor  # [B, N, A]
+    observations: Tensor | None = None  # [N, D]; None stands for every state, one-hot
+    actions: Tensor | None = None  # [N, ...] the one action taken; None stands for all A
+
+    @property
+    def width(self) -> int:
+        """K."""
+        return self.available.shape[-1] if self.actions is None else 1
+
+
+class Actor:
+    def __init__(self, module: nn.Module, observation_size: int, device: str = "cpu") -> None:
+        with blaming(f"Cannot use --device {device}"):
+            self.module = module.to(device).eval()  # dropout would make log pi a random number
+        self.observation_size = observation_size
+        self.trainable = {n: p for n, p in module.named_parameters() if p.requires_grad}
+        self._like = next(iter(self.trainable.values()))
+        self.is_tabular = type(module) is Softmax
+        self.vectorised = self.is_tabular or self._supports_vmap()
+
+    def assign(self, theta: Tensor) -> None:
+        """Write [P] parameters into the module."""
+        with torch.no_grad():
+            for name, value in self._unflatten(theta).items():
+                self.trainable[name].copy_(value)
+
+    @torch.no_grad()
+    def forward(self, observations: Floats) -> Floats:
+        """[N, O] the module's outputs at the parameters last assigned."""
+        return self.module(self._inputs(torch.from_numpy(observations))).cpu().double().numpy()
+
+    def log_probs(self, theta: Tensor, choices: Choices) -> Tensor:
+        """[..., B, N, K] log pi at parameters [..., B, P]."""
+        return log_likelihood(self.outputs(theta, choices.observations), choices)
+
+    def outputs(self, theta: Tensor, observations: Tensor | None) -> Tensor:
+        """[..., N, O] what the module returns at parameters [..., P]."""
+        if self.is_tabular:
+            return theta.unflatten(-1, self._like.shape)
+        inputs, rows = self._inputs(observations), theta.reshape(-1, theta.shape[-1])
+        if self.vectorised and len(rows) > 1:
+            outputs = vmap(self._call, (0, None))(rows, inputs)
+        else:
+            outputs = torch.stack([self._call(row, inputs) for row in rows])
+        return outputs.cpu().double().reshape(*theta.shape[:-1], *outputs.shape[1:])
+
+    def score_matrix(self, theta: Tensor, choices: Choices) -> Tensor:
+        """[B, N * K, P] grad log pi at parameters [B, P]."""
+        theta = theta.detach().requires_grad_()
+        if not self.vectorised:
+            totals = self.log_probs(theta, choices).flatten(1).sum(0)
+            rows = [torch.autograd.grad(total, theta, retain_graph=True)[0] for total in totals]
+            return torch.stack(rows, dim=1)
+        # Each choice gets its own copy of the parameters, so one backward pass yields every
+        # score. torch.func.jacrev would do, but its first call spends a second on imports.
+        inputs = self._inputs(choices.observations)
+        shape = (choices.width, len(theta), len(inputs))
+        copies = theta.to(self._like)[None, :, None].expand(*shape, -1).flatten(0, 2)
+        outputs = vmap(self._call)(copies, inputs.expand(*shape, -1).flatten(0, 2)[:, None])
+        log_probs = log_likelihood(outputs.cpu().double().reshape(*shape, -1), choices)
+        (scores,) = torch.autograd.grad(log_probs.diagonal(dim1=0, dim2=3).sum(), copies)
+        return scores.unflatten(0, shape).permute(1, 2, 0, 3).flatten(1, 2).cpu().double()
+
+    def _inputs(self, observations: Tensor | None) -> Tensor:
+        if observations is None:
+            observations = torch.eye(self.observation_size)
+        return observations.to(self._like)
+
+    def _unflatten(self, theta: Tensor) -> dict[str, Tensor]:
+        parts = theta.split([p.numel() for p in self.trainable.values()])
+        pairs = zip(self.trainable.items(), parts, strict=True)
+        return {name: part.reshape(p.shape).to(p) for (name, p), part in pairs}
+
+    def _call(self, theta: Tensor, inputs: Tensor) -> Tensor:
+        return functional_call(self.module, self._unflatten(theta), (inputs,))
+
+    def _supports_vmap(self) -> bool:
+        """Recurrent layers and Python branches on values do not; they get plain loops."""
+        inputs = self._inputs(torch.eye(2, self.observation_size))
+        try:
+            vmap(self._call)(flat_parameters(self.module).expand(2, -1), inputs[:, None])
+        except (RuntimeError, IndexError):
+            return False
+        return True
+
+
+def flat_parameters(module: nn.Module) -> Tensor:
+    """[P] the trainable parameters."""
+    trainable = (p.detach().flatten() for p in module.parameters() if p.requires_grad)
+    return torch.cat([p.cpu().double() for p in trainable])
+
+
+def log_likelihood(outputs: Tensor, choices: Choices) -> Tensor:
+    """[..., N, K] log pi from logits, or from a Gaussian's means and log standard deviations."""
+    actions = choices.actions
+    if actions is not None and actions.is_floating_point():
+        mean, log_std = outputs.chunk(2, dim=-1)
+        return (-0.5 * ((actions - mean) / log_std.exp()) ** 2 - log_std).sum(-1, keepdim=True)
+    log_probs = outputs.masked_fill(~choices.available, _UNAVAILABLE).log_softmax(-1)
+    if actions is None:
+        return log_probs
+    return log_probs.gather(-1, actions[:, None].expand(*log_probs.shape[:-1], 1))

@@ -1,0 +1,91 @@
+"""The built-in policies. Each maps a batch of observations to action logits (or means)."""
+
+import torch
+from torch import Tensor, nn
+
+
+class Sigmoid(nn.Module):
+    """The paper's policy: action 0 with probability sigmoid(theta0 * state + theta1)."""
+
+    def __init__(self, init: tuple[float, float] = (0.0, 0.0)) -> None:
+        super().__init__()
+        self.theta = nn.Parameter(torch.tensor(init, dtype=torch.float64))
+
+    def forward(self, one_hot: Tensor) -> Tensor:
+        logit = self.theta[0] * one_hot.argmax(-1) + self.theta[1]
+        return torch.stack([logit, torch.zeros_like(logit)], dim=-1)
+
+
+class Softmax(nn.Module):
+    """One logit for each state and action."""
+
+    def __init__(self, observation_size: int, action_count: int) -> None:
+        super().__init__()
+        self.logits = nn.Parameter(torch.zeros(observation_size, action_count, dtype=torch.float64))
+
+    def forward(self, one_hot: Tensor) -> Tensor:
+        return self.logits[one_hot.argmax(-1)]
+
+
+class MLP(nn.Sequential):
+    """Two hidden layers. The last layer starts small, so the first policy is nearly uniform."""
+
+    def __init__(self, observation_size: int, action_count: int, width: int = 32) -> None:
+        first, second = nn.Linear(observation_size, width), nn.Linear(width, width)
+        last = nn.Linear(width, action_count)
+        for layer, scale in ((first, 1.0), (second, 1.0), (last, 0.01)):
+            nn.init.orthogonal_(layer.weight, scale)
+            nn.init.zeros_(layer.bias)
+        super().__init__(first, nn.Tanh(), second, nn.Tanh(), last)
+
+
+class Gaussian(nn.Module):
+    """Appends learned log standard deviations to a module's means."""
+
+    def __init__(self, mean: nn.Module, action_count: int) -> None:
+        super().__init__()
+        self.mean = mean
+        self.log_std = nn.Parameter(torch.full((action_count,), -0.5))
+
+    def forward(self, observations: Tensor) -> Tensor:
+        mean = self.mean(observations)
+        return torch.cat([mean, self.log_std.expand_as(mean)], dim=-1)
+
+
+class Normaliser(nn.Module):
+    """Standardises observations by the running mean and variance of all those seen."""
+
+    count: Tensor
+    mean: Tensor
+    variance: Tensor
+
+    def __init__(self, size: int) -> None:
+        super().__init__()
+        self.register_buffer("count", torch.zeros((), dtype=torch.float64))
+        self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
+        self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
+
+    def update(self, observations: Tensor) -> None:
+        variance, mean = torch.var_mean(observations.to(self.mean), dim=0, correction=0)
+        self.count += len(observations)
+        share, shift = len(observations) / self.count, mean - self.mean
+        self.variance += share * (variance - self.variance) + share * (1 - share) * shift**2
+        self.mean += share * shift
+
+    def forward(self, observations: Tensor) -> Tensor:
+        scale = torch.where(self.variance > 0, self.variance.sqrt(), 1.0)
+        return ((observations - self.mean) / scale).clamp(-10, 10).to(observations.dtype)
+
+
+class Masked(nn.Module):
+    """Gives the actions that a state does not offer a logit of minus infinity."""
+
+    available: Tensor
+
+    def __init__(self, module: nn.Module, available: Tensor) -> None:
+        super().__init__()
+        self.module = module
+        self.register_buffer("available", available)  # [S, A]
+
+    def forward(self, one_hot: Tensor) -> Tensor:
+        return self.module(one_hot).masked_fill(~self.available[one_hot.argmax(-1)], -torch.inf)

@@ -1,0 +1,63 @@
+"""The scores grad log pi(a | s) of M choices, and the one G and one F that are built on them."""
+
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from nbwpg_torch.policies.actor import Actor, Choices
+
+_MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
+_LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
+
+
+class Scores:
+    """A [B, M, P] matrix, M = N * K, which is formed only if it is small."""
+
+    def __init__(self, actor: Actor, theta: Tensor, choices: Choices) -> None:
+        self.actor, self.choices = actor, choices
+        self._theta = theta.detach().requires_grad_()
+        self.shape = _, rows, columns = (
+            len(theta),
+            choices.available.shape[1] * choices.width,
+            theta.shape[1],
+        )
+        small = rows * columns <= _MOST_ENTRIES and min(rows, columns) <= _LARGEST_SYSTEM
+        self.dense = small and not actor.is_tabular
+
+    @cached_property
+    def matrix(self) -> Tensor:
+        return self.actor.score_matrix(self._theta, self.choices)
+
+    def gradient(self, weighted_values: Tensor) -> Tensor:
+        """[B, P, R] G: the scores summed against d(s) pi(a | s) q(s, a), given as [B, M, R]."""
+        if self.dense:
+            return self.matrix.mT @ weighted_values
+        return _pull_back(self._log_probs, self._theta, weighted_values)
+
+    def fisher(self, weighting: Tensor) -> Tensor:
+        """[B, P, P] F: their outer products summed against d(s) pi(a | s), given as [B, M]."""
+        return self.matrix.mT @ (weighting[..., None] * self.matrix)
+
+    def times(self, vectors: Tensor) -> Tensor:
+        """[B, M, R] the change in log pi along each of `vectors` [B, P, R]."""
+        if self.dense:
+            return self.matrix @ vectors
+        return _pull_back(*self._transposed, vectors)
+
+    @cached_property
+    def _log_probs(self) -> Tensor:
+        return self.actor.log_probs(self._theta, self.choices).flatten(1)
+
+    @cached_property
+    def _transposed(self) -> tuple[Tensor, Tensor]:
+        """G is linear in its values, so differentiating it by them gives the forward product."""
+        values = torch.zeros_like(self._log_probs, requires_grad=True)
+        total = (self._log_probs * values).sum()
+        return torch.autograd.grad(total, self._theta, create_graph=True)[0], values
+
+
+def _pull_back(outputs: Tensor, inputs: Tensor, vectors: Tensor) -> Tensor:
+    totals = ((outputs * vector).sum() for vector in vectors.unbind(-1))
+    columns = [torch.autograd.grad(total, inputs, retain_graph=True)[0] for total in totals]
+    return torch.stack(columns, dim=-1)

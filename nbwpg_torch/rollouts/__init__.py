@@ -1,0 +1,1 @@
+"""Experience: the finite simulator and the Gymnasium adapters. Private."""

@@ -1,0 +1,74 @@
+"""One Gymnasium environment, played step by step with the rules on termination applied."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import gymnasium
+
+from nbwpg_torch.errors import InputError
+
+
+class Step(NamedTuple):
+    reward: float
+    observation: Any  # the one that follows, encoded
+    absorbed: bool  # nothing follows, and the observation has no meaning
+
+
+class Player:
+    """Resets between steps, so a reset is never counted as experience."""
+
+    def __init__(
+        self,
+        env: gymnasium.Env,
+        seed: int,
+        encode: Callable[[Any, dict[str, Any]], Any],
+        restart: bool,
+    ) -> None:
+        self.env, self._encode, self._restart = env, encode, restart
+        self.returns: list[float] = []
+        self.has_time_limit = bool(env.spec and env.spec.max_episode_steps)
+        self.reset(seed)
+
+    def reset(self, seed: int | None = None) -> None:
+        self.age = 0
+        self._begin_episode(seed)
+
+    def step(self, action: Any, horizon: float) -> Step:
+        """Act. If that ends the rollout, `age` is 0 afterwards and `observation` is a new start."""
+        try:
+            observation, reward, terminated, truncated, info = self.env.step(action)
+            reward = float(reward)
+        except Exception as error:
+            raise _failure("step", error) from error
+        if not math.isfinite(reward):
+            raise InputError(f"The environment paid a reward of {reward}; rewards must be finite.")
+        self.age += 1
+        self._return += reward
+        absorbed = bool(terminated) and not self._restart
+        if terminated or truncated:
+            self.returns.append(self._return)
+        if terminated and self._restart:
+            self._begin_episode(None)
+        elif not absorbed:
+            self.observation = self._encode(observation, info)
+        step = Step(reward, self.observation, absorbed)
+        self.has_time_limit |= bool(truncated)
+        if absorbed or (truncated and not terminated) or self.age >= horizon:
+            self.reset()
+        return step
+
+    def take_returns(self) -> list[float]:
+        returns, self.returns = self.returns, []
+        return returns
+
+    def _begin_episode(self, seed: int | None) -> None:
+        try:
+            observation, info = self.env.reset(seed=seed)
+        except Exception as error:
+            raise _failure("reset", error) from error
+        self.observation, self._return = self._encode(observation, info), 0.0
+
+
+def _failure(method: str, error: Exception) -> InputError:
+    return InputError(f"The environment's {method}() failed: {type(error).__name__}: {error}")

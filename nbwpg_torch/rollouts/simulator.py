@@ -1,0 +1,83 @@
+"""A compiled simulator of a finite MDP, for a batch of independent runs."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from numba import njit
+
+from nbwpg_torch.mdp.model import MDP, Floats, Integers
+from nbwpg_torch.rollouts.experience import COLUMN_TYPES, Sampler, Transitions
+
+
+class Simulator(Sampler):
+    saved = ("random", "position")
+
+    def __init__(self, mdp: MDP, seeds: Sequence[int]) -> None:
+        total = np.concatenate([[0.0], mdp.probability.cumsum()])
+        cumulative = total[1:] - total[mdp.offsets[mdp.pair]]
+        self._model = (mdp.offsets, cumulative, mdp.next_state, mdp.reward, mdp.start.cumsum())
+        self.available = np.broadcast_to(mdp.available, (len(seeds), *mdp.shape))
+        self.random = np.array(seeds, dtype=np.uint64)  # [B] a stream for each run
+        self.position = np.zeros((len(seeds), 3), np.int64)  # [B] state, age, rollouts finished
+
+    def collect(self, behaviour: Floats, steps: int, horizon: Integers) -> Transitions:
+        out = Transitions(*(np.empty((len(self.random), steps), kind) for kind in COLUMN_TYPES))
+        cumulative = behaviour.cumsum(-1)
+        cumulative /= cumulative[..., -1:]
+        _walk(*self._model, cumulative, horizon, self.random, self.position, *out)
+        return out
+
+
+@njit(cache=True, inline="always")
+def _uniform(stream: Any) -> tuple[Any, float]:
+    """SplitMix64 (Steele, Lea and Flood 2014). One integer of state lets every run own one."""
+    stream += np.uint64(0x9E3779B97F4A7C15)
+    bits = (stream ^ (stream >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return stream, ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+
+
+@njit(cache=True, inline="always")
+def _bisect(ascending: Any, low: int, high: int, value: float) -> int:
+    """The first index in [low, high) whose entry exceeds `value`, or else the last."""
+    high -= 1
+    while low < high:
+        middle = (low + high) >> 1
+        if ascending[middle] > value:
+            high = middle
+        else:
+            low = middle + 1
+    return low
+
+
+@njit(cache=True, nogil=True)
+def _walk(
+    offsets: Any, chance: Any, successor: Any, pay: Any, start: Any,
+    behaviour: Any, horizon: Any, random: Any, position: Any,
+    states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any,
+) -> None:  # fmt: skip
+    runs, kinds, state_count, action_count = behaviour.shape
+    choice = behaviour.reshape(-1)
+    for run in range(runs):
+        stream = random[run]
+        state, age, finished = position[run, 0], position[run, 1], position[run, 2]
+        table = (run * kinds + finished % kinds) * state_count
+        for t in range(states.shape[1]):
+            if age >= horizon[run]:
+                age, finished = 0, finished + 1
+                table = (run * kinds + finished % kinds) * state_count
+            if age == 0:
+                stream, draw = _uniform(stream)
+                state = _bisect(start, 0, state_count, draw * start[-1])
+            stream, draw = _uniform(stream)
+            row = (table + state) * action_count
+            action = _bisect(choice, row, row + action_count, draw) - row
+            stream, draw = _uniform(stream)
+            pair = state * action_count + action
+            outcome = _bisect(chance, offsets[pair], offsets[pair + 1], draw)
+            states[run, t], actions[run, t], ages[run, t] = state, action, age
+            state, age = successor[outcome], age + 1
+            rewards[run, t], next_states[run, t] = pay[outcome], state
+        random[run] = stream
+        position[run, 0], position[run, 1], position[run, 2] = state, age, finished

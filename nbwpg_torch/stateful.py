@@ -1,0 +1,40 @@
+"""Saving and restoring the parts of a run as tensors and plain values, never as pickles."""
+
+from typing import Any, ClassVar
+
+import numpy as np
+import torch
+
+
+class Stateful:
+    """Names in `saved` the attributes that change during a run.
+
+    These names are the keys of a checkpoint, so changing one changes the stored format.
+    """
+
+    saved: ClassVar[tuple[str, ...]] = ()
+
+    def state_dict(self) -> dict[str, Any]:
+        return {name: _store(getattr(self, name)) for name in self.saved}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        for name in self.saved:
+            current, stored = getattr(self, name), state[name]
+            if hasattr(current, "load_state_dict"):
+                current.load_state_dict(stored)
+            elif isinstance(current, np.random.Generator):
+                current.bit_generator.state = stored
+            elif isinstance(current, torch.Generator):
+                current.set_state(stored)
+            else:
+                setattr(self, name, stored.numpy() if isinstance(current, np.ndarray) else stored)
+
+
+def _store(value: Any) -> Any:
+    if hasattr(value, "state_dict"):
+        return value.state_dict()
+    if isinstance(value, np.random.Generator):
+        return value.bit_generator.state
+    if isinstance(value, torch.Generator):
+        return value.get_state()
+    return torch.from_numpy(value) if isinstance(value, np.ndarray) else value

@@ -1,0 +1,1 @@
+"""Settings, the training loop, and what a run stores. Private."""

@@ -1,0 +1,121 @@
+"""Every setting of a run. The docstrings are the command line's help."""
+
+import math
+import numbers
+import os
+import types
+from dataclasses import dataclass, fields
+from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.rollouts.task import Source
+
+_LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
+_LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
+_PAPER_ONLY = (
+    "preconditioner",
+    "absorption_time",
+    "beta",
+    "discount",
+    "penalty",
+    "outer_iterations",
+    "inner_iterations",
+    "episodes",
+)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Config(Source):
+    policy: str | None = None
+    """sigmoid, softmax, mlp or file.py:Name. By default, sigmoid for the paper's six problems,
+    softmax for other finite ones, and otherwise mlp."""
+    init: tuple[float, float] | None = None
+    """The sigmoid policy's starting parameters. By default, 0 0."""
+    seed: int = 0
+    """Fixes the whole run."""
+    steps: int | None = None
+    """The budget of environment steps. By default, 10,000 for each state-action pair, kept
+    between 200,000 and 2,000,000; or 300,000 where the spaces are real-valued."""
+    rollout_length: int | None = None
+    """Steps before a rollout restarts. By default, it follows the evidence of mixing."""
+    device: str = "cpu"
+    """Where the policy runs. Only the CPU is tested."""
+    threads: int = 1
+    """Threads for torch. More than one helps only large networks."""
+    preset: Literal["default", "paper-exact", "paper-sampled"] = "default"
+    """default learns from rollouts alone. The others are the paper's, and use the model."""
+    objective: Literal["barrier", "gain", "bias", "penalty", "discounted"] = "barrier"
+    """barrier is gain, then bias. penalty and discounted need a paper preset."""
+    post_mixing: Literal["q1", "grad-qb", "none"] | None = None
+    """The bias gradient's post-mixing term. By default q1, or grad-qb in a paper preset."""
+    preconditioner: (
+        Literal["identity", "hessian", "deviation", "analytic", "sampling", "state-action"] | None
+    ) = None
+    """Paper presets: the bias's preconditioner. By default, the sampling-enabler Fisher."""
+    absorption_time: int | None = None
+    """Paper presets: the sampling-enabler Fisher's absorption time. By default, 2."""
+    beta: float | None = None
+    """Paper presets: the initial barrier weight. By default, 0.1 for A1 to A3, otherwise 100."""
+    discount: float | None = None
+    """Paper presets: the discount factor of --objective discounted."""
+    penalty: float | None = None
+    """Paper presets: the weight phi of --objective penalty. By default, 1."""
+    outer_iterations: int | None = None
+    """Paper presets: how many values of beta, each a tenth of the last. By default, 1."""
+    inner_iterations: int | None = None
+    """Paper presets: steps for each value of beta. By default, 100."""
+    episodes: int | None = None
+    """paper-sampled: rollouts for each step. By default, 16."""
+
+    def __post_init__(self) -> None:
+        hints = get_type_hints(Config)
+        for field in fields(Config):
+            value = _plain(getattr(self, field.name), hints[field.name], field.name)
+            object.__setattr__(self, field.name, value)
+            if field.name in _LEAST and value is not None and value < _LEAST[field.name]:
+                raise InputError(f"{flag(field.name)} must be at least {_LEAST[field.name]}.")
+        if self.seed >= 2**63:
+            raise InputError("--seed must be below 2**63.")
+        if self.discount is not None and not 0 <= self.discount < 1:
+            raise InputError("--discount must be at least 0 and below 1.")
+        if self.preset == "default":
+            used = [flag(name) for name in _PAPER_ONLY if getattr(self, name) is not None]
+            used += [f"--objective {self.objective}"] * (
+                self.objective in ("penalty", "discounted")
+            )
+            used += ["--post-mixing grad-qb"] * (self.post_mixing == "grad-qb")
+            if used:
+                raise InputError(f"{used[0]} needs --preset paper-exact or paper-sampled.")
+        if (self.objective == "discounted") != (self.discount is not None):
+            raise InputError("--objective discounted and --discount go together.")
+
+    def settings(self) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(Config)}
+
+
+def flag(name: str) -> str:
+    return "--" + name.replace("_", "-")
+
+
+def _plain(value: Any, hint: Any, name: str) -> Any:
+    """`value` as a built-in type, since a checkpoint that holds a NumPy scalar cannot be loaded."""
+    if get_origin(hint) in (Union, types.UnionType):
+        if value is None:
+            return None
+        hint = get_args(hint)[0]
+    if get_origin(hint) is Literal:
+        if value in get_args(hint):
+            return str(value)
+        wanted = f"one of {', '.join(get_args(hint))}"
+    elif get_origin(hint) is tuple:
+        if hasattr(value, "__len__") and len(value) == 2:
+            return tuple(_plain(part, float, name) for part in value)
+        wanted = "two numbers"
+    elif hint is str:
+        return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
+    else:
+        value = value.item() if getattr(value, "shape", None) == () else value
+        if isinstance(value, numbers.Real) and math.isfinite(value) and hint(value) == value:
+            return hint(value)
+        wanted = "a whole number" if hint is int else "a finite number"
+    raise InputError(f"{flag(name)} must be {wanted}, not {value!r}.")

@@ -1,0 +1,66 @@
+"""The parts that each preset puts into the one training loop."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.critics.critic import Critic
+from nbwpg_torch.critics.tabular import WIDENING, TabularCritic
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.optim.advantages import EveryAction, SampledAction
+from nbwpg_torch.optim.natural import NaturalStep
+from nbwpg_torch.optim.optimiser import Optimiser
+from nbwpg_torch.policies.actor import Actor
+from nbwpg_torch.policies.modules import Normaliser
+from nbwpg_torch.rollouts.continuous import ContinuousSampler
+from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.training.config import Config
+
+_ITERATIONS = 100
+
+
+class Method(NamedTuple):
+    critic: Critic
+    optimiser: Optimiser
+    iterations: int
+    steps: int  # of the environment, spread evenly over the iterations
+
+
+def assemble(
+    task: Task, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
+) -> Method:
+    """`seeds` has one entry for each run of the batch."""
+    if config.preset == "default":
+        return _model_free(task, config, actor, sampler, seeds)
+    raise NotImplementedError
+
+
+def _model_free(
+    task: Task, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
+) -> Method:
+    spaces = task.spaces
+    critic: Critic
+    if isinstance(sampler, ContinuousSampler):
+        from nbwpg_torch.critics.continuous import ContinuousCritic
+
+        normaliser = next(part for part in actor.module.modules() if isinstance(part, Normaliser))
+        critic = ContinuousCritic(sampler, normaliser, spaces.actions is not None, seeds[0])
+        steps, largest_batch = config.steps or 300_000, 4_000
+    else:
+        critic = TabularCritic(sampler, 0.0 if config.objective == "gain" else WIDENING)
+        pairs = int(sampler.available[0].sum())
+        steps, largest_batch = (
+            config.steps or int(np.clip(10_000 * pairs, 200_000, 2_000_000)),
+            20_000,
+        )
+    if steps < sampler.copies:
+        raise InputError(f"--steps must be at least {sampler.copies} for this environment.")
+    # A cap on the batch keeps memory from growing with the budget.
+    iterations = max(min(_ITERATIONS, steps // sampler.copies), -(-steps // largest_batch))
+    advantages = EveryAction() if spaces.is_finite else SampledAction()
+    optimiser = NaturalStep(
+        len(seeds), iterations, advantages, config.objective, config.post_mixing != "none"
+    )
+    return Method(critic, optimiser, iterations, steps)
