@@ -18,16 +18,18 @@ class Counts(Stateful):
     not the number of steps. State S is the absorbing state that termination leads to.
     """
 
-    saved = ("edges", "moments", "starts")
+    saved = ("edges", "moments", "starts", "oldest")
 
     def __init__(self, runs: int, states: int, actions: int) -> None:
         self.shape = (runs, states + 1, actions)
         self.edges = np.zeros(0, np.int64)  # [E] (s * A + a) * (S + 1) + s', ascending
         self.moments = np.zeros((runs, 0, 3))  # [B, E, 3]
         self.starts = np.zeros((runs, states + 1))  # [B, S + 1] where rollouts began
+        self.oldest = np.zeros(runs, np.int64)  # [B] steps in the longest rollout
 
     def add(self, batch: Transitions) -> None:
         _, states, actions = self.shape
+        self.oldest = np.maximum(self.oldest, batch.age.max(-1) + 1)
         done = 0
         while True:
             offsets = np.searchsorted(self.edges, np.arange(states * actions + 1) * states)

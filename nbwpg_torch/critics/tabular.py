@@ -86,6 +86,10 @@ class TabularCritic(Critic):
         gap_error = self._gap_error(sample, system, policy, q_b, np.sqrt(backup_variance)) * tried
 
         mixing_time = np.maximum(abs(deviation).sum(-1), abs(spread_deviation).sum(-1))
+        # A state that rollouts have reached but never left shows that they end too soon.
+        reached = np.bincount(sample.successor, minlength=seen.size).reshape(seen.shape) > 0
+        cut_short = (reached & ~seen)[:, :-1].any(-1)
+        mixing_time = np.maximum(mixing_time, 2 * self.counts.oldest * cut_short)
         self.explorer.update(sample, available, q_b, gap_error, backup_variance, mixing_time)
         resolution = RIDGE * sample.reward_range * (1 + mixing_time)
         td_squares = (sample.visits * sample.variance(backup)).sum((1, 2))

@@ -34,7 +34,9 @@ def assemble(
     """`seeds` has one entry for each run of the batch."""
     if config.preset == "default":
         return _model_free(task, config, actor, sampler, seeds)
-    raise NotImplementedError
+    from nbwpg_torch.training.paper import paper_method
+
+    return paper_method(task, config, actor, sampler, seeds)
 
 
 def _model_free(

@@ -1,0 +1,116 @@
+"""What each command does. Those that need torch import it only when they run."""
+
+import json
+import shlex
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from nbwpg_torch.cli import arguments, display
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp import solver
+from nbwpg_torch.mdp.blackwell import blackwell_discount
+from nbwpg_torch.mdp.catalogue import PROBLEMS
+from nbwpg_torch.mdp.files import write_mdp
+from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.training.config import Config
+
+
+def train(args: arguments.Train) -> None:
+    from nbwpg_torch.training.run import open_run
+
+    run = open_run(Config(**args.settings()), args.run_dir, args.resume, always_store=True)
+    trainer, folder = run.trainer, shlex.quote(str(run.path))
+    with _resumable("train", run.path), display.progress() as show:
+
+        def watch(iteration: Any) -> None:
+            at = iteration.evaluation
+            note = f"{trainer.env_steps:,} steps, gain {float(at.gain):.4g}, bias {float(at.bias):.4g}"
+            show(trainer.task.name, trainer.iteration, trainer.iterations, note)
+
+        result = run.finish(watch)
+    display.summary(result.summary)
+    display.say(f"Saved in {run.path}. For the curves, run:\n  {display.tensorboard()} --logdir {folder}")
+
+
+def solve(args: arguments.Solve) -> None:
+    task = open_task(args)
+    model = task.require_model("Solving")
+    solution = solver.solve(model)
+    report = {
+        "gain": solution.gain,
+        "bias": solution.bias,
+        "blackwell_discount": blackwell_discount(model, solution),
+        "policy": {state: solution.policy[state] for state in task.names()[0]},
+    }
+    if args.json:
+        print(json.dumps(report))
+    else:
+        display.solution(report)
+
+
+def evaluate(args: arguments.Evaluate) -> None:
+    from nbwpg_torch.experiments.playback import play
+
+    report = play(args.run, args.episodes, args.seed, args.max_steps)
+    if args.json:
+        print(json.dumps(report))
+    else:
+        display.playback(report)
+
+
+def sweep(args: arguments.Sweep) -> None:
+    from nbwpg_torch.experiments.sweep import Sweep
+    from nbwpg_torch.experiments.sweep_plot import plot_sweep
+
+    if args.workers < 1 or (args.workers > 1 and args.scheduler):
+        raise InputError("Give either --workers, at least 1, or --scheduler.")
+    config = Config(**args.settings())
+    if args.resume:
+        job = Sweep.resume(args.resume, config, args.seeds, args.grid, args.out)
+    elif args.out:
+        job = Sweep.create(args.out, config, args.seeds, args.grid)
+    else:
+        raise InputError("Name a folder for the results with --out DIR.")
+    path, name = job.folder.path, job.task.name
+    with _resumable("sweep", path), display.progress() as show:
+        results = job.finish(
+            args.workers, args.scheduler, lambda done, total: show(name, done, total, f"{done:,} runs")
+        )
+        plot_sweep(path / "sweep.png", name, results, job.grid)
+    display.sweep([row for result in results for row in result["rows"]], results[0]["optimum"])
+    display.say(f"Wrote {path / 'results.csv'} and {path / 'sweep.png'}.")
+
+
+def reproduce(args: arguments.Reproduce) -> None:
+    from nbwpg_torch.experiments import paper
+
+    names = args.experiments or paper.EXPERIMENTS
+    with display.progress() as show:
+        paper.reproduce(names, args.out, args.resolution, on_progress=show)
+    display.say(f"Wrote a table and a figure in {args.out} for: {', '.join(names)}.")
+
+
+def export(args: arguments.Export) -> None:
+    write_mdp(open_task(args).require_model("Exporting"), args.out)
+    display.say(f"Wrote {args.out}.")
+
+
+def envs(args: arguments.Envs) -> None:
+    rows = []
+    for problem in PROBLEMS.values():
+        mdp = problem.build()
+        best = solver.solve(mdp)
+        rows.append((problem.name, len(mdp.states), best.gain, best.bias, problem.description))
+    display.table(("name", "states", "gain", "bias", "what it tests"), rows)
+
+
+@contextmanager
+def _resumable(command: str, path: Path | None) -> Iterator[None]:
+    """Whatever stops the work, say how to go on."""
+    try:
+        yield
+    except BaseException as error:
+        error.add_note(f"To go on from the last save, run: nbwpg {command} --resume {shlex.quote(str(path))}")
+        raise

@@ -1,0 +1,50 @@
+"""The `nbwpg` program: parse, dispatch, and turn a user's mistake into a message."""
+
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+import tyro
+
+from nbwpg_torch.cli import commands
+from nbwpg_torch.cli.arguments import COMMANDS
+from nbwpg_torch.cli.display import printable
+from nbwpg_torch.errors import InputError
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        arguments = tyro.extras.subcommand_cli_from_dict(
+            COMMANDS,
+            prog="nbwpg",
+            description="Reinforcement learning with no discount factor.",
+            args=list(sys.argv[1:] if argv is None else argv) or ["--help"],
+            config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
+        )
+        getattr(commands, type(arguments).__name__.lower())(arguments)
+    except InputError as error:
+        _fail(error, f"error: {error}", 2)
+    except MemoryError as error:
+        _fail(error, "error: out of memory. Try a smaller model or policy.", 2)
+    except KeyboardInterrupt as error:
+        _fail(error, "Stopped.", 128 + signal.SIGINT)
+    except SystemExit as error:
+        if error.code == 128 + signal.SIGTERM:
+            _fail(error, "Stopped.", error.code)
+        raise
+    except BrokenPipeError:  # as in `nbwpg solve --json | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    finally:
+        signal.signal(signal.SIGTERM, previous)
+
+
+def _fail(error: BaseException, message: str, status: int) -> NoReturn:
+    for line in (*message.splitlines(), *getattr(error, "__notes__", ())):
+        print(printable(line), file=sys.stderr)
+    sys.exit(status)

@@ -1,0 +1,71 @@
+"""Training a batch of runs, and the row that each leaves in a sweep's table."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from typing import Any
+
+import numpy as np
+
+from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.exact import Referee
+from nbwpg_torch.training.loop import Start, Trainer, policy_name, torch_threads
+
+GRID = np.linspace(-10, 10, 41).tolist()  # the paper's starts, on each axis
+_CURVE_POINTS = 20
+_RELATIVE_TOLERANCE = 0.02  # for a problem that states none
+
+
+def train_batch(task: Task, config: Config, starts: Sequence[Start]) -> dict[str, Any]:
+    """Rows, and [points, B] curves of the gain and the bias against `steps`, as plain values."""
+    with torch_threads(config.threads):
+        trainer = Trainer(task, config, starts)
+        referee, every = Referee(trainer), max(trainer.iterations // _CURVE_POINTS, 1)
+        steps, points = [], []
+        with closing(trainer.sampler):
+            for iteration in trainer:
+                trainer.sampler.episode_returns()  # discarded, so that they do not pile up
+                if (trainer.iteration - 1) % every == 0 and trainer.iteration < trainer.iterations:
+                    steps.append(trainer.env_steps or trainer.iteration)
+                    points.append(_values(referee, iteration.evaluation))
+        at = trainer.critic.evaluate(trainer.actor, trainer.theta)
+    gain, bias = _values(referee, at)
+    steps.append(trainer.env_steps or trainer.iteration)
+    points.append((gain, bias))
+    columns = {"gain": gain, "bias": bias, "estimated_gain": at.gain, "estimated_bias": at.bias}
+    columns |= {"gain_standard_error": at.gain_error, "bias_standard_error": at.bias_error}
+    optimum = None
+    if referee.model:
+        best = referee.optimum()
+        optimum = {"gain": best.gain, "bias": best.bias}
+        columns["solved"] = _solved(task, gain, bias, best.gain, best.bias).astype(int)
+    if policy_name(task, config) == "sigmoid":
+        inits = np.array([start.init or (0.0, 0.0) for start in starts])
+        columns |= {"init0": inits[:, 0], "init1": inits[:, 1]}
+        columns |= {"theta0": trainer.theta[:, 0], "theta1": trainer.theta[:, 1]}
+    table = zip(starts, *(column.tolist() for column in columns.values()), strict=True)
+    rows = [
+        {"seed": start.seed, "env_steps": trainer.env_steps, **dict(zip(columns, row, strict=True))}
+        for start, *row in table
+    ]
+    gains, biases = np.swapaxes(points, 0, 1).tolist()
+    return {"rows": rows, "optimum": optimum, "steps": steps, "gain": gains, "bias": biases}
+
+
+def _values(referee: Referee, at: Evaluation) -> tuple[Floats, Floats]:
+    """Exact where a model is known, and otherwise the critic's."""
+    if referee.model is None:
+        return at.gain.numpy(), at.bias.numpy()
+    exact = referee.values(at.log_probs)
+    return exact.gain, exact.bias
+
+
+def _solved(task: Task, gain: Floats, bias: Floats, best_gain: float, best_bias: float) -> Floats:
+    if task.problem:
+        tolerances = task.problem.gain_tolerance, task.problem.bias_tolerance
+    else:
+        floor = 1e-6 * np.ptp(task.require_model("Judging").reward)
+        tolerances = tuple(_RELATIVE_TOLERANCE * abs(x) + floor for x in (best_gain, best_bias))
+    return (abs(gain - best_gain) <= tolerances[0]) & (abs(bias - best_bias) <= tolerances[1])

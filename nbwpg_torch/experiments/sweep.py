@@ -1,0 +1,102 @@
+"""Many runs, cut into chunks that each train as one batch and are saved as they finish."""
+
+import csv
+import io
+import itertools
+from collections.abc import Callable
+from contextlib import closing
+from dataclasses import replace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.experiments.batch import GRID, train_batch
+from nbwpg_torch.experiments.workers import run_jobs
+from nbwpg_torch.policies.build import BUILT_IN
+from nbwpg_torch.rollouts.task import Task, open_task
+from nbwpg_torch.training import storage
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.folder import RESULTS, Folder
+from nbwpg_torch.training.loop import Start, Trainer, policy_name
+
+_MOST_RUNS = 1_000_000
+_CHUNKS, _CHUNK_SIZES = 8, (10, 256)  # enough chunks to share out, each worth batching
+_CHUNK_ENTRIES = 3_000_000  # bounds a chunk's memory
+
+
+class Sweep:
+    def __init__(self, folder: Folder) -> None:
+        self.folder, self.task = folder, folder.task()
+        self.grid: bool = folder.record["grid"]
+        starts = _starts(folder.config, folder.record["seeds"], self.grid)
+        size = folder.record["chunk_size"]
+        self.chunks = [starts[first : first + size] for first in range(0, len(starts), size)]
+
+    @classmethod
+    def create(cls, out: Path, config: Config, seeds: int | None, grid: bool) -> "Sweep":
+        seeds = (1 if grid else 10) if seeds is None else seeds
+        if not 1 <= seeds * len(GRID) ** (2 * grid) <= _MOST_RUNS:
+            raise InputError(f"--seeds must give between 1 and {_MOST_RUNS:,} runs.")
+        if grid and config.init:
+            raise InputError("--grid chooses the starts. Leave out --init.")
+        task = open_task(config)
+        config = replace(config, policy=policy_name(task, config))
+        starts = _starts(config, seeds, grid)
+        trainer = Trainer(task, config, starts[:1])  # bad settings fail before a folder is made
+        trainer.sampler.close()
+        size = _chunk_size(task, config, len(starts), trainer)
+        return cls(Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size))
+
+    @classmethod
+    def resume(
+        cls, path: Path, asked: Config, seeds: int | None, grid: bool, out: Path | None
+    ) -> "Sweep":
+        folder = Folder(path, "sweep")
+        folder.check_unchanged(asked, out)
+        if seeds not in (None, folder.record["seeds"]) or grid > folder.record["grid"]:
+            raise InputError("--resume keeps the sweep's own --seeds and --grid. Leave them out.")
+        return cls(folder)
+
+    def finish(
+        self, workers: int, scheduler: str | None, watch: Callable[[int, int], None]
+    ) -> list[dict[str, Any]]:
+        """Train the chunks that are missing, write the table, and return every chunk's results."""
+        paths = [self.folder.path / "chunks" / f"{n:05}.json" for n in range(len(self.chunks))]
+        with storage.writing(paths[0].parent):
+            paths[0].parent.mkdir(exist_ok=True)
+        jobs: dict[int, Callable[[], Any]] = {
+            index: partial(train_batch, self.task, self.folder.config, self.chunks[index])
+            for index, path in enumerate(paths)
+            if not path.exists()
+        }
+        total = sum(map(len, self.chunks))
+        done = total - sum(len(self.chunks[index]) for index in jobs)
+        watch(done, total)
+        with closing(run_jobs(jobs, workers, scheduler)) as finished:
+            for index, result in finished:
+                storage.write_json(paths[index], result)
+                done += len(self.chunks[index])
+                watch(done, total)
+        results = [storage.read_json(path, "Remove it and resume.") for path in paths]
+        rows, text = [row for result in results for row in result["rows"]], io.StringIO()
+        table = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        table.writeheader()
+        table.writerows(rows)
+        storage.write_bytes(self.folder.path / RESULTS, text.getvalue().encode())
+        return results
+
+
+def _starts(config: Config, seeds: int, grid: bool) -> list[Start]:
+    inits = list(itertools.product(GRID, GRID)) if grid else [config.init]
+    return [Start(config.seed + offset, init) for offset in range(seeds) for init in inits]
+
+
+def _chunk_size(task: Task, config: Config, runs: int, trainer: Trainer) -> int:
+    """It never depends on the workers, so neither do the results."""
+    if task.make or config.policy not in BUILT_IN:
+        return 1  # environments step one by one, and a user's module may hold unshared state
+    pairs = trainer.sampler.available[0].size
+    entries = pairs * max(1 if trainer.actor.is_tabular else trainer.theta.shape[1], 100)
+    wanted = min(max(-(-runs // _CHUNKS), _CHUNK_SIZES[0]), _CHUNK_SIZES[1])
+    return max(min(wanted, _CHUNK_ENTRIES // entries), 1)

@@ -1,0 +1,86 @@
+"""Files that appear whole or not at all, carry a format version, and never hold a pickle."""
+
+import io
+import json
+import os
+import zipfile
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from nbwpg_torch.errors import InputError
+
+FORMAT = 1
+
+
+@contextmanager
+def writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {path}: {error.strerror or error}. What was saved before is intact."
+        ) from error
+
+
+def write_bytes(path: Path, content: bytes | memoryview) -> None:
+    draft = path.with_name(f".{path.name}.part")
+    with writing(path):
+        try:
+            with draft.open("wb") as stream:
+                stream.write(content)
+                stream.flush()
+                os.fsync(stream.fileno())
+            draft.replace(path)
+        finally:
+            with suppress(OSError):
+                draft.unlink()
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    write_bytes(path, (json.dumps({"format": FORMAT, **content}, indent=1) + "\n").encode())
+
+
+def read_json(path: Path, advice: str) -> dict[str, Any]:
+    try:
+        return _versioned(json.loads(path.read_bytes()), path)
+    except InputError:
+        raise
+    except (OSError, ValueError) as error:
+        raise _unreadable(path, error, advice) from error
+
+
+def write_tensors(path: Path, content: dict[str, Any]) -> None:
+    buffer = io.BytesIO()
+    torch.save({"format": FORMAT, **content}, buffer)
+    write_bytes(path, buffer.getbuffer())
+
+
+def read_tensors(path: Path, advice: str) -> dict[str, Any]:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            if archive.testzip():  # torch does not check the sums that it writes
+                raise zipfile.BadZipFile
+        content = torch.load(path, map_location="cpu", weights_only=True)
+    except Exception as error:  # damage surfaces as errors of many types
+        raise _unreadable(path, error, advice) from error
+    return _versioned(content, path)
+
+
+def _versioned(content: Any, path: Path) -> dict[str, Any]:
+    if not isinstance(content, dict) or "format" not in content:
+        raise InputError(f"{path} was not written by nbwpg: it has no format version.")
+    if content["format"] != FORMAT:
+        raise InputError(
+            f"{path} has format {content['format']}, and this release reads format {FORMAT}. "
+            "Upgrade nbwpg-torch."
+        )
+    return content
+
+
+def _unreadable(path: Path, error: Exception, advice: str) -> InputError:
+    cause = getattr(error, "strerror", None) or "it is truncated or damaged"
+    return InputError(f"Cannot read {path}: {cause}. {advice}")
