@@ -38,6 +38,11 @@ class Evaluation:
         """[B, N, K] pi(a | s), or its importance ratio where actions are sampled."""
         return (self.log_probs + self.log_correction).exp()
 
+    @cached_property
+    def likeliest(self) -> Tensor:
+        """[B, N, 1]."""
+        return self.log_probs.argmax(-1, keepdim=True)
+
 
 class Critic(Stateful, ABC):
     @abstractmethod

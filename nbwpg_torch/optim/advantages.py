@@ -13,9 +13,10 @@ from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
 
 
 class Advantages(Protocol):
-    """All tensors are [B, N, K] unless stated. `progress` runs from 0 to 1."""
+    """Tensors are [B, N, K] unless stated. `progress` runs from 0 to 1."""
 
     stiffness: float  # see Barrier
+    largest: float  # advantage, in units of its scale; an outlier would use up the trust region
     damping: float
     iterations: int  # of conjugate gradients
 
@@ -34,23 +35,26 @@ class Advantages(Protocol):
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         """[B] the size of the gain that following `advantage` could bring."""
 
-    def normalise(
-        self, at: Evaluation, total: Tensor, progress: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Split `total` into a scale [B, N, 1] and an advantage; add a pull toward its best."""
+    def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
+        """[B, N, 1] the typical size of `advantage`."""
+
+    def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
+        """The weight of a bonus of log pi for each action."""
 
 
 class EveryAction:
-    stiffness, damping, iterations = 100.0, 1e-10, 50
+    stiffness, largest, damping, iterations = 100.0, 2.0, 1e-10, 50
 
     def radius(self, progress: float) -> float:
         return 4.0
 
     def temperature(self, progress: float) -> float:
-        # The entropy bonus holds a worse action 1 / temperature below the best in log pi.
+        # The entropy bonus holds a worse action about 1 / temperature below the best in log pi.
         return 30.0 ** -min(progress / 0.9, 1.0)
 
     def centre(self, at: Evaluation, values: Tensor) -> Tensor:
+        # Measuring from the likeliest action keeps a near-certain one's advantage from rounding.
+        values = values - values.gather(-1, at.likeliest)
         return (values - (at.mass * values).sum(-1, keepdim=True)) * at.choices.available
 
     def significant(self, at: Evaluation) -> Tensor:
@@ -60,20 +64,21 @@ class EveryAction:
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         return (at.stationary * advantage.amax(-1)).sum(-1)
 
-    def normalise(
-        self, at: Evaluation, total: Tensor, progress: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        gap = _gap(at, total)
-        # The mean gap of the worse actions, which does not fade as they become rare.
-        scale = (at.log_probs.masked_fill(gap == 0, -1e300).softmax(-1) * gap).sum(-1, keepdim=True)
-        best = ((gap == 0) & at.choices.available).double()
-        # A policy that is sure of the wrong action has no gradient, but log pi(best) always has.
-        pull = 0.01**progress * best / best.sum(-1, keepdim=True)
-        return scale, -(gap / scale.clamp_min(1e-300)).clamp_max(2.0), pull
+    def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
+        """The mean gap of the worse actions, which does not fade as they become rare."""
+        gap = _gap(at, advantage)
+        weights = at.log_probs.masked_fill(gap == 0, -1e300)
+        weights = (weights - weights.amax(-1, keepdim=True)).exp()
+        return (weights * gap).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+
+    def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
+        """A policy that is sure of the wrong action has no gradient, but log pi(best) has one."""
+        best = ((_gap(at, advantage) == 0) & at.choices.available).double()
+        return 0.01**progress * best / best.sum(-1, keepdim=True)
 
 
 class SampledAction:
-    stiffness, damping, iterations = 1.0, 0.03, 15
+    stiffness, largest, damping, iterations = 1.0, 10.0, 0.03, 15
 
     def radius(self, progress: float) -> float:
         return 0.03 * 0.1**progress
@@ -90,11 +95,11 @@ class SampledAction:
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         return (at.stationary * advantage[..., 0].abs()).sum(-1)
 
-    def normalise(
-        self, at: Evaluation, total: Tensor, progress: float
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        scale = _pooled_mean(at, total.abs(), torch.ones_like(total))
-        return scale, (total / scale.clamp_min(1e-300)).clamp(-10, 10), torch.zeros_like(total)
+    def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
+        return _pooled_mean(at, advantage.abs(), torch.ones_like(advantage))
+
+    def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
+        return torch.zeros_like(advantage)
 
 
 def _gap(at: Evaluation, values: Tensor) -> Tensor:

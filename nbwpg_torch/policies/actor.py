@@ -77,8 +77,13 @@ class Actor:
         copies = theta.to(self._like)[None, :, None].expand(*shape, -1).flatten(0, 2)
         outputs = vmap(self._call)(copies, inputs.expand(*shape, -1).flatten(0, 2)[:, None])
         log_probs = log_likelihood(outputs.cpu().double().reshape(*shape, -1), choices)
-        (scores,) = torch.autograd.grad(log_probs.diagonal(dim1=0, dim2=3).sum(), copies)
-        return scores.unflatten(0, shape).permute(1, 2, 0, 3).flatten(1, 2).cpu().double()
+        log_probs = log_probs.diagonal(dim1=0, dim2=3)
+        (scores,) = torch.autograd.grad(log_probs.sum(), copies)
+        scores = scores.unflatten(0, shape).permute(1, 2, 0, 3).cpu().double()
+        if choices.actions is None:
+            # A state's scores average to zero. Left to float32, the solve would fit the rounding.
+            scores = scores - log_probs.detach().exp()[:, :, None] @ scores
+        return scores.flatten(1, 2)
 
     def _inputs(self, observations: Tensor | None) -> Tensor:
         if observations is None:
