@@ -12,6 +12,8 @@ from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.mdp.solver import solve
 from nbwpg_torch.training.config import Config
 
+_LEAST_SPAN = 1.0  # of a colour bar, so that rounding never looks like a difference
+
 
 def compare(
     comparison: Comparison, seeds: int, finals: Callable[[Config], Finals]
@@ -19,8 +21,7 @@ def compare(
     problems, width = comparison.problems, len(comparison.columns(comparison.problems[0]))
     quantity = "bias error" if comparison.shows_error else "final bias"
     title = f"{comparison.title}: {quantity} by start (mean ± s.d.)"
-    height = 1.1 + len(problems) * 7.8 / width
-    figure, grid = figures.panels(title, len(problems), width, height)
+    figure, grid = figures.panels(title, len(problems), width, 8 / width, wspace=0.2, hspace=0.3)
     rows = []
     for problem, panels in zip(problems, grid, strict=True):
         columns, maps = comparison.columns(problem), []
@@ -29,14 +30,18 @@ def compare(
             row, error = _measure(problem, column, gain, bias)
             rows.append(row)
             maps.append(error if comparison.shows_error else bias.mean(0))
-        colours = {"cmap": "viridis", "vmin": np.min(maps), "vmax": np.max(maps)}
+        low, high = np.min(maps), np.max(maps)
         if comparison.shows_error:
-            colours |= {"cmap": "magma_r", "vmin": 0}
+            colours = {"cmap": "magma_r", "vmin": 0, "vmax": max(high, _LEAST_SPAN)}
+        else:
+            colours = {"cmap": "viridis", "vmin": min(low, high - _LEAST_SPAN), "vmax": high}
         for axes, column, values in zip(panels, columns, maps, strict=True):
             image = figures.draw_map(axes, values, "initial ", **colours)
             heading = f"{column.heading}\n" * (problem == problems[0])
-            axes.set_title(f"{heading}{values.mean():.3f} ± {values.std():.2f}", fontsize=9, pad=3)
-        figures.add_colour_bar(figure, image, panels, quantity)
+            axes.set_title(
+                f"{heading}{values.mean():.3f} ± {values.std():.2f}", fontsize=8.5, pad=4
+            )
+        figures.add_colour_bar(panels[-1], image, quantity)
         figures.name_row(panels[0], problem)
     return figures.Report(rows, figure)
 

@@ -22,7 +22,7 @@ _ERRORS = {"angle": "angle (degrees)", "norm": "norm of the error"}
 
 def decomposition(resolution: int) -> figures.Report:
     title = "Mean error of the bias gradient's partial sums (★: with the post-mixing term)"
-    figure, grid = figures.panels(title, len(PAPER_PROBLEMS), 2, 10)
+    figure, grid = figures.panels(title, len(PAPER_PROBLEMS), 2, 1.5, hspace=0.25, right=0.89)
     rows = []
     for problem, panels in zip(PAPER_PROBLEMS, grid, strict=True):
         times = grid_mixing_times(problem, resolution)
@@ -38,12 +38,15 @@ def decomposition(resolution: int) -> figures.Report:
         for axes, label in zip(panels, _ERRORS.values(), strict=True):
             axes.set_ylabel(label, fontsize=9)
             axes.xaxis.set_major_locator(MaxNLocator(integer=True))
+        top = max(panels[0].get_ylim()[1], 1.0)  # in A1 every angle is zero
+        panels[0].set_ylim(-top / 20, top)
         panels[1].legend(
             title="mixing time", title_fontsize=8, fontsize=8, loc=(1.02, 0), frameon=False
         )
         figures.name_row(panels[0], problem)
     for axes in grid[-1]:
         axes.set_xlabel("terms summed")
+    figure.align_ylabels()
     return figures.Report(rows, figure)
 
 

@@ -31,11 +31,15 @@ class Report(NamedTuple):
         write_bytes(picture, image.getbuffer())
 
 
-def panels(title: str, rows: int, columns: int, height: float) -> tuple[Figure, Any]:
-    """A figure `height` inches tall, and its [rows, columns] axes."""
-    figure = Figure(figsize=(_WIDTH, height), layout="constrained")
-    figure.suptitle(title, fontsize=12)
-    grid = figure.subplots(rows, columns, squeeze=False)
+def panels(
+    title: str, rows: int, columns: int, height: float, **spacing: float
+) -> tuple[Figure, Any]:
+    """A figure and its [rows, columns] axes, each row `height` inches. Fixed margins draw fast."""
+    total = rows * height + 1.3
+    figure = Figure(figsize=(_WIDTH, total))
+    figure.suptitle(title, y=1 - 0.08 / total, fontsize=12)
+    margins = {"left": 0.095, "right": 0.915, "bottom": 0.5 / total, "top": 1 - 0.85 / total}
+    grid = figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing)
     for axes in grid.flat:
         axes.tick_params(labelsize=8)
     return figure, grid
@@ -58,14 +62,14 @@ def draw_map(axes: Axes, values: Floats, label: str, **colours: Any) -> AxesImag
     return image
 
 
-def add_colour_bar(figure: Figure, image: AxesImage, beside: Any, label: str) -> Any:
-    bar = figure.colorbar(image, ax=beside, aspect=12, pad=0.015)
+def add_colour_bar(axes: Axes, image: AxesImage, label: str) -> None:
+    """Just right of the panel."""
+    bar = axes.figure.colorbar(image, cax=axes.inset_axes((1.05, 0, 0.07, 1)))
     bar.set_label(label, fontsize=9)
     bar.ax.tick_params(labelsize=8)
-    return bar
 
 
 def name_row(axes: Axes, problem: str) -> None:
-    """Left of the row's first panel."""
-    place: dict[str, Any] = {"xycoords": axes.yaxis.label, "textcoords": "offset points"}
-    axes.annotate(problem, (0, 0.5), (-4, 0), ha="right", va="center", weight="bold", **place)
+    """In the figure's left margin."""
+    place: Any = ("figure fraction", "axes fraction")
+    axes.annotate(problem, (0.005, 0.5), xycoords=place, va="center", weight="bold")

@@ -10,7 +10,8 @@ from nbwpg_torch.training.paper import grid_mixing_times, parameter_grid, sigmoi
 
 
 def landscapes(resolution: int) -> figures.Report:
-    figure, grid = figures.panels("Landscapes of the sigmoid policy", len(PAPER_PROBLEMS), 3, 10)
+    title = "Landscapes of the sigmoid policy"
+    figure, grid = figures.panels(title, len(PAPER_PROBLEMS), 3, 1.45, wspace=0.55, right=0.91)
     rows = []
     for problem, panels in zip(PAPER_PROBLEMS, grid, strict=True):
         mdp = PROBLEMS[problem].build()
@@ -20,7 +21,7 @@ def landscapes(resolution: int) -> figures.Report:
         for axes, (name, height) in zip(panels, maps.items(), strict=True):
             margin = 1.0 if np.ptp(height) < 1e-9 else 0.0  # a flat landscape has no scale
             limits = {"vmin": height.min() - margin, "vmax": height.max() + margin}
-            figures.add_colour_bar(figure, figures.draw_map(axes, height, "", **limits), axes, name)
+            figures.add_colour_bar(axes, figures.draw_map(axes, height, "", **limits), name)
             axes.set_title(name * (problem == PAPER_PROBLEMS[0]), fontsize=10)
         figures.name_row(panels[0], problem)
         rows.append(
