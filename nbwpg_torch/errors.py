@@ -1,4 +1,4 @@
-"""The one exception that users are meant to read."""
+"""The exceptions that users are meant to read."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -6,6 +6,10 @@ from contextlib import contextmanager
 
 class InputError(ValueError):
     """Something the user can put right. The command line prints it and exits with status 2."""
+
+
+class EnvironmentFault(InputError):
+    """The environment raised, or returned something that it must not."""
 
 
 @contextmanager

@@ -1,4 +1,31 @@
+from types import SimpleNamespace
+
+import pytest
+import torch
 from hypothesis import settings
 
+from nbwpg_torch.cli.main import main
+
+torch.set_num_threads(1)
 settings.register_profile("quick", derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(autouse=True)
+def _scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def nbwpg(capsys):
+    """Runs the command line in this process."""
+
+    def run(*arguments):
+        status = 0
+        try:
+            main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return SimpleNamespace(status=status, **capsys.readouterr()._asdict())
+
+    return run

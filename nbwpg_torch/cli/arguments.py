@@ -1,5 +1,6 @@
 """The commands and their flags. The docstrings are the help."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
@@ -74,6 +75,8 @@ class Reproduce:
     """Where to write. What is already there is not run again."""
     resolution: int = 41
     """Starts on each axis of the grid."""
+    seeds: int = 1
+    """Seeds for the methods that sample. The paper has 10."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,7 +92,7 @@ class Envs:
     """List the built-in problems."""
 
 
-COMMANDS = {
+COMMANDS: dict[str, Callable[..., object]] = {
     command.__name__.lower(): command
     for command in (Train, Solve, Evaluate, Sweep, Reproduce, Export, Envs)
 }

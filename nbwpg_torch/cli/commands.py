@@ -26,12 +26,16 @@ def train(args: arguments.Train) -> None:
 
         def watch(iteration: Any) -> None:
             at = iteration.evaluation
-            note = f"{trainer.env_steps:,} steps, gain {float(at.gain):.4g}, bias {float(at.bias):.4g}"
+            note = (
+                f"{trainer.env_steps:,} steps, gain {float(at.gain):.4g}, bias {float(at.bias):.4g}"
+            )
             show(trainer.task.name, trainer.iteration, trainer.iterations, note)
 
         result = run.finish(watch)
     display.summary(result.summary)
-    display.say(f"Saved in {run.path}. For the curves, run:\n  {display.tensorboard()} --logdir {folder}")
+    display.say(
+        f"Saved in {run.path}. For the curves, run:\n  {display.tensorboard()} --logdir {folder}"
+    )
 
 
 def solve(args: arguments.Solve) -> None:
@@ -76,7 +80,9 @@ def sweep(args: arguments.Sweep) -> None:
     path, name = job.folder.path, job.task.name
     with _resumable("sweep", path), display.progress() as show:
         results = job.finish(
-            args.workers, args.scheduler, lambda done, total: show(name, done, total, f"{done:,} runs")
+            args.workers,
+            args.scheduler,
+            lambda done, total: show(name, done, total, f"{done:,} runs"),
         )
         plot_sweep(path / "sweep.png", name, results, job.grid)
     display.sweep([row for result in results for row in result["rows"]], results[0]["optimum"])
@@ -88,7 +94,7 @@ def reproduce(args: arguments.Reproduce) -> None:
 
     names = args.experiments or paper.EXPERIMENTS
     with display.progress() as show:
-        paper.reproduce(names, args.out, args.resolution, on_progress=show)
+        paper.reproduce(names, args.out, args.resolution, args.seeds, show)
     display.say(f"Wrote a table and a figure in {args.out} for: {', '.join(names)}.")
 
 
@@ -112,5 +118,7 @@ def _resumable(command: str, path: Path | None) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        error.add_note(f"To go on from the last save, run: nbwpg {command} --resume {shlex.quote(str(path))}")
+        error.add_note(
+            f"To go on from the last save, run: nbwpg {command} --resume {shlex.quote(str(path))}"
+        )
         raise

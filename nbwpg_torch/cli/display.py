@@ -57,7 +57,9 @@ def summary(report: dict[str, Any]) -> None:
         rows = []
         for state, chances in report["policy"].items():
             action = max(chances, key=chances.get)
-            rows.append((state, action, f"{chances[action]:.4f}", ", ".join(report["ties"].get(state, ()))))
+            rows.append(
+                (state, action, f"{chances[action]:.4f}", ", ".join(report["ties"].get(state, ())))
+            )
         _states(("state", "action", "probability", "could not be told apart"), rows, "summary.json")
     known = [key for key in ("exact", "optimum") if report[key]]
     table(

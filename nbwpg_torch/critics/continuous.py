@@ -32,7 +32,7 @@ class _Fit(NamedTuple):
 
 
 class ContinuousCritic(Critic):
-    saved = ("window", "features", "horizon")
+    saved = ("window", "features", "horizon", "informed")
 
     def __init__(
         self, sampler: ContinuousSampler, normaliser: Normaliser, discrete: bool, seed: int
@@ -41,6 +41,7 @@ class ContinuousCritic(Critic):
         self.window: list[Tensor] = []  # the fields of Segments
         self.features = Features(len(normaliser.mean), seed)
         self.horizon = _ROLLOUT_LENGTHS[1]
+        self.informed = False  # whether any two steps have yet differed in reward or in ending
 
     def behaviour(self, actor: Actor, theta: Tensor) -> Behaviour:
         actor.assign(theta[0])
@@ -59,6 +60,8 @@ class ContinuousCritic(Critic):
         kept = _WINDOW // self._sampler.copies
         joined = zip(self.window or [part[:0] for part in experience], experience, strict=True)
         self.window = [torch.cat(parts)[-kept:].clone() for parts in joined]
+        reward = Segments(*self.window).reward
+        self.informed |= bool(experience.absorbed.any() or (reward != reward[0, 0]).any())
 
     def values(self, actor: Actor, theta: Tensor, observations: Tensor) -> Tensor:
         """[N, 2] v_b and v_1. Each is centred by the gain of the problem that follows it."""
@@ -111,7 +114,7 @@ class ContinuousCritic(Critic):
             q_1=centred[None, :, 1:],
             gap_error=recent(gap_error)[None, :, None],
             gain=(stationary @ recent(window.reward))[None],
-            bias=bias[:1],
+            bias=bias[:1] * self.informed,
             gain_error=(td_error * stationary.square().sum().sqrt())[None],
             bias_error=bias_variance.sqrt()[None],
             td_error=td_error[None],
@@ -127,6 +130,8 @@ class ContinuousCritic(Critic):
         features = self._encode(window.observation)
         system = LeastSquaresTD(window, features, self._encode(window.next_observation), ratio)
         reward = window.reward[..., None]
+        if not self.informed:  # with nothing to learn from yet, head for the least familiar states
+            reward = self._normaliser(window.observation).square().mean(-1, keepdim=True)
         first = system.solve(reward)
         v_b = system.value(features, first)
         weights = torch.cat([first, system.solve(-v_b)], dim=-1)

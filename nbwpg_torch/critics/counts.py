@@ -78,7 +78,7 @@ class Sample:
     def mean(self, per_edge: Floats) -> Floats:
         """[B, S, A] the mean over each pair's transitions."""
         total = np.bincount(self.pair, self.frequency * per_edge, self.visits.size)
-        return total.reshape(self.shape)
+        return np.asarray(total, float).reshape(self.shape)
 
     def variance(self, per_edge: Floats) -> Floats:
         """[B, S, A] the variance over each pair's transitions."""

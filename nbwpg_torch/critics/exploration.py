@@ -4,7 +4,7 @@ import numpy as np
 
 from nbwpg_torch.critics.counts import Sample
 from nbwpg_torch.critics.critic import SIGNIFICANCE
-from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.stateful import Stateful
 
 _SWEEPS = 8  # of value iteration on the uncertainty, carried on from the last batch
@@ -22,7 +22,7 @@ class Explorer(Stateful):
         self.uncertainty = np.zeros((runs, states, actions))  # of the pair and what lies beyond it
         self.rollout_length = np.full(runs, 16)
 
-    def behaviour(self, policy: Floats, available: Floats) -> Floats:
+    def behaviour(self, policy: Floats, available: Flags) -> Floats:
         """[B, 2, S, A]."""
         uncertainty = np.where(available, self.uncertainty[:, :-1], -1.0)
         seeking = uncertainty >= uncertainty.max(-1, keepdims=True) * (1 - 1e-6)
@@ -32,7 +32,7 @@ class Explorer(Stateful):
     def update(
         self,
         sample: Sample,
-        available: Floats,
+        available: Flags,
         q_b: Floats,
         gap_error: Floats,
         backup_variance: Floats,
@@ -56,5 +56,5 @@ class Explorer(Stateful):
         self.rollout_length = (4 + reach + 2 * mixing_time).astype(np.int64)
 
 
-def _uniform(chosen: Floats) -> Floats:
+def _uniform(chosen: Flags) -> Floats:
     return chosen / np.maximum(chosen.sum(-1, keepdims=True), 1)

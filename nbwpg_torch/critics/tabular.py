@@ -9,7 +9,7 @@ from nbwpg_torch.critics.counts import Counts, Sample
 from nbwpg_torch.critics.critic import Critic, Evaluation
 from nbwpg_torch.critics.exploration import Explorer
 from nbwpg_torch.critics.lstd import RIDGE, System
-from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Actor, Choices
 from nbwpg_torch.rollouts.experience import Sampler, Transitions
 
@@ -137,7 +137,7 @@ def _signs(states: int, actions: int) -> Floats:
     return signs / np.sqrt(_PERTURBATIONS)
 
 
-def _settle(q: Floats, tried: Floats, unit: Floats) -> Floats:
+def _settle(q: Floats, tried: Flags, unit: Floats) -> Floats:
     """Give the state's best value to untried actions, and to those only rounding error below."""
     best = np.where(tried, q, -np.inf).max(-1, keepdims=True)
     best[np.isinf(best)] = 0.0

@@ -9,7 +9,7 @@ from torch import Tensor
 from nbwpg_torch.rollouts.continuous import Segments
 
 _LAMBDA = 0.9
-_RIDGE = 1e-3  # relative to the features' total variance
+_RIDGE = 1e-4  # relative to the features' total variance
 
 
 class LeastSquaresTD:

@@ -7,15 +7,20 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.critics.critic import Evaluation
-from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.exact import Referee
 from nbwpg_torch.training.loop import Start, Trainer, policy_name, torch_threads
+from nbwpg_torch.training.paper import parameter_grid
 
-GRID = np.linspace(-10, 10, 41).tolist()  # the paper's starts, on each axis
 _CURVE_POINTS = 20
 _RELATIVE_TOLERANCE = 0.02  # for a problem that states none
+
+
+def grid_starts(seed: int, resolution: int = 41) -> list[Start]:
+    """The paper's starts for the sigmoid policy."""
+    return [Start(seed, (a, b)) for a, b in parameter_grid(resolution).tolist()]
 
 
 def train_batch(task: Task, config: Config, starts: Sequence[Start]) -> dict[str, Any]:
@@ -34,7 +39,12 @@ def train_batch(task: Task, config: Config, starts: Sequence[Start]) -> dict[str
     gain, bias = _values(referee, at)
     steps.append(trainer.env_steps or trainer.iteration)
     points.append((gain, bias))
-    columns = {"gain": gain, "bias": bias, "estimated_gain": at.gain, "estimated_bias": at.bias}
+    columns: dict[str, Any] = {
+        "gain": gain,
+        "bias": bias,
+        "estimated_gain": at.gain,
+        "estimated_bias": at.bias,
+    }
     columns |= {"gain_standard_error": at.gain_error, "bias_standard_error": at.bias_error}
     optimum = None
     if referee.model:
@@ -62,7 +72,8 @@ def _values(referee: Referee, at: Evaluation) -> tuple[Floats, Floats]:
     return exact.gain, exact.bias
 
 
-def _solved(task: Task, gain: Floats, bias: Floats, best_gain: float, best_bias: float) -> Floats:
+def _solved(task: Task, gain: Floats, bias: Floats, best_gain: float, best_bias: float) -> Flags:
+    tolerances: Sequence[float]
     if task.problem:
         tolerances = task.problem.gain_tolerance, task.problem.bias_tolerance
     else:

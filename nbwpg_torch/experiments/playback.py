@@ -59,7 +59,9 @@ def play_episodes(
     return totals[0], totals[1]
 
 
-def _simulate(mdp: MDP, policy: Floats, episodes: int, seed: int, steps: int) -> tuple[Floats, Floats]:
+def _simulate(
+    mdp: MDP, policy: Floats, episodes: int, seed: int, steps: int
+) -> tuple[Floats, Floats]:
     simulator, horizon = Simulator(mdp, [seed]), np.array([steps])
     rollouts = (simulator.collect(policy[None, None], steps, horizon) for _ in range(episodes))
     return np.array([rollout.reward.sum() for rollout in rollouts]), np.full(episodes, float(steps))

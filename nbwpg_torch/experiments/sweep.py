@@ -2,7 +2,6 @@
 
 import csv
 import io
-import itertools
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
@@ -11,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.experiments.batch import GRID, train_batch
+from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.experiments.workers import run_jobs
 from nbwpg_torch.policies.build import BUILT_IN
 from nbwpg_torch.rollouts.task import Task, open_task
@@ -36,7 +35,7 @@ class Sweep:
     @classmethod
     def create(cls, out: Path, config: Config, seeds: int | None, grid: bool) -> "Sweep":
         seeds = (1 if grid else 10) if seeds is None else seeds
-        if not 1 <= seeds * len(GRID) ** (2 * grid) <= _MOST_RUNS:
+        if not 1 <= seeds * len(_starts(config, 1, grid)) <= _MOST_RUNS:
             raise InputError(f"--seeds must give between 1 and {_MOST_RUNS:,} runs.")
         if grid and config.init:
             raise InputError("--grid chooses the starts. Leave out --init.")
@@ -46,7 +45,9 @@ class Sweep:
         trainer = Trainer(task, config, starts[:1])  # bad settings fail before a folder is made
         trainer.sampler.close()
         size = _chunk_size(task, config, len(starts), trainer)
-        return cls(Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size))
+        return cls(
+            Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size)
+        )
 
     @classmethod
     def resume(
@@ -88,7 +89,7 @@ class Sweep:
 
 
 def _starts(config: Config, seeds: int, grid: bool) -> list[Start]:
-    inits = list(itertools.product(GRID, GRID)) if grid else [config.init]
+    inits = [start.init for start in grid_starts(0)] if grid else [config.init]
     return [Start(config.seed + offset, init) for offset in range(seeds) for init in inits]
 
 

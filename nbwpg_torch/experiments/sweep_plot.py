@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nbwpg_torch.experiments.batch import GRID
 from nbwpg_torch.training.storage import write_bytes
 
 
@@ -18,12 +17,15 @@ def plot_sweep(path: Path, name: str, results: list[dict[str, Any]], grid: bool)
     for axes, quantity in zip(figure.subplots(1, 2), ("gain", "bias"), strict=True):
         label = quantity if optimum else f"estimated {quantity}"
         if grid:
-            final = np.reshape([row[quantity] for row in rows], (-1, len(GRID), len(GRID)))
-            _map(axes, final, label, optimum and optimum[quantity])
+            inits = np.unique([row["init0"] for row in rows])
+            final = np.reshape([row[quantity] for row in rows], (-1, len(inits), len(inits)))
+            _map(axes, inits, final, label, optimum and optimum[quantity])
         else:
             curves = np.hstack([result[quantity] for result in results])
             _curve(axes, results[0]["steps"], curves, optimum and optimum[quantity])
-            axes.set(xlabel="environment steps" if rows[0]["env_steps"] else "iteration", ylabel=label)
+            axes.set(
+                xlabel="environment steps" if rows[0]["env_steps"] else "iteration", ylabel=label
+            )
     solved = f", {np.mean([row['solved'] for row in rows]):.1%} solved" if optimum else ""
     figure.suptitle(f"{name}: {len(rows):,} runs{solved}", parse_math=False)
     image = io.BytesIO()
@@ -41,12 +43,12 @@ def _curve(axes: Any, steps: list[int], curves: Any, best: float | None) -> None
     axes.legend()
 
 
-def _map(axes: Any, final: Any, label: str, best: float | None) -> None:
+def _map(axes: Any, inits: Any, final: Any, label: str, best: float | None) -> None:
     if best is None:
-        mesh = axes.pcolormesh(GRID, GRID, final.mean(0).T)
+        mesh = axes.pcolormesh(inits, inits, final.mean(0).T)
     else:
         # A floor on the scale keeps rounding error from looking like a pattern.
         error, label = abs(final - best).mean(0), f"final {label} error"
-        mesh = axes.pcolormesh(GRID, GRID, error.T, vmin=0, vmax=max(error.max(), 0.01))
+        mesh = axes.pcolormesh(inits, inits, error.T, vmin=0, vmax=max(error.max(), 0.01))
     axes.set(xlabel=r"initial $\theta_0$", ylabel=r"initial $\theta_1$", aspect="equal")
     axes.figure.colorbar(mesh, ax=axes, label=label)

@@ -16,6 +16,7 @@ from nbwpg_torch.mdp.limits import check_shape
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
+Flags = NDArray[np.bool_]
 Outcome = tuple[int, int, int, float, float]  # state, action, next state, probability, reward
 
 
@@ -89,7 +90,7 @@ class MDP:
         return np.searchsorted(self.pair, np.arange(len(self.states) * len(self.actions) + 1))
 
     @cached_property
-    def available(self) -> NDArray[np.bool_]:
+    def available(self) -> Flags:
         """[S, A] whether the state offers the action."""
         return (np.diff(self.offsets) > 0).reshape(self.shape)
 

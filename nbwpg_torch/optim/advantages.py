@@ -78,13 +78,13 @@ class EveryAction:
 
 
 class SampledAction:
-    stiffness, largest, damping, iterations = 1.0, 10.0, 0.03, 15
+    stiffness, largest, damping, iterations = 1.0, 10.0, 0.05, 15
 
     def radius(self, progress: float) -> float:
-        return 0.03 * 0.1**progress
+        return 0.05 * 0.04**progress
 
     def temperature(self, progress: float) -> float:
-        return 0.1 * max(0.0, 1 - progress / 0.7)
+        return 0.05 * max(0.0, 1 - progress / 0.7)
 
     def centre(self, at: Evaluation, values: Tensor) -> Tensor:
         return values - _pooled_mean(at, values, at.mass)

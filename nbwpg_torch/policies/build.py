@@ -62,8 +62,8 @@ def _import(name: str) -> Callable[..., object]:
     spec = importlib.util.spec_from_file_location(f"_nbwpg_policy_{path.stem}", path)
     assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-    if str(path.parent) not in sys.path:
-        sys.path.append(str(path.parent))  # for the files that it imports in turn
+    if (folder := str(path.resolve().parent)) not in sys.path:
+        sys.path.append(folder)  # for the files that it imports in turn
     with blaming(f"Cannot import {path}"):
         spec.loader.exec_module(module)
     if not callable(getattr(module, attribute, None)):

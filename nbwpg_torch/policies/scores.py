@@ -58,6 +58,10 @@ class Scores:
 
 
 def _pull_back(outputs: Tensor, inputs: Tensor, vectors: Tensor) -> Tensor:
-    totals = ((outputs * vector).sum() for vector in vectors.unbind(-1))
-    columns = [torch.autograd.grad(total, inputs, retain_graph=True)[0] for total in totals]
+    columns = [
+        torch.autograd.grad((outputs * vector).sum(), inputs, retain_graph=True)[0]
+        if vector.any()  # the gain's column is often all zero
+        else torch.zeros_like(inputs)
+        for vector in vectors.unbind(-1)
+    ]
     return torch.stack(columns, dim=-1)

@@ -7,7 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.rollouts.experience import GymSampler, Transitions
 from nbwpg_torch.rollouts.spaces import Spaces
@@ -48,7 +48,7 @@ class FiniteSampler(GymSampler):
             self._masks[state], self.available[0, state] = mask.tobytes(), mask
         elif self._masks[state] != mask.tobytes():
             assert self._spaces.states
-            raise InputError(
+            raise EnvironmentFault(
                 f"The action_mask of observation {self._spaces.states.value(state)} changed "
                 "between visits. Put whatever decides the mask into the observation."
             )

@@ -33,7 +33,7 @@ def read_model(env: gymnasium.Env, spaces: Spaces, restart: bool) -> MDP | None:
     with blaming("env.unwrapped.P is not a table of (probability, next state, reward, done)"):
         start = _start(env, states)
         end = states.size
-        ending = [(s, start[s]) for s in start.nonzero()[0]] if restart else [(end, 1.0)]
+        ending = [(s, start[s]) for s in start.nonzero()[0].tolist()] if restart else [(end, 1.0)]
         outcomes: list[Outcome] = []
         for state, row in _items(table):
             for action, moves in _items(row):

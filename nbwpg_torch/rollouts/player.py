@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import gymnasium
 
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import EnvironmentFault
 
 
 class Step(NamedTuple):
@@ -27,6 +27,7 @@ class Player:
     ) -> None:
         self.env, self._encode, self._restart = env, encode, restart
         self.returns: list[float] = []
+        self._return = 0.0
         self.has_time_limit = bool(env.spec and env.spec.max_episode_steps)
         self.reset(seed)
 
@@ -42,7 +43,9 @@ class Player:
         except Exception as error:
             raise _failure("step", error) from error
         if not math.isfinite(reward):
-            raise InputError(f"The environment paid a reward of {reward}; rewards must be finite.")
+            raise EnvironmentFault(
+                f"The environment paid a reward of {reward}; rewards must be finite."
+            )
         self.age += 1
         self._return += reward
         absorbed = bool(terminated) and not self._restart
@@ -70,5 +73,5 @@ class Player:
         self.observation, self._return = self._encode(observation, info), 0.0
 
 
-def _failure(method: str, error: Exception) -> InputError:
-    return InputError(f"The environment's {method}() failed: {type(error).__name__}: {error}")
+def _failure(method: str, error: Exception) -> EnvironmentFault:
+    return EnvironmentFault(f"The environment's {method}() failed: {type(error).__name__}: {error}")

@@ -20,13 +20,18 @@ class Simulator(Sampler):
         self.available = np.broadcast_to(mdp.available, (len(seeds), *mdp.shape))
         self.random = np.array(seeds, dtype=np.uint64)  # [B] a stream for each run
         self.position = np.zeros((len(seeds), 3), np.int64)  # [B] state, age, rollouts finished
+        self._out: Transitions | None = None
 
     def collect(self, behaviour: Floats, steps: int, horizon: Integers) -> Transitions:
-        out = Transitions(*(np.empty((len(self.random), steps), kind) for kind in COLUMN_TYPES))
+        """The arrays are overwritten by the next call: fresh memory would cost a third more."""
+        if self._out is None or self._out.state.shape[1] != steps:
+            self._out = Transitions(
+                *(np.empty((len(self.random), steps), kind) for kind in COLUMN_TYPES)
+            )
         cumulative = behaviour.cumsum(-1)
         cumulative /= cumulative[..., -1:]
-        _walk(*self._model, cumulative, horizon, self.random, self.position, *out)
-        return out
+        _walk(*self._model, cumulative, horizon, self.random, self.position, *self._out)
+        return self._out
 
 
 @njit(cache=True, inline="always")

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 from gymnasium import spaces
-from numpy.typing import NDArray
 
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import EnvironmentFault, InputError
 from nbwpg_torch.mdp.limits import check_shape
+from nbwpg_torch.mdp.model import Flags
 
 _MOST_VALUES = 1_000_000
 _MOST_FEATURES = 2_000
@@ -43,7 +43,7 @@ class Enumeration:
                     raise ValueError
                 index = index * size + int(digit) - start
         except (TypeError, ValueError):
-            raise InputError(
+            raise EnvironmentFault(
                 f"The environment returned {value!r}, which is not in {self.space}."
             ) from None
         return index
@@ -96,7 +96,7 @@ class Spaces:
             low, high = np.where(bounded, action.low, -1.0), np.where(bounded, action.high, 1.0)
             self._centre, self._radius = (high + low) / 2, (high - low) / 2
 
-    def encode(self, observation: Any, info: dict[str, Any]) -> tuple[Any, NDArray[np.bool_]]:
+    def encode(self, observation: Any, info: dict[str, Any]) -> tuple[Any, Flags]:
         """A state's index, or else a vector; and [A] the actions that `info` leaves available."""
         return self._observe(observation), self._available(observation, info)
 
@@ -113,18 +113,18 @@ class Spaces:
             return index if self.is_finite else np.eye(1, self.states.size, index)[0]
         vector = np.array(observation, dtype=float).ravel()
         if vector.size != self.observation_size or not np.isfinite(vector).all():
-            raise InputError(
+            raise EnvironmentFault(
                 f"The environment returned the observation {observation!r}; it must be "
                 f"{self.observation_size} finite numbers."
             )
         return vector
 
-    def _available(self, observation: Any, info: dict[str, Any]) -> NDArray[np.bool_]:
+    def _available(self, observation: Any, info: dict[str, Any]) -> Flags:
         if not self.actions or info.get("action_mask") is None:
             return self._everything
         mask = np.asarray(info["action_mask"]) != 0
         if mask.shape != self._everything.shape or not mask.any():
-            raise InputError(
+            raise EnvironmentFault(
                 f"The action_mask at {observation!r} is {info['action_mask']!r}. It needs "
                 f"{self.action_count} entries, at least one of them not zero."
             )

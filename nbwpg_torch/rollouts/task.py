@@ -1,9 +1,9 @@
 """From whatever the user called the environment to the things that a run needs."""
 
 import difflib
-import os
 import sys
 from collections.abc import Callable
+from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -83,7 +83,7 @@ def open_task(source: Source, env: Any = None) -> Task:
     if source.start is not None:
         raise InputError("--start is for built-in problems and files; reset() starts this one.")
     make, restart = partial(_checked, env), source.on_terminal == "restart"
-    with make() as example:
+    with closing(make()) as example:
         spaces = Spaces(example.observation_space, example.action_space)
         name = name or type(example.unwrapped).__name__
         return Task(name, spaces, read_model(example, spaces, restart), None, make, restart)
@@ -104,8 +104,8 @@ def _checked(make: Callable[[], Any]) -> gymnasium.Env:
 
 
 def _make(name: str) -> gymnasium.Env:
-    if ":" in name and os.curdir not in sys.path:
-        sys.path.append(os.curdir)  # an installed command does not look in the current folder
+    if ":" in name and str(Path.cwd()) not in sys.path:
+        sys.path.append(str(Path.cwd()))  # an installed command does not look in the current folder
     try:
         return gymnasium.make(name, disable_env_checker=True)
     except gymnasium.error.UnregisteredEnv as error:

@@ -24,7 +24,8 @@ class Agent:
 
     def __init__(self, module: nn.Module, interface: dict[str, Any]) -> None:
         self._spaces = Spaces(*map(rebuild, interface["spaces"]))
-        states, self._actions = interface["names"] or ((), ())
+        names: Any = interface["names"] or ((), ())
+        states, self._actions = names
         self._states = {name: index for index, name in enumerate(states)}
         available, self._like = interface["available"], next(module.parameters())
         if available is not None and not available.all():
@@ -37,7 +38,9 @@ class Agent:
         spaces, named = self._spaces, isinstance(observation, str)
         if named and observation not in self._states:
             raise InputError(f"There is no state called {observation!r}.")
-        seen, available = spaces.encode(self._states[observation] if named else observation, info or {})
+        seen, available = spaces.encode(
+            self._states[observation] if named else observation, info or {}
+        )
         vector = np.eye(1, spaces.observation_size, seen) if spaces.is_finite else seen[None]
         outputs = self.module(torch.from_numpy(vector).to(self._like))[0].cpu().double().numpy()
         if spaces.actions is None:

@@ -28,7 +28,9 @@ def append_events(folder: Path, size: int, points: Iterable[Point]) -> int:
         buffer = io.BytesIO()
         records = RecordWriter(buffer)
         if size == 0:
-            records.write(Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString())
+            records.write(
+                Event(wall_time=time.time(), file_version="brain.Event:2").SerializeToString()
+            )
         for step, wall_time, scalars in points:
             values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
             event = Event(wall_time=wall_time, step=step, summary=Summary(value=values))

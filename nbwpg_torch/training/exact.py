@@ -1,10 +1,12 @@
 """Exact values for the curves and the summary. They are computed beside the learner, not in it."""
 
+from dataclasses import replace
+
 import numpy as np
 from torch import Tensor
 
 from nbwpg_torch.mdp.evaluation import Values, evaluate
-from nbwpg_torch.mdp.model import MDP, Floats
+from nbwpg_torch.mdp.model import MDP, Flags, Floats
 from nbwpg_torch.mdp.solver import Solution, solve
 from nbwpg_torch.training.loop import Trainer
 
@@ -41,11 +43,11 @@ class Referee:
         return self._optimum[1]
 
 
-def _restricted(mdp: MDP, masks: Floats) -> MDP:
+def _restricted(mdp: MDP, masks: Flags) -> MDP:
     allowed = mdp.available.copy()
     allowed[: len(masks)] &= masks
     keep = (allowed | ~allowed.any(-1, keepdims=True)).flat[mdp.pair]
     if keep.all():
         return mdp
-    outcomes = (column[keep] for column in (mdp.pair, mdp.next_state, mdp.probability, mdp.reward))
-    return MDP(mdp.states, mdp.actions, *outcomes, mdp.start)
+    columns = ("pair", "next_state", "probability", "reward")
+    return replace(mdp, **{name: getattr(mdp, name)[keep] for name in columns})

@@ -109,5 +109,5 @@ def _pack(mdp: MDP) -> dict[str, Any]:
 
 def _unpack(path: Path) -> MDP:
     stored = storage.read_tensors(path, "Start anew from the original model.")
-    parts: list[Any] = [stored[field.name] for field in fields(MDP)]
-    return MDP(*(part if isinstance(part, tuple) else part.numpy() for part in parts))
+    arrays = {name: part.numpy() for name, part in stored.items() if torch.is_tensor(part)}
+    return MDP(stored["states"], stored["actions"], **arrays)

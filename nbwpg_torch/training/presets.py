@@ -1,5 +1,6 @@
 """The parts that each preset puts into the one training loop."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -8,7 +9,7 @@ import numpy as np
 from nbwpg_torch.critics.critic import Critic
 from nbwpg_torch.critics.tabular import WIDENING, TabularCritic
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.optim.advantages import EveryAction, SampledAction
+from nbwpg_torch.optim.advantages import Advantages, EveryAction, SampledAction
 from nbwpg_torch.optim.natural import NaturalStep
 from nbwpg_torch.optim.optimiser import Optimiser
 from nbwpg_torch.policies.actor import Actor
@@ -42,27 +43,23 @@ def assemble(
 def _model_free(
     task: Task, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
 ) -> Method:
-    spaces = task.spaces
     critic: Critic
+    advantages: Advantages
     if isinstance(sampler, ContinuousSampler):
         from nbwpg_torch.critics.continuous import ContinuousCritic
 
         normaliser = next(part for part in actor.module.modules() if isinstance(part, Normaliser))
-        critic = ContinuousCritic(sampler, normaliser, spaces.actions is not None, seeds[0])
-        steps, largest_batch = config.steps or 300_000, 4_000
+        critic = ContinuousCritic(sampler, normaliser, task.spaces.actions is not None, seeds[0])
+        advantages, usual_steps, batches = SampledAction(), 300_000, (1_000, 2_000)
     else:
         critic = TabularCritic(sampler, 0.0 if config.objective == "gain" else WIDENING)
-        pairs = int(sampler.available[0].sum())
-        steps, largest_batch = (
-            config.steps or int(np.clip(10_000 * pairs, 200_000, 2_000_000)),
-            20_000,
-        )
+        usual_steps = int(np.clip(10_000 * sampler.available[0].sum(), 200_000, 2_000_000))
+        advantages, batches = EveryAction(), (1, 20_000)
+    steps = config.steps or usual_steps
     if steps < sampler.copies:
         raise InputError(f"--steps must be at least {sampler.copies} for this environment.")
-    # A cap on the batch keeps memory from growing with the budget.
-    iterations = max(min(_ITERATIONS, steps // sampler.copies), -(-steps // largest_batch))
-    advantages = EveryAction() if spaces.is_finite else SampledAction()
-    optimiser = NaturalStep(
-        len(seeds), iterations, advantages, config.objective, config.post_mixing != "none"
-    )
+    # The cap on a batch keeps memory from growing with the budget.
+    iterations = math.ceil(np.clip(_ITERATIONS, steps / batches[1], steps / batches[0]))
+    use_q_1 = config.post_mixing != "none"
+    optimiser = NaturalStep(len(seeds), iterations, advantages, config.objective, use_q_1)
     return Method(critic, optimiser, iterations, steps)

@@ -11,7 +11,7 @@ from typing import Any
 
 from torch import nn
 
-from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
 from nbwpg_torch.rollouts.task import Task, open_task
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.training import storage
@@ -53,7 +53,9 @@ def train(
     if unknown := sorted(settings.keys() - Config().settings().keys()):
         raise InputError(f"Unknown setting {unknown[0]!r}. Use {', '.join(Config().settings())}.")
     if not isinstance(policy, str | nn.Module | None):
-        raise InputError(f"policy must be a name or an instance of torch.nn.Module, not {policy!r}.")
+        raise InputError(
+            f"policy must be a name or an instance of torch.nn.Module, not {policy!r}."
+        )
     module = policy if isinstance(policy, nn.Module) else None
     if isinstance(env, str | os.PathLike):
         settings, env = settings | {"env": env}, None
@@ -79,24 +81,31 @@ class Run(Stateful):
         trainer = self.trainer
         with torch_threads(trainer.config.threads), closing(trainer.sampler):
             with deferred_signals() as signals:
-                self._save()
-                began, saved = time.perf_counter() - self.seconds, self.seconds
-                for iteration in trainer:
-                    self.seconds = time.perf_counter() - began
-                    if self.path:
-                        self.curves.add(iteration, self.seconds)
-                    watch(iteration)
-                    if signals:
-                        break
-                    if self.seconds - saved >= _SAVE_EVERY:
-                        self._save()
-                        saved = time.perf_counter() - began
-                self._save()
+                self._train(watch, signals)
             summary = summarise(trainer, self.referee, self.seconds)
         if self.path:
             storage.write_json(self.path / SUMMARY, summary)
         agent = Agent(trainer.module, interface_of(trainer))
         return Result(agent.module, agent.act, summary, self.path)
+
+    def _train(self, watch: Callable[[Iteration], None], signals: list[int]) -> None:
+        self._save()
+        began, saved = time.perf_counter() - self.seconds, self.seconds
+        try:
+            for iteration in self.trainer:
+                self.seconds = time.perf_counter() - began
+                if self.path:
+                    self.curves.add(iteration, self.seconds)
+                watch(iteration)
+                if signals:
+                    break
+                if self.seconds - saved >= _SAVE_EVERY:
+                    self._save()
+                    saved = time.perf_counter() - began
+        except EnvironmentFault:
+            self._save()  # it failed while collecting, before anything was changed
+            raise
+        self._save()
 
     def _save(self) -> None:
         self.trainer.actor.assign(self.trainer.theta[0])

@@ -1,0 +1,1 @@
+"""Long learning runs and timings. `python -m benchmarks` writes the tables in docs/results.md."""

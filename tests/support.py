@@ -1,0 +1,121 @@
+"""Small environments, and ways to drive the learner and read what it wrote."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import gymnasium
+import numpy as np
+import torch
+from gymnasium.spaces import Box, Discrete
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from nbwpg_torch.critics.tabular import TabularCritic
+from nbwpg_torch.experiments.batch import train_batch
+from nbwpg_torch.mdp.catalogue import PROBLEMS
+from nbwpg_torch.policies.actor import Actor
+from nbwpg_torch.policies.modules import Softmax
+from nbwpg_torch.rollouts.builtin import FiniteEnv
+from nbwpg_torch.rollouts.simulator import Simulator
+from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.loop import Start
+
+ROOT = Path(__file__).parent.parent
+
+
+def problem(name):
+    return PROBLEMS[name].build()
+
+
+def rows(env, seeds=10, starts=None, **settings):
+    """A sweep's rows, as one array for each column."""
+    name, model = (env, None) if isinstance(env, str) else (None, env)
+    config = Config(env=name, **settings)
+    starts = starts or [Start(seed) for seed in range(seeds)]
+    table = train_batch(open_task(config, model), config, starts)["rows"]
+    return {key: np.array([row[key] for row in table]) for key in table[0]}
+
+
+def fitted(mdp, policy, steps, runs=1, horizon=50):
+    """The tabular critic's view of `policy` [1, S, A], from uniformly random rollouts."""
+    sampler = Simulator(mdp, range(runs))
+    critic = TabularCritic(sampler, widening=0.0)
+    critic.learn(sampler.collect(sampler.available[:, None] * 1.0, steps, np.full(runs, horizon)))
+    actor = Actor(Softmax(*mdp.shape), len(mdp.states))
+    theta = torch.from_numpy(policy).clamp_min(1e-300).log().flatten(1).repeat(runs, 1)
+    return actor, theta, critic.evaluate(actor, theta)
+
+
+class Hidden(gymnasium.Env):
+    """An MDP behind reset and step alone. With `vector`, states show as one-hot floats."""
+
+    def __init__(self, mdp, vector=False):
+        inner, size = FiniteEnv(mdp), len(mdp.states)
+        self.observation_space = Box(0, 1, (size,)) if vector else Discrete(size)
+        self.action_space = inner.action_space
+        show = (lambda state: np.eye(size, dtype="float32")[state]) if vector else int
+
+        def shown(state, *rest):
+            return show(state), *rest
+
+        self.reset = lambda seed=None, options=None: shown(*inner.reset(seed=seed))
+        self.step = lambda action: shown(*inner.step(action))
+
+
+class Scripted(gymnasium.Env):
+    """`rule(t, state, action)` gives the next state, the reward and whether that terminates."""
+
+    def __init__(self, rule, observations=None, actions=None, first=0, mask=None):
+        self.observation_space = observations or Discrete(1)
+        self.action_space = actions or Discrete(2)
+        self.rule, self.first, self.mask, self.steps = rule, first, mask, 0
+
+    def reset(self, *, seed=None, options=None):
+        self.state, self.t = self.first, 0
+        return self.state, self._info()
+
+    def step(self, action):
+        assert self.action_space.contains(action)
+        assert self.mask is None or self._mask[action]
+        self.t, self.steps = self.t + 1, self.steps + 1
+        self.state, reward, terminated = self.rule(self.t, self.state, action)
+        return self.state, reward, terminated, False, self._info()
+
+    def _info(self):
+        if self.mask is None:
+            return {}
+        self._mask = self.mask(self.state)
+        return {"action_mask": self._mask}
+
+
+def curves(run):
+    events = EventAccumulator(str(run), size_guidance={"scalars": 0}, purge_orphaned_data=False)
+    events.Reload()
+    return {
+        tag: [(point.step, point.value) for point in events.Scalars(tag)]
+        for tag in events.Tags()["scalars"]
+    }
+
+
+def summary(run):
+    """Without the one entry that differs between equal runs."""
+    return json.loads(Path(run, "summary.json").read_text()) | {"train_seconds": None}
+
+
+def spawn(*arguments, **options):
+    """Python in a process of its own."""
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True}
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    command = [sys.executable, *map(str, arguments)]
+    return subprocess.Popen(command, env=environment, **pipes | options)
+
+
+def wait_until(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline
+        time.sleep(0.01)
