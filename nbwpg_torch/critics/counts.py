@@ -44,9 +44,6 @@ class Counts(Stateful):
             moments[:, np.searchsorted(edges, self.edges)] = self.moments
             self.edges, self.moments = edges, moments
 
-    def sample(self) -> "Sample":
-        return Sample(self)
-
 
 class Sample:
     """The counts as flat arrays over the edges that each run has seen, run after run."""
@@ -56,24 +53,26 @@ class Sample:
         run, edge = np.nonzero(counts.moments[..., 0])
         pair, successor = np.divmod(counts.edges[edge], states)
         count, self.reward, squares = counts.moments[run, edge].T
-        self.pair = run * states * actions + pair
-        self.successor = run * states + successor
-        self.visits = np.bincount(self.pair, count, runs * states * actions).reshape(self.shape)
-        self.frequency = count / self.visits.flat[self.pair]
         self.reward_variance = squares / count
-        self.start = counts.starts / counts.starts.sum(-1, keepdims=True)
-        self._next = sparse.csr_array(
-            (
-                self.frequency,
-                self.successor,
-                np.searchsorted(self.pair, np.arange(self.visits.size + 1)),
-            ),
-            shape=(self.visits.size, runs * states),
-        )
-        first = np.searchsorted(run, np.arange(runs))
-        spread = np.sqrt(self.reward_variance)
-        self.lowest_reward = np.minimum.reduceat(self.reward - spread, first)  # [B]
-        self.reward_range = np.maximum.reduceat(self.reward + spread, first) - self.lowest_reward
+        self.pair = run * states * actions + pair  # an index into [B, S, A]
+        self.successor = run * states + successor  # an index into [B, S]
+
+        self.visits = np.bincount(self.pair, count, runs * states * actions).reshape(self.shape)
+        self.tried = self.visits > 0
+        self.seen = self.tried.any(-1)  # [B, S]
+        self.reached = np.bincount(self.successor, None, runs * states).reshape(runs, states) > 0
+        self.rollouts = counts.starts.sum(-1)  # [B]
+        self.start = counts.starts / self.rollouts[:, None]  # [B, S]
+
+        self.frequency = count / self.visits.flat[self.pair]
+        offsets = np.searchsorted(self.pair, np.arange(self.visits.size + 1))
+        shape = self.visits.size, runs * states
+        self._next = sparse.csr_array((self.frequency, self.successor, offsets), shape=shape)
+
+        first, spread = np.searchsorted(run, np.arange(runs)), np.sqrt(self.reward_variance)
+        self.lowest = np.minimum.reduceat(self.reward - spread, first)  # [B]
+        highest = np.maximum.reduceat(self.reward + spread, first)
+        self.unit = (highest - self.lowest)[:, None, None]  # the range of the rewards
 
     def mean(self, per_edge: Floats) -> Floats:
         """[B, S, A] the mean over each pair's transitions."""

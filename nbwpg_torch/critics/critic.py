@@ -51,7 +51,7 @@ class Critic(Stateful, ABC):
 
     @abstractmethod
     def rollout_length(self, budget: int) -> Integers:
-        """[B] how long those rollouts should be, in a run of `budget` steps."""
+        """[B] or [B, S] how long those rollouts should be, in a run of `budget` steps."""
 
     @abstractmethod
     def learn(self, experience: Any) -> None:

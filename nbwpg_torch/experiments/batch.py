@@ -31,7 +31,6 @@ def train_batch(task: Task, config: Config, starts: Sequence[Start]) -> dict[str
         steps, points = [], []
         with closing(trainer.sampler):
             for iteration in trainer:
-                trainer.sampler.episode_returns()  # discarded, so that they do not pile up
                 if (trainer.iteration - 1) % every == 0 and trainer.iteration < trainer.iterations:
                     steps.append(trainer.env_steps or trainer.iteration)
                     points.append(_values(referee, iteration.evaluation))

@@ -13,12 +13,18 @@ from nbwpg_torch.policies.modules import MLP, Gaussian, Normaliser, Sigmoid, Sof
 from nbwpg_torch.rollouts.spaces import Spaces
 
 BUILT_IN = ("sigmoid", "softmax", "mlp")
+_MOST_ONE_HOT = 10_000
 
 
 def build_policy(
     policy: str | nn.Module, spaces: Spaces, seed: int, init: tuple[float, float] | None = None
 ) -> nn.Module:
     """The module, behind a normaliser and a Gaussian head where the spaces are real-valued."""
+    if policy != "softmax" and spaces.observation_size > _MOST_ONE_HOT:
+        raise InputError(
+            f"A network takes one-hot states, and so at most {_MOST_ONE_HOT:,} of them. This "
+            f"problem has {spaces.observation_size:,}. Use --policy softmax."
+        )
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         module = policy if isinstance(policy, nn.Module) else _construct(policy, spaces, init)

@@ -41,6 +41,7 @@ class Sampler(Stateful, ABC):
         """Take `steps` steps in each run, restarting after `horizon` [B] steps of a rollout.
 
         On a finite problem, `behaviour` is [B, K, S, A]: K policies that take rollouts in turn.
+        `horizon` may then be [B, S], to depend on the state that the rollout is in.
         """
 
     def episode_returns(self) -> list[float]:

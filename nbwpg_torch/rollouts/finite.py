@@ -27,8 +27,8 @@ class FiniteSampler(GymSampler):
         self._masks: dict[int, bytes] = {}
 
     def collect(self, behaviour: Floats, steps: int, horizon: Integers) -> Transitions:
-        (player,), (policies,), limit = self._players, behaviour, int(horizon[0])
-        end = self._spaces.observation_size
+        (player,), (policies,), end = self._players, behaviour, self._spaces.observation_size
+        limits = np.broadcast_to(horizon[0], end).tolist()
         cumulative: dict[tuple[int, int], Sequence[float]] = {}
         rows = []
         for draw in self.random.random(steps).tolist():
@@ -38,7 +38,7 @@ class FiniteSampler(GymSampler):
             if key not in cumulative:
                 cumulative[key] = ((policies[key] + 1e-300) * mask).cumsum().tolist()
             action = bisect(cumulative[key], draw * cumulative[key][-1])
-            reward, following, absorbed = player.step(self._spaces.decode(action), limit)
+            reward, following, absorbed = player.step(self._spaces.decode(action), limits[state])
             rows.append((state, action, reward, end if absorbed else following[0], age))
             self.finished += player.age == 0
         return Transitions.from_columns(np.array(rows).T[:, None])

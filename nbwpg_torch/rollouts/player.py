@@ -1,6 +1,7 @@
 """One Gymnasium environment, played step by step with the rules on termination applied."""
 
 import math
+from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -26,7 +27,7 @@ class Player:
         restart: bool,
     ) -> None:
         self.env, self._encode, self._restart = env, encode, restart
-        self.returns: list[float] = []
+        self.returns: deque[float] = deque(maxlen=100_000)  # bounded, in case nobody asks
         self._return = 0.0
         self.has_time_limit = bool(env.spec and env.spec.max_episode_steps)
         self.reset(seed)
@@ -62,8 +63,7 @@ class Player:
         return step
 
     def take_returns(self) -> list[float]:
-        returns, self.returns = self.returns, []
-        return returns
+        return [self.returns.popleft() for _ in range(len(self.returns))]
 
     def _begin_episode(self, seed: int | None) -> None:
         try:

@@ -28,6 +28,7 @@ class Simulator(Sampler):
             self._out = Transitions(
                 *(np.empty((len(self.random), steps), kind) for kind in COLUMN_TYPES)
             )
+        horizon = horizon.reshape(len(horizon), -1) + np.zeros(behaviour.shape[2], np.int64)
         cumulative = behaviour.cumsum(-1)
         cumulative /= cumulative[..., -1:]
         _walk(*self._model, cumulative, horizon, self.random, self.position, *self._out)
@@ -69,7 +70,7 @@ def _walk(
         state, age, finished = position[run, 0], position[run, 1], position[run, 2]
         table = (run * kinds + finished % kinds) * state_count
         for t in range(states.shape[1]):
-            if age >= horizon[run]:
+            if age >= horizon[run, state]:
                 age, finished = 0, finished + 1
                 table = (run * kinds + finished % kinds) * state_count
             if age == 0:

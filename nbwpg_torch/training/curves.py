@@ -46,7 +46,7 @@ class Curves(Stateful):
             "critic/gain_standard_error": at.gain_error,
             "policy/step_size": step.length,
             "policy/entropy": entropy,
-            "rollouts/length": trainer.rollout_length()[0],
+            "rollouts/length": trainer.rollout_length().max(),
             "rollouts/steps_per_second": trainer.env_steps / seconds,
         }
         if returns := trainer.sampler.episode_returns():

@@ -88,7 +88,7 @@ class Trainer(Stateful):
             yield Iteration(evaluation, scores, step)
 
     def rollout_length(self) -> Integers:
-        """[B]."""
+        """[B], or [B, S] where it depends on the state that a rollout is in."""
         if self.config.rollout_length:
             return np.full(len(self.theta), self.config.rollout_length)
         return self.critic.rollout_length(self.budget)

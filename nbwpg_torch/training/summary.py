@@ -41,7 +41,7 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
 
 
 def warnings(trainer: Trainer, at: Evaluation) -> list[str]:
-    length, needed = int(trainer.rollout_length()[0]), float(at.mixing_time[0])
+    length, needed = int(trainer.rollout_length().max()), float(at.mixing_time[0])
     if trainer.config.preset != "default" or length >= needed:
         return []
     remedy = "--rollout-length" if trainer.config.rollout_length else "--steps or --rollout-length"

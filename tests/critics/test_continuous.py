@@ -17,7 +17,7 @@ from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Trainer
 
 
-def critic_errors(name, chance_of_1, batches):
+def critic_errors(name, chance_of_1, batches, seed):
     """The relative errors of v + w . score against q_b and q_1, where the policy goes."""
     mdp = problem(name)
     states, policy = torch.eye(len(mdp.states)), nn.Linear(len(mdp.states), 2)
@@ -25,7 +25,7 @@ def critic_errors(name, chance_of_1, batches):
         policy.weight.zero_()
         policy.bias.copy_(torch.tensor([1 - chance_of_1, chance_of_1]).log())
     trainer = Trainer(
-        open_task(Config(), lambda: Hidden(mdp, vector=True)), Config(), module=policy
+        open_task(Config(), lambda: Hidden(mdp, vector=True)), Config(seed=seed), module=policy
     )
     actor, critic, theta = trainer.actor, trainer.critic, trainer.theta
     for steps in batches:
@@ -40,11 +40,18 @@ def critic_errors(name, chance_of_1, batches):
     return ((estimate - truth).norm(dim=0) / truth.norm(dim=0)).numpy()
 
 
-@pytest.mark.parametrize(("name", "chance_of_1"), [("B2", 0.5), ("queue", 0.3)])
-def test_the_critic_approaches_the_exact_action_values(name, chance_of_1):
-    few, many = (critic_errors(name, chance_of_1, batches) for batches in ([200], [2_000] * 12))
-    assert many.max() < 0.2
-    assert many.sum() < few.sum() / 2
+# The window of 16,000 steps sets a floor. On the queue, a table fitted to as many steps is
+# itself about 10% off in q_b and 25% in q_1.
+@pytest.mark.parametrize(
+    ("name", "chance_of_1", "bounds"), [("B2", 0.5, (0.1, 0.1)), ("queue", 0.3, (0.15, 0.4))]
+)
+def test_the_critic_approaches_the_exact_action_values(name, chance_of_1, bounds):
+    few, many = (
+        np.median([critic_errors(name, chance_of_1, batches, seed) for seed in range(3)], axis=0)
+        for batches in ([200], [2_000] * 8)
+    )
+    assert (many < bounds).all()
+    assert (few > bounds).all()
 
 
 def test_training_solves_b2_shown_as_vectors():

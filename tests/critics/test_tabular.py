@@ -40,6 +40,13 @@ def test_values_of_another_policy_are_told_apart():
     assert relative_error(at.q_b, evaluate(mdp, random_policy(mdp, 1)).q_b) > 0.1
 
 
+def test_a_state_seen_once_is_not_taken_for_a_trap():
+    """Some of these runs end in a long queue, in a state that they have only seen repeat."""
+    mdp = problem("queue")
+    _, _, at = fitted(mdp, np.tile([0.7, 0.3], (1, 42, 1)), 16_000, runs=8, horizon=40)
+    assert at.q_b.abs().max() < 1e5
+
+
 def test_is_exact_on_a_periodic_deterministic_chain():
     mdp = problem("printer-mail")
     policy = one_hot(mdp, solve(mdp).actions)

@@ -73,7 +73,7 @@ def test_without_the_q_1_term_they_do_not(name):
     mdp = problem(name)
     policy = random_policy(mdp, 0)
     _, bias = by_autograd(mdp, policy)
-    case = sampled(mdp, policy, 2_000_000)
+    case = sampled(mdp, policy, 8_000_000)
     assert error(pre_mixing(*case) + post_mixing(*case), bias) < 0.04
     assert error(pre_mixing(*case), bias) > 0.2
 
