@@ -34,7 +34,7 @@ def train(args: arguments.Train) -> None:
         result = run.finish(watch)
     display.summary(result.summary)
     display.say(
-        f"Saved in {run.path}. For the curves, run:\n  {display.tensorboard()} --logdir {folder}"
+        f"Saved in {run.path}. For the curves, run:\n  {display.program('tensorboard')} --logdir {folder}"
     )
 
 
@@ -119,6 +119,6 @@ def _resumable(command: str, path: Path | None) -> Iterator[None]:
         yield
     except BaseException as error:
         error.add_note(
-            f"To go on from the last save, run: nbwpg {command} --resume {shlex.quote(str(path))}"
+            f"To go on from the last save, run:\n  {display.program('nbwpg')} {command} --resume {shlex.quote(str(path))}"
         )
         raise

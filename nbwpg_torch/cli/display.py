@@ -111,11 +111,11 @@ def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None) -> None:
         say(f"Solved {sum(row['solved'] for row in rows):,} of {len(rows):,} runs.")
 
 
-def tensorboard() -> str:
-    """The command as it works from here: this environment may not be the active one."""
-    own = Path(sys.executable).with_name("tensorboard")
-    if shutil.which("tensorboard") == str(own) or not own.exists():
-        return "tensorboard"
+def program(name: str) -> str:
+    """How to start it from here: this virtual environment may not be the active one."""
+    own = Path(sys.executable).with_name(name)
+    if shutil.which(name) == str(own) or not own.exists():
+        return name
     return shlex.quote(str(own.relative_to(Path.cwd()) if own.is_relative_to(Path.cwd()) else own))
 
 

@@ -1,5 +1,7 @@
 """The `nbwpg` program: parse, dispatch, and turn a user's mistake into a message."""
 
+import atexit
+import gc
 import io
 import os
 import signal
@@ -16,6 +18,9 @@ from nbwpg_torch.errors import InputError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
+    # Collecting garbage while torch loads, and again at exit, takes a quarter of a short run.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
@@ -45,6 +50,6 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 
 def _fail(error: BaseException, message: str, status: int) -> NoReturn:
-    for line in (*message.splitlines(), *getattr(error, "__notes__", ())):
+    for line in "\n".join([message, *getattr(error, "__notes__", ())]).splitlines():
         print(printable(line), file=sys.stderr)
     sys.exit(status)

@@ -48,7 +48,9 @@ def _map(axes: Any, inits: Any, final: Any, label: str, best: float | None) -> N
         mesh = axes.pcolormesh(inits, inits, final.mean(0).T)
     else:
         # A floor on the scale keeps rounding error from looking like a pattern.
-        error, label = abs(final - best).mean(0), f"final {label} error"
-        mesh = axes.pcolormesh(inits, inits, error.T, vmin=0, vmax=max(error.max(), 0.01))
+        error, label = abs(final - best).mean(0).clip(1e-3), f"final {label} error"
+        mesh = axes.pcolormesh(
+            inits, inits, error.T, norm="log", vmin=1e-3, vmax=max(error.max(), 1)
+        )
     axes.set(xlabel=r"initial $\theta_0$", ylabel=r"initial $\theta_1$", aspect="equal")
     axes.figure.colorbar(mesh, ax=axes, label=label)

@@ -1,0 +1,32 @@
+"""What each released format stored must open whole."""
+
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+from support import ROOT, curves
+
+from nbwpg_torch import load_policy
+
+STORED = ROOT / "tests/stored"
+
+
+@pytest.mark.parametrize("run", sorted(STORED.glob("*/run-*")), ids=lambda path: path.name)
+def test_a_stored_run_plays_and_resumes(nbwpg, run):
+    shutil.copytree(run, "run")
+    before = curves("run")["gain/estimated"]
+    assert all(weight.isfinite().all() for weight in load_policy("run").module.parameters())
+    assert nbwpg("evaluate", "run", "--episodes", 1).status == 0
+    assert nbwpg("train", "--resume", "run").status == 0
+    after = curves("run")["gain/estimated"]
+    assert len(after) > len(before) > 0
+    assert after[: len(before)] == before
+    assert json.loads(Path("run/summary.json").read_text())["format"] >= 1
+
+
+@pytest.mark.parametrize("sweep", sorted(STORED.glob("*/sweep")), ids=lambda path: path.parent.name)
+def test_a_stored_sweep_keeps_its_rows(nbwpg, sweep):
+    shutil.copytree(sweep, "sweep", ignore=shutil.ignore_patterns("results.csv"))
+    assert nbwpg("sweep", "--resume", "sweep").status == 0
+    assert Path("sweep/results.csv").read_text() == (sweep / "results.csv").read_text()
