@@ -1,7 +1,10 @@
 """The exceptions that users are meant to read."""
 
+import sysconfig
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 
 class InputError(ValueError):
@@ -20,4 +23,18 @@ def blaming(what: str) -> Iterator[None]:
     except InputError:
         raise
     except Exception as error:
-        raise InputError(f"{what}: {type(error).__name__}: {error}") from error
+        raise InputError(f"{what}: {explain(error)}") from error
+
+
+def explain(error: Exception) -> str:
+    """The error, and the last line of the user's own code that it passed through."""
+    libraries = (
+        "site-packages",
+        "<frozen",
+        str(Path(__file__).parent),
+        sysconfig.get_path("stdlib"),
+    )
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if not any(part in frame.filename for part in libraries)]
+    place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
+    return f"{type(error).__name__}: {error}{place}"

@@ -33,9 +33,8 @@ def train(args: arguments.Train) -> None:
 
         result = run.finish(watch)
     display.summary(result.summary)
-    display.say(
-        f"Saved in {run.path}. For the curves, run:\n  {display.program('tensorboard')} --logdir {folder}"
-    )
+    viewer = display.program("tensorboard")
+    display.say(f"Saved in {run.path}. For the curves, run:\n  {viewer} --logdir {folder}")
 
 
 def solve(args: arguments.Solve) -> None:
@@ -118,7 +117,6 @@ def _resumable(command: str, path: Path | None) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        error.add_note(
-            f"To go on from the last save, run:\n  {display.program('nbwpg')} {command} --resume {shlex.quote(str(path))}"
-        )
+        line = f"{display.program('nbwpg')} {command} --resume {shlex.quote(str(path))}"
+        error.add_note(f"To go on from the last save, run:\n  {line}")
         raise

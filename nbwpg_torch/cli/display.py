@@ -41,7 +41,7 @@ def progress() -> Iterator[Callable[..., None]]:
     label, note = (TextColumn(f"{{task.fields[{key}]}}", markup=False) for key in ("label", "note"))
     columns = label, BarColumn(24), TaskProgressColumn(), TimeRemainingColumn(), note
     with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
-        task, tenth = bar.add_task("", total=None, label="", note=""), 0
+        task, tenth = bar.add_task("", total=None, label="starting", note=""), 0
 
         def show(label: str, done: int, total: int, note: str = "") -> None:
             nonlocal tenth

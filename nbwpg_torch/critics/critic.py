@@ -60,3 +60,7 @@ class Critic(Stateful, ABC):
     @abstractmethod
     def evaluate(self, actor: Actor, theta: Tensor) -> Evaluation:
         """Evaluate the policies `theta` [B, P]."""
+
+    def untried(self) -> int:
+        """How many actions the first run has never taken, in the states that it has reached."""
+        return 0

@@ -78,6 +78,11 @@ class TabularCritic(Critic):
             mixing_time=torch.from_numpy(mixing_time),
         )
 
+    def untried(self) -> int:
+        sample = Sample(self.counts)
+        missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]
+        return int((missing[:-1] & self._sampler.available[0]).sum())
+
     def _choices(self) -> Choices:
         return Choices(available=torch.from_numpy(self._sampler.available.copy()))
 

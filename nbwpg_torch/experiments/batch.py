@@ -8,10 +8,11 @@ import numpy as np
 
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.mdp.model import Flags, Floats
+from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.exact import Referee
-from nbwpg_torch.training.loop import Start, Trainer, policy_name, torch_threads
+from nbwpg_torch.training.loop import Start, Trainer, policy_name
 from nbwpg_torch.training.paper import parameter_grid
 
 _CURVE_POINTS = 20
@@ -25,7 +26,7 @@ def grid_starts(seed: int, resolution: int = 41) -> list[Start]:
 
 def train_batch(task: Task, config: Config, starts: Sequence[Start]) -> dict[str, Any]:
     """Rows, and [points, B] curves of the gain and the bias against `steps`, as plain values."""
-    with torch_threads(config.threads):
+    with torch_settings(config.threads):
         trainer = Trainer(task, config, starts)
         referee, every = Referee(trainer), max(trainer.iterations // _CURVE_POINTS, 1)
         steps, points = [], []

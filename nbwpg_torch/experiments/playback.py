@@ -10,12 +10,12 @@ import numpy as np
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.evaluation import evaluate
 from nbwpg_torch.mdp.model import MDP, Floats
+from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.player import Player
 from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.training.agent import load_policy
 from nbwpg_torch.training.folder import Folder
-from nbwpg_torch.training.loop import torch_threads
 
 _UNLIMITED_STEPS = 1000  # where the environment sets no time limit
 
@@ -25,7 +25,7 @@ def play(run: Path, episodes: int, seed: int, max_steps: int | None) -> dict[str
         raise InputError("--episodes and --max-steps must be at least 1, and --seed at least 0.")
     task, agent = Folder(run, "run").task(), load_policy(run)
     exact = None
-    with torch_threads(1):
+    with torch_settings(1):
         if task.make:
             returns, lengths = play_episodes(task, agent, episodes, seed, max_steps)
         else:

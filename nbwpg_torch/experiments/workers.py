@@ -64,7 +64,7 @@ def _on_cluster(jobs: Jobs, address: str) -> Results:
     try:
         import distributed
     except ImportError as error:
-        raise InputError('--scheduler needs Dask. Run: pip install ".[cluster]"') from error
+        raise InputError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from error
     try:
         client = distributed.Client(address, timeout=10, set_as_default=False)
     except (OSError, ValueError) as error:

@@ -30,6 +30,7 @@ class Choices:
 class Actor:
     def __init__(self, module: nn.Module, observation_size: int, device: str = "cpu") -> None:
         with blaming(f"Cannot use --device {device}"):
+            torch.zeros(1, device=device).item()  # some devices accept a tensor but hold no data
             self.module = module.to(device).eval()  # dropout would make log pi a random number
         self.observation_size = observation_size
         self.trainable = {n: p for n, p in module.named_parameters() if p.requires_grad}

@@ -101,6 +101,8 @@ def _check(module: nn.Module, spaces: Spaces) -> None:
         fault = "has an output that no trainable parameter affects; look for detach or no_grad"
     elif not outputs.isfinite().all():
         fault = f"returned {kind} that are not finite"
+    elif spaces.actions and (outputs >= 0).all() and ((outputs.sum(-1) - 1).abs() < 1e-5).all():
+        fault = "returns probabilities, and logits are needed; remove its last softmax"
     elif not torch.equal(outputs, again):
         fault = "is random even in eval mode; pass training=self.training to dropout"
     elif alone.shape != outputs[:2].shape or not torch.allclose(alone, outputs[:2], 1e-3, 1e-4):

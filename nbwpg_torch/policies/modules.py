@@ -45,7 +45,7 @@ class Gaussian(nn.Module):
     def __init__(self, mean: nn.Module, action_count: int) -> None:
         super().__init__()
         self.mean = mean
-        self.log_std = nn.Parameter(torch.full((action_count,), -0.5))
+        self.log_std = nn.Parameter(next(mean.parameters()).new_full((action_count,), -0.5))
 
     def forward(self, observations: Tensor) -> Tensor:
         mean = self.mean(observations)

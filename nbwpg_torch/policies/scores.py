@@ -5,7 +5,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nbwpg_torch.errors import blaming
 from nbwpg_torch.policies.actor import Actor, Choices
+from nbwpg_torch.rollouts.spaces import Spaces
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
@@ -55,6 +57,22 @@ class Scores:
         values = torch.zeros_like(self._log_probs, requires_grad=True)
         total = (self._log_probs * values).sum()
         return torch.autograd.grad(total, self._theta, create_graph=True)[0], values
+
+
+def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
+    """Take the derivatives that training will, so that a module without them is refused now."""
+    if spaces.is_finite:
+        choices = Choices(
+            torch.ones(1, spaces.observation_size, spaces.action_count, dtype=torch.bool)
+        )
+    else:
+        actions = torch.zeros(2).long() if spaces.actions else torch.zeros(2, spaces.action_count)
+        available = torch.ones(1, 2, spaces.action_count, dtype=torch.bool)
+        choices = Choices(available, torch.eye(2, spaces.observation_size), actions)
+    scores = Scores(actor, theta[None], choices)
+    scores.dense &= spaces.is_finite or len(theta) <= _LARGEST_SYSTEM
+    with blaming("Cannot differentiate the policy by its parameters"):
+        scores.times(scores.gradient(theta.new_ones(*scores.shape[:2], 1)))
 
 
 def _pull_back(outputs: Tensor, inputs: Tensor, vectors: Tensor) -> Tensor:

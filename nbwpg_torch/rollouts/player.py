@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import gymnasium
 
-from nbwpg_torch.errors import EnvironmentFault
+from nbwpg_torch.errors import EnvironmentFault, explain
 
 
 class Step(NamedTuple):
@@ -39,14 +39,16 @@ class Player:
     def step(self, action: Any, horizon: float) -> Step:
         """Act. If that ends the rollout, `age` is 0 afterwards and `observation` is a new start."""
         try:
-            observation, reward, terminated, truncated, info = self.env.step(action)
-            reward = float(reward)
+            outcome = self.env.step(action)
         except Exception as error:
             raise _failure("step", error) from error
-        if not math.isfinite(reward):
+        if not isinstance(outcome, tuple | list) or len(outcome) != 5:
             raise EnvironmentFault(
-                f"The environment paid a reward of {reward}; rewards must be finite."
+                "The environment's step() must return Gymnasium's five values: observation, "
+                "reward, terminated, truncated and info."
             )
+        observation, reward, terminated, truncated, info = outcome
+        reward = _number(reward)
         self.age += 1
         self._return += reward
         absorbed = bool(terminated) and not self._restart
@@ -73,5 +75,15 @@ class Player:
         self.observation, self._return = self._encode(observation, info), 0.0
 
 
+def _number(reward: Any) -> float:
+    try:
+        value = float(reward.item() if hasattr(reward, "item") else reward)
+    except (TypeError, ValueError, RuntimeError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise EnvironmentFault(f"The environment paid a reward of {reward}, not one finite number.")
+    return value
+
+
 def _failure(method: str, error: Exception) -> EnvironmentFault:
-    return EnvironmentFault(f"The environment's {method}() failed: {type(error).__name__}: {error}")
+    return EnvironmentFault(f"The environment's {method}() failed: {explain(error)}")

@@ -43,9 +43,7 @@ class Enumeration:
                     raise ValueError
                 index = index * size + int(digit) - start
         except (TypeError, ValueError):
-            raise EnvironmentFault(
-                f"The environment returned {value!r}, which is not in {self.space}."
-            ) from None
+            raise EnvironmentFault(f"The value {value!r} is not in {self.space}.") from None
         return index
 
     def value(self, index: int) -> Any:
@@ -114,8 +112,7 @@ class Spaces:
         vector = np.array(observation, dtype=float).ravel()
         if vector.size != self.observation_size or not np.isfinite(vector).all():
             raise EnvironmentFault(
-                f"The environment returned the observation {observation!r}; it must be "
-                f"{self.observation_size} finite numbers."
+                f"The observation {observation!r} must be {self.observation_size} finite numbers."
             )
         return vector
 

@@ -54,7 +54,8 @@ class Task:
         if self.model is None:
             raise InputError(
                 f"{purpose} needs the transition table, and {self.name} offers none: it must be "
-                "finite and have env.unwrapped.P, under no wrapper that could change it. "
+                "finite, with env.unwrapped.P[state][action] a list of (probability, next state, "
+                "reward, terminated), under no wrapper that could change it. "
                 "`nbwpg train` learns without one."
             )
         return self.model

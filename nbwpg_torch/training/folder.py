@@ -49,12 +49,14 @@ class Folder:
             raise InputError(f"{path} holds a {self.record.get('kind')}, not a {kind}.")
         try:
             self.config = Config(**self.record["config"])
-        except (KeyError, TypeError) as error:
-            raise InputError(f"{path / CONFIG} does not hold known settings: {error}") from error
+        except (KeyError, TypeError, InputError) as error:
+            raise InputError(f"{path / CONFIG} does not hold valid settings: {error}") from error
 
     @classmethod
     def create(cls, path: Path, kind: Kind, task: Task, config: Config, **extra: Any) -> "Folder":
         with storage.writing(path):
+            if path.is_file():
+                raise InputError(f"{path} is a file. Name a folder for the results.")
             if any((path / name).exists() for name in (CONFIG, CHECKPOINT, SUMMARY, RESULTS)):
                 raise InputError(
                     f"{path} already holds results, which are never overwritten. Choose another "

@@ -1,7 +1,6 @@
 """The training loop, for B runs at once: collect, evaluate, step."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import NamedTuple
 
 import numpy as np
@@ -14,8 +13,8 @@ from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.optim.optimiser import Step
 from nbwpg_torch.policies.actor import Actor, flat_parameters
-from nbwpg_torch.policies.build import build_policy
-from nbwpg_torch.policies.scores import Scores
+from nbwpg_torch.policies.build import BUILT_IN, build_policy
+from nbwpg_torch.policies.scores import Scores, rehearse
 from nbwpg_torch.rollouts.continuous import ContinuousSampler
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.finite import FiniteSampler
@@ -65,6 +64,8 @@ class Trainer(Stateful):
         self.module = modules[0]
         self.actor = Actor(self.module, task.spaces.observation_size, config.device)
         self.theta = torch.stack([flat_parameters(module) for module in modules])  # [B, P]
+        if policy not in BUILT_IN:
+            rehearse(self.actor, self.theta[0], task.spaces)
         seeds = [start.stream() for start in starts]
         self.sampler = _sampler(task, seeds)
         self.critic, self.optimiser, self.iterations, self.budget = assemble(
@@ -104,18 +105,6 @@ def policy_name(task: Task, config: Config) -> str:
     if task.problem and task.problem.name in PAPER_PROBLEMS:
         return "sigmoid"
     return "softmax" if task.spaces.is_finite else "mlp"
-
-
-@contextmanager
-def torch_threads(count: int) -> Iterator[None]:
-    """A fixed count keeps sums in one order, so that a seed gives one result."""
-    before = torch.get_num_threads()
-    torch.set_num_threads(count)
-    try:
-        with torch.enable_grad():
-            yield
-    finally:
-        torch.set_num_threads(before)
 
 
 def _sampler(task: Task, seeds: Sequence[int]) -> Sampler:

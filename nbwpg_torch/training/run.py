@@ -12,6 +12,7 @@ from typing import Any
 from torch import nn
 
 from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
+from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.task import Task, open_task
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.training import storage
@@ -20,7 +21,7 @@ from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.curves import Curves
 from nbwpg_torch.training.exact import Referee
 from nbwpg_torch.training.folder import CHECKPOINT, SUMMARY, Folder, fresh_path
-from nbwpg_torch.training.loop import Iteration, Trainer, policy_name, torch_threads
+from nbwpg_torch.training.loop import Iteration, Trainer, policy_name
 from nbwpg_torch.training.stopping import deferred_signals
 from nbwpg_torch.training.summary import summarise
 
@@ -70,7 +71,7 @@ class Run(Stateful):
     saved = ("trainer", "curves", "seconds")
 
     def __init__(self, task: Task, config: Config, module: nn.Module | None = None) -> None:
-        with torch_threads(config.threads):
+        with torch_settings(config.threads):
             self.trainer = Trainer(task, config, module=module)
         self.referee = Referee(self.trainer)
         self.curves = Curves(self.trainer, self.referee)
@@ -79,7 +80,7 @@ class Run(Stateful):
 
     def finish(self, watch: Callable[[Iteration], None] = lambda _: None) -> Result:
         trainer = self.trainer
-        with torch_threads(trainer.config.threads), closing(trainer.sampler):
+        with torch_settings(trainer.config.threads), closing(trainer.sampler):
             with deferred_signals() as signals:
                 self._train(watch, signals)
             summary = summarise(trainer, self.referee, self.seconds)
@@ -112,6 +113,7 @@ class Run(Stateful):
         if self.path:
             self.curves.write(self.path)  # first, since the checkpoint records how far they reach
             state = self.state_dict() | {"interface": interface_of(self.trainer)}
+            state["identity"] = _identity(self.trainer)
             storage.write_tensors(self.path / CHECKPOINT, state)
 
 
@@ -139,6 +141,13 @@ def open_run(
     return run
 
 
+def _identity(trainer: Trainer) -> dict[str, Any]:
+    """What must not change under a checkpoint. A policy's file may move, and so may the run."""
+    settings = trainer.config.settings() | {"steps": trainer.budget}
+    fixed = {k: v for k, v in settings.items() if k not in ("policy", "device", "threads")}
+    return fixed | {"pair of spaces": interface_of(trainer)["spaces"]}
+
+
 def _resume(folder: Folder, env: Any, module: nn.Module | None) -> Run:
     if module is None and folder.config.policy == FROM_PYTHON:
         raise InputError(
@@ -149,8 +158,12 @@ def _resume(folder: Folder, env: Any, module: nn.Module | None) -> Run:
     run.path = folder.path
     if (checkpoint := folder.path / CHECKPOINT).exists():
         stored = storage.read_tensors(checkpoint, "Remove it and resume, to run from the start.")
-        if stored["interface"]["spaces"] != interface_of(run.trainer)["spaces"]:
-            raise InputError(f"The environment's spaces are not those that {run.path} trained on.")
+        now = _identity(run.trainer)
+        if changed := [name for name, value in stored["identity"].items() if now[name] != value]:
+            raise InputError(
+                f"The {changed[0]} of {run.path} has changed since its checkpoint. Undo the "
+                "change to config.json or to the environment, or start a new run."
+            )
         with blaming(f"{checkpoint} does not match the run's policy or environment"):
             run.load_state_dict(stored)
     return run

@@ -21,9 +21,7 @@ def writing(path: Path) -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise InputError(
-            f"Cannot write {path}: {error.strerror or error}. What was saved before is intact."
-        ) from error
+        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
 def write_bytes(path: Path, content: bytes | memoryview) -> None:

@@ -1,5 +1,6 @@
 """What a finished run reports: its estimates, how sure they are, and the truth where known."""
 
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -26,7 +27,7 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
             "bias": _interval(bias, float(at.bias_error)),
         },
         **dict.fromkeys(("exact", "optimum", "policy", "ties", "gain_tolerance")),
-        "warnings": warnings(trainer, at),
+        "warnings": list(_warnings(trainer, at)),
     }
     if trainer.task.spaces.is_finite:
         states, actions = trainer.task.names()
@@ -40,15 +41,22 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
     return summary
 
 
-def warnings(trainer: Trainer, at: Evaluation) -> list[str]:
+def _warnings(trainer: Trainer, at: Evaluation) -> Iterator[str]:
     length, needed = int(trainer.rollout_length().max()), float(at.mixing_time[0])
-    if trainer.config.preset != "default" or length >= needed:
-        return []
-    remedy = "--rollout-length" if trainer.config.rollout_length else "--steps or --rollout-length"
-    return [
-        f"Rollouts of {length:,} steps are too short for this chain, which seems to need "
-        f"{needed:,.0f} or more to mix. The estimates and the policy may be wrong. Raise {remedy}."
-    ]
+    if trainer.config.preset == "default" and length < needed:
+        flags = (
+            "--rollout-length" if trainer.config.rollout_length else "--steps or --rollout-length"
+        )
+        yield (
+            f"Rollouts of {length:,} steps are too short for this chain, which seems to need "
+            f"{needed:,.0f} or more to mix. The estimates and the policy may be wrong. "
+            f"Raise {flags}."
+        )
+    if untried := trainer.critic.untried():
+        yield (
+            f"The run never tried {untried:,} of the actions in the states that it reached, and "
+            "the intervals do not allow for them. Raise --steps."
+        )
 
 
 def _interval(estimate: float, standard_error: float) -> list[float]:

@@ -49,7 +49,19 @@ class Lookup(nn.Embedding):
         return super().forward(x.argmax(-1))
 
 
+class Attentive(nn.Module):
+    def __init__(self, inputs=5, outputs=2, dtype=None):
+        super().__init__()
+        self.embed, self.head = nn.Linear(inputs, 32), nn.Linear(32, outputs)
+        self.layer = nn.TransformerEncoderLayer(16, 2, 16, batch_first=True)
+        self.to(dtype)
+
+    def forward(self, x):
+        return self.head(self.layer(self.embed(x).unflatten(1, (2, 16))).flatten(1))
+
+
 MODULES = {
+    "attention": Attentive,
     "awkward": Awkward,
     "batch norm": lambda: nn.Sequential(nn.Linear(5, 8), nn.BatchNorm1d(8), nn.Linear(8, 2)),
     "in place": lambda: nn.Sequential(nn.Linear(5, 32), nn.ReLU(inplace=True), nn.Linear(32, 2)),
@@ -71,6 +83,16 @@ def test_ordinary_modules_train_in_place(name):
     assert result.summary["exact"] == pytest.approx(result.summary["optimum"], abs=0.01)
     states = torch.eye(5, dtype=next(module.parameters()).dtype)
     assert module(states).argmax(-1)[[0, 2, 3, 4]].tolist() == [0, 1, 1, 1]
+
+
+@pytest.mark.filterwarnings("ignore:Rollouts")
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_attention_and_float64_work_with_box_actions(dtype):
+    module = Attentive(3, 1, dtype)
+    before = flat_parameters(module)
+    result = train("Pendulum-v1", policy=module, steps=1_200)
+    assert not torch.equal(before, flat_parameters(module))
+    assert -2 <= result.act([1.0, 0.0, 0.0])[0] <= 2
 
 
 def test_frozen_and_unused_parameters_stay_and_shared_ones_stay_shared():
@@ -97,6 +119,8 @@ def test_frozen_and_unused_parameters_stay_and_shared_ones_stay_shared():
         (Custom(lambda y: y / 0), "not finite"),
         (Custom(functional.dropout), "random even in eval mode"),
         (Custom(lambda y: y - y.mean(0)), "mixes the rows"),
+        (Custom(lambda y: y.softmax(-1)), "returns probabilities"),
+        (torch.jit.script(nn.Linear(5, 2)), "Jitted modules"),
         (nn.Linear, "instance of torch.nn.Module"),
     ],
 )

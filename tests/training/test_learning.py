@@ -116,6 +116,11 @@ def test_short_rollouts_draw_a_warning(name, length):
         train(name, rollout_length=length, steps=100_000)
 
 
+def test_actions_never_tried_draw_a_warning():
+    with pytest.warns(UserWarning, match="never tried 3 of the actions"):
+        train("B1", steps=1)
+
+
 @pytest.mark.parametrize("policy", ["sigmoid", "softmax", "mlp"])
 def test_a_seed_fixes_the_run_and_leaves_global_randomness_alone(policy):
     before = torch.get_rng_state()
@@ -131,7 +136,7 @@ def test_a_run_in_a_batch_is_the_same_run_alone():
     assert alone.policy.theta.tolist() == pytest.approx([batch["theta0"][7], batch["theta1"][7]])
 
 
-@pytest.mark.filterwarnings("ignore:Rollouts")
+@pytest.mark.filterwarnings("ignore:Rollouts", "ignore:The run never")
 @pytest.mark.parametrize("policy", ["sigmoid", "softmax", "mlp"])
 @pytest.mark.parametrize(
     ("scale", "settings"),

@@ -168,6 +168,16 @@ def test_a_damaged_checkpoint_is_named_and_left_alone(nbwpg, damage):
     assert path.read_bytes() == damaged
 
 
+@pytest.mark.parametrize(("name", "value"), [("env", "A1"), ("steps", 2_000)])
+def test_settings_edited_under_a_checkpoint_are_noticed(name, value):
+    stop_halfway(Config(env="B1", steps=1_000))
+    record = json.loads(Path("run/config.json").read_text())
+    record["config"][name] = value
+    Path("run/config.json").write_text(json.dumps(record))
+    with pytest.raises(InputError, match=f"The {name} of run has changed"):
+        train(resume="run")
+
+
 def test_a_newer_format_is_refused():
     train("B1", steps=100, run_dir="run")
     torch.save({"format": 2}, "run/checkpoint.pt")

@@ -12,10 +12,11 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.experiments.batch import grid_starts
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.optim.paper import PaperStep
+from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.exact import Referee
-from nbwpg_torch.training.loop import Trainer, torch_threads
+from nbwpg_torch.training.loop import Trainer
 from nbwpg_torch.training.storage import read_json, write_json
 
 _LARGEST_BATCH = 2000  # runs; it bounds the memory that rollouts take
@@ -31,7 +32,7 @@ class Finals(NamedTuple):
 def train_grid(config: Config, resolution: int) -> Finals:
     task, parts = open_task(config), []
     starts = grid_starts(config.seed, resolution)
-    with torch_threads(config.threads):
+    with torch_settings(config.threads):
         for first in range(0, len(starts), _LARGEST_BATCH):
             trainer = Trainer(task, config, starts[first : first + _LARGEST_BATCH])
             # Only a new beta wakes a settled run.

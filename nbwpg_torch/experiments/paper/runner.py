@@ -11,8 +11,8 @@ from nbwpg_torch.experiments.paper.decomposition import decomposition
 from nbwpg_torch.experiments.paper.grids import Grids
 from nbwpg_torch.experiments.paper.landscapes import landscapes
 from nbwpg_torch.experiments.paper.methods import COMPARISONS
+from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import torch_threads
 from nbwpg_torch.training.storage import read_json, write_json, writing
 
 _SURVEYS = {"landscapes": landscapes, "decomposition": decomposition}  # these train nothing
@@ -32,7 +32,7 @@ def run(names: Sequence[str], out: Path, resolution: int, seeds: int, report: Pr
             report(f"{name} {config.env}", done, total)
             finals[config], done = grids.get(config), done + 1
         report(name, done, total)
-        with torch_threads(1):
+        with torch_settings(1):
             if name in _SURVEYS:
                 result = _SURVEYS[name](_REFINEMENT * (resolution - 1) + 1)
             else:
