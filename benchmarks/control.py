@@ -19,7 +19,7 @@ from nbwpg_torch.training.run import Run
 
 TASKS = ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")
 SHORT, LONG = 100_000, 300_000
-FIRST_SEED = 100  # the defaults were tuned on seeds 0 to 3
+FIRST_SEED = 200  # the defaults were chosen on lower seeds
 EPISODES = 200
 
 

@@ -97,7 +97,7 @@ class ContinuousCritic(Critic):
         bias_variance = bias[1:].square().mean() + at_start[:, 0].var(correction=0) / len(at_start)
         td_error = fit.td_error[..., 0].square().mean().sqrt()
         spread = fit.values.std((0, 1), correction=0)
-        mixing_time = spread[1] / spread[0].clamp_min(1e-300)  # v_1 sums v_b for that long
+        mixing_time = 2 * spread[1] / spread[0].clamp_min(1e-300)  # v_1 sums v_b while it fades
 
         inputs = self._normaliser(window.observation.flatten(0, 1))
         self.features.learn(inputs, (fit.values + advantage).flatten(0, 1))
@@ -146,7 +146,7 @@ class ContinuousCritic(Critic):
         if episodic or self._sampler.has_time_limit:
             self.horizon = _ROLLOUT_LENGTHS[1]
         elif window.age.max() + 1 >= self.horizon:
-            self.horizon = int(np.clip(20 * mixing_time, *_ROLLOUT_LENGTHS))
+            self.horizon = int(np.clip(10 * mixing_time, *_ROLLOUT_LENGTHS))
 
 
 def _weightings(age: Tensor, episodic: bool) -> tuple[Tensor, Tensor]:

@@ -38,6 +38,10 @@ class LeastSquaresTD:
         ridge = torch.full((here.shape[-1],), _RIDGE, dtype=torch.float64)
         ridge[0] = 1e-12
         self._matrix = self._traces.T @ self._change.flatten(0, 1) + ridge.diag()
+        if not self.episodic:
+            flat = here.flatten(0, 1)
+            covariance = flat.T @ flat * self._traces[:, 0].mean() + ridge.diag()
+            self._matrix = _hastened(self._matrix, covariance, 1 / float(window.age.max() + 1))
 
     def solve(self, reward: Tensor) -> Tensor:
         """[F + 1, R] weights for rewards [T, L, R]."""
@@ -65,6 +69,19 @@ class LeastSquaresTD:
 
     def _basis(self, features: Tensor) -> Tensor:
         return torch.nn.functional.pad((features - self._mean) / self._scale, (1, 0), value=1.0)
+
+
+def _hastened(matrix: Tensor, covariance: Tensor, slowest: float) -> Tensor:
+    """With every mode of the chain decaying at a rate of at least `slowest`.
+
+    Rollouts cannot measure a mode that outlasts them. Its fitted rate can pass through zero, and
+    then the values blow up and change sign. The modes that they can measure are left as they are.
+    """
+    rates, modes = torch.linalg.eig(torch.linalg.solve(covariance, matrix))
+    shortfall = (slowest - rates.real).clamp_min(0.0)
+    if not shortfall.any():
+        return matrix
+    return matrix + covariance @ ((modes * shortfall) @ torch.linalg.pinv(modes)).real
 
 
 def _accumulate(values: Tensor, decay: Tensor) -> Tensor:

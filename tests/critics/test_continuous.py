@@ -54,6 +54,11 @@ def test_the_critic_approaches_the_exact_action_values(name, chance_of_1, bounds
     assert (few > bounds).all()
 
 
+def test_a_state_seen_once_is_not_taken_for_a_trap():
+    """With this seed, a rollout ends in a long queue that it has only seen stay as it is."""
+    assert critic_errors("queue", 0.3, [2_000] * 8, seed=1).max() < 1
+
+
 def test_training_solves_b2_shown_as_vectors():
     mdp = problem("B2")
     result = train(lambda: Hidden(mdp, vector=True), steps=40_000)
