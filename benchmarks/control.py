@@ -55,10 +55,10 @@ def peer(name: str, steps: int, seed: int, algorithm: str) -> dict[str, Any]:
 
 METHODS = [  # label, steps, seeds, function, its settings
     ("ours", LONG, 5, ours, {}),
-    ("ours", SHORT, 5, ours, {}),
-    ("our gain phase alone", SHORT, 3, ours, {"objective": "gain"}),
-    ("TRPO", SHORT, 3, peer, {"algorithm": "TRPO"}),
-    ("PPO", SHORT, 3, peer, {"algorithm": "PPO"}),
+    ("ours", SHORT, 3, ours, {}),
+    ("our gain phase alone", SHORT, 2, ours, {"objective": "gain"}),
+    ("TRPO", SHORT, 2, peer, {"algorithm": "TRPO"}),
+    ("PPO", SHORT, 2, peer, {"algorithm": "PPO"}),
 ]
 
 

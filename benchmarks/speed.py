@@ -122,11 +122,15 @@ def scaling(bench: Bench) -> None:
         files = {states: Path(folder, f"{states}.csv") for states in (500, 5_000, 10_000, 100_000)}
         for states, path in files.items():
             write_mdp(queue(states // 2 - 1), path)
+        tangle, rng = Path(folder, "tangle.csv"), np.random.default_rng(0)
+        moves = ((s, a, n) for s, a in np.ndindex(5_000, 2) for n in rng.integers(5_000, size=3))
+        write_mdp(MDP.from_outcomes((*move, 1 / 3, rng.normal()) for move in moves), tangle)
         cases = {
             "`solve`, a queue of 10,000 states": ("solve", "--env", files[10_000], "--json"),
             "`solve`, a queue of 100,000 states": ("solve", "--env", files[100_000], "--json"),
             "`train`, a queue of 500 states": ("train", "--env", files[500]),
             "`train`, a queue of 5,000 states": ("train", "--env", files[5_000]),
+            "`train`, 5,000 states linked at random": ("train", "--env", tangle),
             "`train`, B3, 2M steps": ("train", "--env", "B3", "--steps", 2_000_000),
             "`train`, B3, 20M steps": ("train", "--env", "B3", "--steps", 20_000_000),
             "`sweep`, B3, 100 seeds": ("sweep", "--env", "B3", "--seeds", 100, "--out", "out"),

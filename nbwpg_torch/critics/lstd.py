@@ -4,16 +4,14 @@ Reweighting the transitions by the current policy gives one linear system, I - P
 it yields v_b and v_1; solved backward it yields the state weightings mu and H[s0].
 """
 
+from functools import partial
+
 import numpy as np
-from scipy import sparse
-from scipy.sparse.linalg import splu
 
 from nbwpg_torch.critics.counts import Sample
+from nbwpg_torch.critics.resolvent import RIDGE, Resolvent
 from nbwpg_torch.mdp.model import Floats
 
-# I - P is singular. With a ridge its inverse is P* / ridge + H + O(ridge) whatever the chain's
-# periods and classes, and both terms can be read off.
-RIDGE = 1e-7
 _TRUSTED_VISITS = 20
 
 
@@ -25,13 +23,7 @@ class Fit:
         logits = np.where(sample.tried, log_probs, -1e300)  # nothing is known of the rest
         weights = np.exp(logits - logits.max(-1, keepdims=True))
         self.policy = sample.tried * weights / weights.sum(-1, keepdims=True)
-        self._factors = splu(
-            _matrix(sample, self.policy),
-            permc_spec="NATURAL" if sample.shape[1] <= 64 else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,  # the matrix is diagonally dominant
-            relax=1,
-            panel_size=1,
-        )
+        self._resolvent = _resolvent(sample, self.policy)
         self.stationary, self.deviation = self.weightings(sample.start)
 
         reward = sample.mean(sample.reward)
@@ -48,15 +40,11 @@ class Fit:
 
     def values(self, reward: Floats) -> Floats:
         """[B, S, ...] the sum of future `reward` [B, S, ...] from each state."""
-        flat = reward.reshape(self._factors.shape[0], -1)
-        return self._factors.solve(flat).reshape(reward.shape)
+        return self._resolvent.solve(reward)
 
     def weightings(self, start: Floats) -> tuple[Floats, Floats]:
         """[B, S] mu and H[start]."""
-
-        def visits(weights: Floats) -> Floats:
-            return self._factors.solve(weights.ravel(), "T").reshape(start.shape)
-
+        visits = partial(self._resolvent.solve, transposed=True)
         # Each projection takes the error from ridge^k to ridge^(k + 1).
         stationary = visits(visits(start))
         stationary /= stationary.sum(-1, keepdims=True)
@@ -75,8 +63,8 @@ class Fit:
         return np.where(worse, q, best)
 
 
-def _matrix(sample: Sample, policy: Floats) -> sparse.csc_array:
-    """ridge + I - P, with one diagonal block for each run."""
+def _resolvent(sample: Sample, policy: Floats) -> Resolvent:
+    """Of the chain that `policy` makes of the transitions seen."""
     runs, states, actions = sample.shape
     # A state that few rollouts have left may only seem to be a trap, so it leaks back to the
     # start: wholly if none has, and less with every visit.
@@ -87,8 +75,4 @@ def _matrix(sample: Sample, policy: Floats) -> sparse.csc_array:
     target = np.concatenate([sample.successor, run * states + sample.start.argmax(-1)[run]])
     trusted = (policy * (1 - doubt)).flat[sample.pair] * sample.frequency
     flow = np.concatenate([trusted, leak[run, state]])
-    flow[source == target] = 0  # summing the outflow avoids the cancellation in 1 - p
-    index = np.arange(runs * states)
-    entries = np.concatenate([-flow, RIDGE + np.bincount(source, flow, len(index))])
-    where = np.concatenate([source, index]), np.concatenate([target, index])
-    return sparse.csc_array((entries, where))
+    return Resolvent(source, target, flow, (runs, states))

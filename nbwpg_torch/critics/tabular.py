@@ -7,7 +7,8 @@ from torch import Tensor
 from nbwpg_torch.critics.counts import Counts, Sample
 from nbwpg_torch.critics.critic import Critic, Evaluation
 from nbwpg_torch.critics.exploration import Explorer
-from nbwpg_torch.critics.lstd import RIDGE, Fit
+from nbwpg_torch.critics.lstd import Fit
+from nbwpg_torch.critics.resolvent import RIDGE
 from nbwpg_torch.critics.uncertainty import standard_errors
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats, Integers

@@ -82,7 +82,7 @@ def sparse_visits(moves: sparse.csr_array, leak: Floats, accuracy: float = 1e-11
     """
     system = sparse.diags_array(moves.sum(1) + leak, format="csr") - moves
 
-    def accurate(solution: Floats | None) -> bool:
+    def accurate(solution: Floats | None, accuracy: float = accuracy) -> bool:
         return solution is not None and bool(np.abs(solution - 1).max() < accuracy)
 
     @cache
@@ -90,7 +90,9 @@ def sparse_visits(moves: sparse.csr_array, leak: Floats, accuracy: float = 1e-11
         visits = _factorised(system)
         return visits if visits and accurate(visits.right(leak)) else _reduced(moves, leak)
 
-    if not (_spreads_quickly(moves) and accurate(_iterate(system, leak))):
+    # Iteration leaves rounding in every row, and that adds up over the steps taken to leak: about
+    # S of them in such a chain, and many more if the root is a rare state.
+    if not (spreads_quickly(moves) and accurate(_iterate(system, leak), accuracy * len(leak))):
         return direct()
     return Visits(
         lambda x: direct().right(x) if (y := _iterate(system, x)) is None else y,
@@ -108,7 +110,7 @@ def _factorised(system: sparse.csr_array) -> Visits | None:
     return Visits(lambda x: factors.solve(x, "T"), factors.solve)
 
 
-def _spreads_quickly(moves: sparse.csr_array) -> bool:
+def spreads_quickly(moves: sparse.csr_array) -> bool:
     """Whether a few steps lead to most states. Then LU fills in, but iteration converges fast."""
     from scipy.sparse.csgraph import dijkstra
 

@@ -11,6 +11,8 @@ from torch import Tensor
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
 
+_POOLED_SIGNIFICANCE = 4.0  # standard errors; above SIGNIFICANCE, so one tie never reaches it
+
 
 class Advantages(Protocol):
     """Tensors are [B, N, K] unless stated. `progress` runs from 0 to 1."""
@@ -59,7 +61,13 @@ class EveryAction:
 
     def significant(self, at: Evaluation) -> Tensor:
         gap = _gap(at, at.q_b)
-        return self.centre(at, -gap * (gap > SIGNIFICANCE * at.gap_error))
+        # In a large problem, gaps that are each within the noise add up to a loss that is not.
+        # The threshold narrows by as much as that sum exceeds its own limit.
+        tied = at.stationary[..., None] * (gap <= SIGNIFICANCE * at.gap_error)
+        loss, noise = (tied * gap).amax(-1).sum(-1), (tied * at.gap_error).amax(-1).norm(dim=-1)
+        narrowing = (_POOLED_SIGNIFICANCE * noise / loss).nan_to_num(1.0).clamp_max(1.0)
+        threshold = SIGNIFICANCE * narrowing[:, None, None] * at.gap_error
+        return self.centre(at, -gap * (gap > threshold))
 
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         return (at.stationary * advantage.amax(-1)).sum(-1)

@@ -7,7 +7,7 @@ from random_mdps import one_hot, random_mdp, random_policy
 from support import fitted, problem
 
 from nbwpg_torch import MDP, solve
-from nbwpg_torch.critics import compatible
+from nbwpg_torch.critics import compatible, resolvent
 from nbwpg_torch.critics.counts import Counts
 from nbwpg_torch.mdp.evaluation import evaluate
 from nbwpg_torch.policies.actor import Actor, flat_parameters
@@ -45,6 +45,18 @@ def test_a_state_seen_once_is_not_taken_for_a_trap():
     mdp = problem("queue")
     _, _, at = fitted(mdp, np.tile([0.7, 0.3], (1, 42, 1)), 16_000, runs=8, horizon=40)
     assert at.q_b.abs().max() < 1e5
+
+
+def test_the_series_for_well_connected_chains_agrees_with_the_factors(monkeypatch):
+    mdp = random_mdp(0, states=1_100)
+    policy = random_policy(mdp, 0)
+    with monkeypatch.context() as patch:
+        patch.delattr(resolvent, "splu")
+        _, _, summed = fitted(mdp, policy, 200_000)
+    monkeypatch.setattr(resolvent, "_ROUNDS", 1)  # too few, so it falls back
+    _, _, factorised = fitted(mdp, policy, 200_000)
+    for field in ("q_b", "q_1", "stationary", "deviation", "gap_error", "bias_error"):
+        assert relative_error(getattr(summed, field), getattr(factorised, field).numpy()) < 1e-4
 
 
 def test_is_exact_on_a_periodic_deterministic_chain():

@@ -6,11 +6,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import torch
+from random_mdps import random_mdp
 from support import Hidden, problem, rows
 
 from nbwpg_torch import MDP, from_arrays, solve, train
 from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.mdp.evaluation import evaluate
+from nbwpg_torch.optim import advantages
 from nbwpg_torch.training.loop import Start
 
 CORNERS = [Start(0, init) for init in itertools.product((-10.0, -3.0, 0.0, 4.5, 10.0), repeat=2)]
@@ -100,6 +102,13 @@ def test_exploration_finds_a_reward_at_the_end_of_a_long_corridor():
     back = [(s, 0, 0, 1, 0.01) for s in range(40)]
     forward = [(s, 1, min(s + 1, 39), 1, float(s == 39)) for s in range(40)]
     assert rows(MDP.from_outcomes(back + forward), seeds=3)["gain"] == pytest.approx(1, abs=0.01)
+
+
+def test_many_small_ties_do_not_add_up_to_a_large_loss(monkeypatch):
+    mdp = random_mdp(0, states=300)
+    best, guarded = solve(mdp).gain, rows(mdp, seeds=1, steps=100_000)["gain"]
+    monkeypatch.setattr(advantages, "_POOLED_SIGNIFICANCE", np.inf)
+    assert best - guarded < (best - rows(mdp, seeds=1, steps=100_000)["gain"]) / 2
 
 
 def test_the_report_names_the_tie_and_only_that():
