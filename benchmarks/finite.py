@@ -128,9 +128,15 @@ def toy_text(bench: Bench) -> None:
 def _draw_headline() -> None:
     """Exact values along 20 runs on the two problems that the README describes."""
     figure = Figure(figsize=(9, 3.1), layout="constrained")
-    panels = [
-        ("lure", "gain", 0.980100, "any discount below 0.9966", "the best long run"),
-        ("queue", "bias", 100 / 3, "the same gain, by a worse route", "the best way there"),
+    panels = [  # each with a rival's actions: take the lure; admit while under two jobs
+        ("lure", "gain", np.ones(2, int), "any discount below 0.9966", "the best long run"),
+        (
+            "queue",
+            "bias",
+            1 * (np.arange(42) < 4),
+            "the same gain, by a worse route",
+            "the best way there",
+        ),
     ]
     for axes, (name, quantity, rival, caption, title) in zip(
         figure.subplots(1, 2), panels, strict=True
@@ -141,11 +147,12 @@ def _draw_headline() -> None:
         axes.plot(steps, result[quantity], color="C0", alpha=0.4, linewidth=1)
         axes.plot([], color="C0", label="20 runs, from rollouts alone")
         axes.axhline(result["optimum"][quantity], color="black", linestyle="--", label="optimum")
-        axes.axhline(rival, color="C3", linestyle=":", label=caption)
+        worse = evaluate(PROBLEMS[name].build(), np.eye(2)[None, rival])
+        axes.axhline(getattr(worse, quantity)[0], color="C3", linestyle=":", label=caption)
         axes.set(
             title=f"{name}: {title}",
             xlabel="environment steps, thousands",
             ylabel=f"exact {quantity}",
         )
-        axes.legend(fontsize=9)
+        axes.legend(fontsize=8, loc="center right" if name == "lure" else "upper right")
     figure.savefig(IMAGES / "headline.png", dpi=100)

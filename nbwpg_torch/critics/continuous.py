@@ -72,29 +72,14 @@ class ContinuousCritic(Critic):
     def evaluate(self, actor: Actor, theta: Tensor) -> Evaluation:
         window, fit = Segments(*self.window), self._fit(actor, theta)
         system, advantage = fit.system, fit.system.advantage(fit.td_error)
-
-        # Standard errors: refit with the TD errors' signs drawn at random.
-        shape = (*fit.ratio.shape, _PERTURBATIONS)
-        signs = torch.randint(2, shape, generator=self.features.random) * 2 - 1
-        shifts = system.solve(fit.td_error[..., :1] * signs)
-        gap_error = system.td_error(0.0, shifts).square().mean(-1).sqrt()
-
-        def recent(values: Tensor) -> Tensor:
-            return values.flatten(0, 1)[-_RECENT:]
-
-        ratio, age = recent(fit.ratio), recent(window.age)
+        ratio, age = _recent(fit.ratio), _recent(window.age)
         stationary, deviation = _weightings(age, system.episodic)
         late = stationary > 0
-        centred = recent(advantage).clone()
+        centred = _recent(advantage).clone()
         for part in (late, ~late):  # an advantage averages to zero under any state weighting
             centred[part] -= ratio[part] @ centred[part] / ratio[part].sum().clamp_min(1e-12)
 
-        # The bias is v_b at the start, less its stationary mean. The window may hold no start.
-        moved = system.value(self._encode(window.observation), shifts)
-        values = torch.cat([fit.values[..., :1], moved], dim=-1)
-        at_start = values[window.age == window.age.min()]
-        bias = at_start.mean(0) - stationary @ recent(values)
-        bias_variance = bias[1:].square().mean() + at_start[:, 0].var(correction=0) / len(at_start)
+        bias, bias_error, gap_error = self._uncertain(fit, stationary)
         td_error = fit.td_error[..., 0].square().mean().sqrt()
         spread = fit.values.std((0, 1), correction=0)
         mixing_time = 2 * spread[1] / spread[0].clamp_min(1e-300)  # v_1 sums v_b while it fades
@@ -104,19 +89,19 @@ class ContinuousCritic(Critic):
         self._choose_horizon(window, system.episodic, float(mixing_time))
         return Evaluation(
             choices=Choices(
-                recent(window.available)[None], recent(window.observation), recent(window.action)
+                _recent(window.available)[None], _recent(window.observation), _recent(window.action)
             ),
-            log_probs=recent(fit.log_probs)[None, :, None],
-            log_correction=(ratio.clamp_min(1e-300).log() - recent(fit.log_probs))[None, :, None],
+            log_probs=_recent(fit.log_probs)[None, :, None],
+            log_correction=(ratio.clamp_min(1e-300).log() - _recent(fit.log_probs))[None, :, None],
             stationary=stationary[None],
             deviation=deviation[None],
             q_b=centred[None, :, :1],
             q_1=centred[None, :, 1:],
-            gap_error=recent(gap_error)[None, :, None],
-            gain=(stationary @ recent(window.reward))[None],
-            bias=bias[:1] * self.informed,
+            gap_error=_recent(gap_error)[None, :, None],
+            gain=(stationary @ _recent(window.reward))[None],
+            bias=bias[None] * self.informed,
             gain_error=(td_error * stationary.square().sum().sqrt())[None],
-            bias_error=bias_variance.sqrt()[None],
+            bias_error=bias_error[None],
             td_error=td_error[None],
             mixing_time=mixing_time[None],
         )
@@ -138,6 +123,21 @@ class ContinuousCritic(Critic):
         td_error = system.td_error(torch.cat([reward, -v_b], dim=-1), weights)
         return _Fit(system, weights, log_probs, ratio, system.value(features, weights), td_error)
 
+    def _uncertain(self, fit: _Fit, stationary: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The bias, its standard error, and [T, L] those of the advantages.
+
+        The errors come from refitting with the TD errors' signs drawn at random.
+        """
+        window, shape = Segments(*self.window), (*fit.ratio.shape, _PERTURBATIONS)
+        signs = torch.randint(2, shape, generator=self.features.random) * 2 - 1
+        shifts = fit.system.solve(fit.td_error[..., :1] * signs)
+        moved = fit.system.value(self._encode(window.observation), shifts)
+        values = torch.cat([fit.values[..., :1], moved], dim=-1)
+        at_start = values[window.age == window.age.min()]  # the window may hold no age of 0
+        bias = at_start.mean(0) - stationary @ _recent(values)
+        variance = bias[1:].square().mean() + at_start[:, 0].var(correction=0) / len(at_start)
+        return bias[0], variance.sqrt(), fit.system.td_error(0.0, shifts).square().mean(-1).sqrt()
+
     def _encode(self, observations: Tensor) -> Tensor:
         return self.features(self._normaliser(observations))
 
@@ -147,6 +147,11 @@ class ContinuousCritic(Critic):
             self.horizon = _ROLLOUT_LENGTHS[1]
         elif window.age.max() + 1 >= self.horizon:
             self.horizon = int(np.clip(10 * mixing_time, *_ROLLOUT_LENGTHS))
+
+
+def _recent(values: Tensor) -> Tensor:
+    """[N, ...] the latest steps of `values` [T, L, ...]."""
+    return values.flatten(0, 1)[-_RECENT:]
 
 
 def _weightings(age: Tensor, episodic: bool) -> tuple[Tensor, Tensor]:

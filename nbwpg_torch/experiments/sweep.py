@@ -44,6 +44,7 @@ class Sweep:
         starts = _starts(config, seeds, grid)
         trainer = Trainer(task, config, starts[:1])  # bad settings fail before a folder is made
         trainer.sampler.close()
+        config = trainer.full_config()
         size = _chunk_size(task, config, len(starts), trainer)
         return cls(
             Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size)

@@ -48,6 +48,10 @@ class Sampler(Stateful, ABC):
         """Returns of the episodes that have finished since the last call."""
         return []
 
+    def cuts_rollouts(self) -> bool:
+        """Whether the horizon ends rollouts, so that a longer one would change anything."""
+        return True
+
     def close(self) -> None:
         """Release the environments."""
 
@@ -73,6 +77,9 @@ class GymSampler(Sampler):
 
     def episode_returns(self) -> list[float]:
         return [value for player in self._players for value in player.take_returns()]
+
+    def cuts_rollouts(self) -> bool:
+        return any(player.was_cut for player in self._players)
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """An environment's own state cannot be stored, so rollouts start afresh."""

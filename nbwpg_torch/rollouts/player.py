@@ -29,6 +29,7 @@ class Player:
         self.env, self._encode, self._restart = env, encode, restart
         self.returns: deque[float] = deque(maxlen=100_000)  # bounded, in case nobody asks
         self._return = 0.0
+        self.was_cut = False  # whether a rollout has ever reached the trainer's own horizon
         self.has_time_limit = bool(env.spec and env.spec.max_episode_steps)
         self.reset(seed)
 
@@ -60,6 +61,7 @@ class Player:
             self.observation = self._encode(observation, info)
         step = Step(reward, self.observation, absorbed)
         self.has_time_limit |= bool(truncated)
+        self.was_cut |= bool(self.age >= horizon and not (absorbed or truncated))
         if absorbed or (truncated and not terminated) or self.age >= horizon:
             self.reset()
         return step

@@ -1,6 +1,7 @@
 """The training loop, for B runs at once: collect, evaluate, step."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -93,6 +94,14 @@ class Trainer(Stateful):
         if self.config.rollout_length:
             return np.full(len(self.theta), self.config.rollout_length)
         return self.critic.rollout_length(self.budget)
+
+    def full_config(self) -> Config:
+        """With the budget spelled out, so that a stored run outlives a change of defaults."""
+        return (
+            replace(self.config, steps=self.budget)
+            if self.config.preset == "default"
+            else self.config
+        )
 
     def _next_batch(self) -> int:
         due = self.budget * (self.iteration + 1) // self.iterations - self.env_steps

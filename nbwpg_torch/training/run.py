@@ -134,10 +134,8 @@ def open_run(
     config = replace(config, policy=policy_name(task, config))
     run = Run(task, config, module)
     if run_dir is not None or always_store:
-        if config.preset == "default":
-            config = replace(config, steps=run.trainer.budget)
         path = fresh_path(task, config) if run_dir is None else Path(run_dir)
-        run.path = Folder.create(path, "run", task, config).path
+        run.path = Folder.create(path, "run", task, run.trainer.full_config()).path
     return run
 
 

@@ -43,7 +43,7 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
 
 def _warnings(trainer: Trainer, at: Evaluation) -> Iterator[str]:
     length, needed = int(trainer.rollout_length().max()), float(at.mixing_time[0])
-    if trainer.config.preset == "default" and length < needed:
+    if trainer.config.preset == "default" and length < needed and trainer.sampler.cuts_rollouts():
         flags = (
             "--rollout-length" if trainer.config.rollout_length else "--steps or --rollout-length"
         )

@@ -92,7 +92,9 @@ def test_a_time_limit_is_not_termination():
 
 
 def test_cart_pole_is_learned_logged_and_played_in_bounded_memory(nbwpg):
-    assert nbwpg("train", "--env", "CartPole-v1", "--steps", 20_000, "--run-dir", "run").status == 0
+    result = nbwpg("train", "--env", "CartPole-v1", "--steps", 20_000, "--run-dir", "run")
+    assert result.status == 0
+    assert "warning" not in result.err
     returns = [value for _, value in curves("run")["rollouts/episode_return"]]
     assert returns[0] < 50 < 300 < max(returns)
     assert json.loads(nbwpg("evaluate", "run", "--episodes", 5, "--json").out)["mean_return"] > 300
