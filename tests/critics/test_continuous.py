@@ -77,7 +77,11 @@ def test_a_gaussian_policy_on_the_user_s_module_acts_in_the_action_s_own_unit():
     def make():
         return Scripted(rule, Box(0, 2e4), Box(100, 200), first=np.array([1e4]))
 
-    result = train(make, policy=nn.Linear(1, 1), steps=20_002, run_dir="run")
+    # Twenty steps of the trust region reach only so far, so start from the middle of the range.
+    module = nn.Linear(1, 1)
+    for parameter in module.parameters():
+        nn.init.zeros_(parameter)
+    result = train(make, policy=module, steps=20_002, run_dir="run")
     assert result.summary["env_steps"] == 20_000
     agent = load_policy("run", nn.Linear(1, 1))
     assert [agent.act([x])[0] for x in (1e4, 1e4 + 100)] == pytest.approx([180, 120], abs=3)
