@@ -13,7 +13,7 @@ from nbwpg_torch import solve, train
 from nbwpg_torch.mdp.catalogue import PROBLEMS
 from nbwpg_torch.mdp.evaluation import evaluate
 
-NAMES, SEEDS, STEPS = ("B3", "lure", "queue"), (100, 101), 51_200
+NAMES, SEEDS, STEPS = ("B3", "lure", "queue"), (1000,), 51_200
 DISCOUNTS = (0.9, 0.99, 0.999)
 
 
