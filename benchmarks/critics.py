@@ -75,7 +75,7 @@ def candidate(name: str, steps: int, seed: int, kind: str) -> dict[str, Any]:
 
 
 def candidates(bench: Bench) -> None:
-    tasks, seeds = control.TASKS[1:], range(control.FIRST_SEED, control.FIRST_SEED + 2)
+    tasks, seeds = control.TASKS[1:], range(control.FIRST_SEED, control.FIRST_SEED + 1)
     rows = []
     for label, function, settings in [
         ("least-squares TD on learned features (the default)", control.ours, {}),
@@ -85,7 +85,7 @@ def candidates(bench: Bench) -> None:
         runs = bench.run(
             [partial(function, n, control.SHORT, s, **settings) for n in tasks for s in seeds]
         )
-        rows.append((label, control.returns_cell(runs[:2]), control.returns_cell(runs[2:])))
+        rows.append((label, *(f"{run['return']:.1f}" for run in runs)))
     publish("critics", ("critic", *tasks), rows)
 
 

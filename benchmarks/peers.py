@@ -47,9 +47,11 @@ def peers(bench: Bench) -> None:
     methods += [
         (f"{a}, discount {d}", peer_run, (a, d)) for a in ("TRPO", "PPO") for d in DISCOUNTS
     ]
+    cases = [(name, seed) for name in NAMES for seed in SEEDS]
+    results = bench.run([partial(f, *case, *more) for _, f, more in methods for case in cases])
     rows = []
-    for label, function, settings in methods:
-        runs = bench.run([partial(function, n, seed, *settings) for n in NAMES for seed in SEEDS])
+    for index, (label, _, _) in enumerate(methods):
+        runs = results[index * len(cases) : (index + 1) * len(cases)]
         shares = np.reshape([run["solved"] for run in runs], (len(NAMES), -1, 2)).mean(1)
         seconds = np.median([run["seconds"] for run in runs])
         cells = (f"{stochastic:.0%} / {greedy:.0%}" for stochastic, greedy in shares)
