@@ -105,6 +105,10 @@ class Spaces:
         scaled = self._centre + self._radius * action.reshape(box.shape)
         return np.minimum(np.maximum(scaled, box.low), box.high).astype(box.dtype)
 
+    def description(self) -> list[dict[str, Any]]:
+        """Both spaces as plain values, for a checkpoint."""
+        return [describe(self.observation), describe(self.action)]
+
     def _observe(self, observation: Any) -> Any:
         if self.states:
             index = self.states.index(observation)

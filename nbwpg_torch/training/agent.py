@@ -11,7 +11,7 @@ from torch import nn
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.policies.build import build_policy
 from nbwpg_torch.policies.modules import Masked
-from nbwpg_torch.rollouts.spaces import Spaces, describe, rebuild
+from nbwpg_torch.rollouts.spaces import Spaces, rebuild
 from nbwpg_torch.training.folder import CHECKPOINT, Folder
 from nbwpg_torch.training.loop import Trainer
 from nbwpg_torch.training.storage import read_tensors
@@ -53,7 +53,7 @@ def interface_of(trainer: Trainer) -> dict[str, Any]:
     """All that an agent needs to know of the environment, so that loading one needs none."""
     task, spaces = trainer.task, trainer.task.spaces
     return {
-        "spaces": [describe(spaces.observation), describe(spaces.action)],
+        "spaces": spaces.description(),
         "names": None if task.make else task.names(),
         "available": torch.tensor(trainer.sampler.available[0]) if spaces.is_finite else None,
     }

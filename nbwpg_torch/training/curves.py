@@ -64,10 +64,11 @@ class Curves(Stateful):
         """All at once, since a batch of policies costs little more than one."""
         exact = self._referee.values(torch.cat([at.log_probs for at in evaluations]))
         optimum = self._referee.optimum()
-        for index, at in enumerate(evaluations):
+        tables = [scalars for (_, _, scalars), _ in self._pending]
+        for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
             weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]
             error = at.q_b[0] - torch.from_numpy(exact.q_b[index, : len(weights)])
-            self._pending[index][0][2].update(
+            scalars.update(
                 {
                     "gain/exact": exact.gain[index],
                     "gain/optimal": optimum.gain,

@@ -143,7 +143,7 @@ def _identity(trainer: Trainer) -> dict[str, Any]:
     """What must not change under a checkpoint. A policy's file may move, and so may the run."""
     settings = trainer.config.settings() | {"steps": trainer.budget}
     fixed = {k: v for k, v in settings.items() if k not in ("policy", "device", "threads")}
-    return fixed | {"pair of spaces": interface_of(trainer)["spaces"]}
+    return fixed | {"pair of spaces": trainer.task.spaces.description()}
 
 
 def _resume(folder: Folder, env: Any, module: nn.Module | None) -> Run:
