@@ -13,9 +13,9 @@ from matplotlib.figure import Figure
 from benchmarks.baselines import train_peer
 from benchmarks.harness import IMAGES, Bench, publish
 from nbwpg_torch.experiments.playback import play_episodes
+from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.run import Run
 
 TASKS = ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")
 SHORT, LONG = 100_000, 300_000

@@ -9,14 +9,14 @@ from torch import Tensor
 
 from benchmarks import control
 from benchmarks.harness import Bench, publish
-from nbwpg_torch.critics.continuous import ContinuousCritic
-from nbwpg_torch.critics.features import Features
-from nbwpg_torch.mdp.evaluation import evaluate
+from nbwpg_torch.critics.network.critic import NetworkCritic
+from nbwpg_torch.critics.network.features import Features
+from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.rollouts.continuous import Segments
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
-from nbwpg_torch.training.run import Run
 
 
 class RandomFeatures(Features):
@@ -50,7 +50,7 @@ class Heads(Features):
         return self.unit[0] + self.unit[1] * self.network(observations.float()).double()
 
 
-class NetworkCritic(ContinuousCritic):
+class HeadsCritic(NetworkCritic):
     """The same network, read from its heads with no least-squares solve."""
 
     def _fit(self, *arguments: Any) -> Any:
@@ -70,7 +70,7 @@ def candidate(name: str, steps: int, seed: int, kind: str) -> dict[str, Any]:
     critic, size = run.trainer.critic, run.trainer.task.spaces.observation_size
     critic.features = (RandomFeatures if kind == "random" else Heads)(size, seed)
     if kind == "heads":
-        critic.__class__ = NetworkCritic
+        critic.__class__ = HeadsCritic
     return control.finish(run)
 
 
@@ -99,7 +99,7 @@ def weightings(bench: Bench) -> None:
         uniform = np.full((runs, 1, *mdp.shape), 0.5)
         batch = trainer.sampler.collect(uniform, steps, np.full(runs, length))
         trainer.critic.learn(batch)
-        replayed = trainer.critic.evaluate(trainer.actor, trainer.theta).deviation.numpy()
+        replayed = trainer.evaluate().deviation.numpy()
         signs = np.where(batch.age < length // 2, 1, -1) * length / steps
         counted = [
             np.bincount(s, w, len(mdp.states)) for s, w in zip(batch.state, signs, strict=True)

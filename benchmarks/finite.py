@@ -10,10 +10,10 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import IMAGES, Bench, publish
 from nbwpg_torch import from_arrays, solve, train
+from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.experiments.batch import grid_starts, train_batch
-from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS, PROBLEMS
-from nbwpg_torch.mdp.evaluation import evaluate
-from nbwpg_torch.rollouts.builtin import FiniteEnv
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
+from nbwpg_torch.problems.environments import FiniteEnv
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start

@@ -10,8 +10,8 @@ import torch
 from benchmarks.baselines import continuing, train_peer
 from benchmarks.harness import Bench, publish
 from nbwpg_torch import solve, train
-from nbwpg_torch.mdp.catalogue import PROBLEMS
-from nbwpg_torch.mdp.evaluation import evaluate
+from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.problems.catalogue import PROBLEMS
 
 NAMES, SEEDS, STEPS = ("B3", "lure", "queue"), (1000,), 51_200
 DISCOUNTS = (0.9, 0.99, 0.999)

@@ -18,8 +18,8 @@ from benchmarks.baselines import continuing, train_peer
 from benchmarks.finite import grid_rows
 from benchmarks.harness import ROOT, Bench, publish
 from nbwpg_torch import MDP, solve, train, write_mdp
-from nbwpg_torch.mdp.catalogue import PROBLEMS, queue
-from nbwpg_torch.mdp.evaluation import evaluate
+from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.problems.catalogue import PROBLEMS, queue
 
 STEPS = 128_000
 WIDE = """

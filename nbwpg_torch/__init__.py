@@ -7,15 +7,15 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.exact.solver import solve
+from nbwpg_torch.files.models import read_mdp, write_mdp
 from nbwpg_torch.mdp.arrays import from_arrays
-from nbwpg_torch.mdp.files import read_mdp, write_mdp
 from nbwpg_torch.mdp.model import MDP
-from nbwpg_torch.mdp.solver import solve
-from nbwpg_torch.rollouts.builtin import register_problems as _register_problems
+from nbwpg_torch.problems.environments import register_problems as _register_problems
 
 if TYPE_CHECKING:
-    from nbwpg_torch.training.agent import load_policy
-    from nbwpg_torch.training.run import train
+    from nbwpg_torch.experiments.run import train
+    from nbwpg_torch.store.agent import load_policy
 
 __all__ = [
     "MDP",
@@ -28,7 +28,7 @@ __all__ = [
     "write_mdp",
 ]
 
-_NEED_TORCH = {"train": "training.run", "load_policy": "training.agent"}
+_NEED_TORCH = {"train": "experiments.run", "load_policy": "store.agent"}
 
 
 def __getattr__(name: str) -> Any:

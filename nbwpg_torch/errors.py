@@ -38,3 +38,8 @@ def explain(error: Exception) -> str:
     own = [frame for frame in frames if not any(part in frame.filename for part in libraries)]
     place = f" ({own[-1].filename}, line {own[-1].lineno})" if own else ""
     return f"{type(error).__name__}: {error}{place}"
+
+
+def flag(name: str) -> str:
+    """A setting's name on the command line."""
+    return "--" + name.replace("_", "-")

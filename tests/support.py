@@ -13,12 +13,12 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from nbwpg_torch.critics.tabular import TabularCritic
+from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.experiments.batch import train_batch
-from nbwpg_torch.mdp.catalogue import PROBLEMS
-from nbwpg_torch.policies.actor import Actor
+from nbwpg_torch.policies.actor import Actor, Policies
 from nbwpg_torch.policies.modules import Softmax
-from nbwpg_torch.rollouts.builtin import FiniteEnv
+from nbwpg_torch.problems.catalogue import PROBLEMS
+from nbwpg_torch.problems.environments import FiniteEnv
 from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
@@ -41,13 +41,13 @@ def rows(env, seeds=10, starts=None, **settings):
 
 
 def fitted(mdp, policy, steps, runs=1, horizon=50):
-    """The tabular critic's view of `policy` [1, S, A], from uniformly random rollouts."""
+    """The table critic's view of `policy` [1, S, A], from uniformly random rollouts."""
     sampler = Simulator(mdp, range(runs))
-    critic = TabularCritic(sampler, widening=0.0)
+    critic = TableCritic(sampler, widening=0.0)
     critic.learn(sampler.collect(sampler.available[:, None] * 1.0, steps, np.full(runs, horizon)))
     actor = Actor(Softmax(*mdp.shape), len(mdp.states))
     theta = torch.from_numpy(policy).clamp_min(1e-300).log().flatten(1).repeat(runs, 1)
-    return actor, theta, critic.evaluate(actor, theta)
+    return actor, theta, critic.evaluate(Policies(actor, theta))
 
 
 class Hidden(gymnasium.Env):

@@ -8,19 +8,30 @@ from typing import Annotated
 from tyro.conf import Positional, arg
 
 from nbwpg_torch.rollouts.task import Source
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.config import Config, Learning, Machine, Paper
 
 Folder = Annotated[Path | None, arg(metavar="DIR")]
 
 
 @dataclass(frozen=True, kw_only=True)
-class Train(Config):
-    """Learn the policy with the best gain and, among those, the best bias."""
+class Storage:
+    """Where the run is kept."""
 
     run_dir: Folder = None
     """Where to write. By default, a new folder under runs/. A run is never overwritten."""
     resume: Folder = None
     """Continue this run from its last checkpoint, with its own settings."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Train:
+    """Learn the policy with the best gain and, among those, the best bias."""
+
+    problem: Source
+    learning: Learning
+    run: Storage
+    machine: Machine
+    paper: Paper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,8 +59,8 @@ class Evaluate:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Sweep(Config):
-    """Train many runs, and write results.csv and sweep.png."""
+class Runs:
+    """Which runs, and where."""
 
     out: Folder = None
     """Where to write."""
@@ -63,6 +74,17 @@ class Sweep(Config):
     """A Dask scheduler to send the runs to."""
     resume: Folder = None
     """Finish this sweep, with its own settings."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Sweep:
+    """Train many runs, and write results.csv and sweep.png."""
+
+    problem: Source
+    learning: Learning
+    sweep: Runs
+    machine: Machine
+    paper: Paper
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,3 +118,10 @@ COMMANDS: dict[str, Callable[..., object]] = {
     command.__name__.lower(): command
     for command in (Train, Solve, Evaluate, Sweep, Reproduce, Export, Envs)
 }
+
+
+def config(args: Train | Sweep) -> Config:
+    """The groups exist for the help alone."""
+    return Config(
+        **vars(args.problem), **vars(args.learning), **vars(args.machine), **vars(args.paper)
+    )

@@ -9,18 +9,17 @@ from typing import Any
 
 from nbwpg_torch.cli import arguments, display
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.mdp import solver
-from nbwpg_torch.mdp.blackwell import blackwell_discount
-from nbwpg_torch.mdp.catalogue import PROBLEMS
-from nbwpg_torch.mdp.files import write_mdp
+from nbwpg_torch.exact import solver
+from nbwpg_torch.exact.blackwell import blackwell_discount
+from nbwpg_torch.files.models import write_mdp
+from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.rollouts.task import open_task
-from nbwpg_torch.training.config import Config
 
 
 def train(args: arguments.Train) -> None:
-    from nbwpg_torch.training.run import open_run
+    from nbwpg_torch.experiments.run import open_run
 
-    run = open_run(Config(**args.settings()), args.run_dir, args.resume, always_store=True)
+    run = open_run(arguments.config(args), args.run.run_dir, args.run.resume, always_store=True)
     trainer, folder = run.trainer, shlex.quote(str(run.path))
     with _resumable("train", run.path), display.progress() as show:
 
@@ -63,13 +62,13 @@ def evaluate(args: arguments.Evaluate) -> None:
         display.playback(report)
 
 
-def sweep(args: arguments.Sweep) -> None:
+def sweep(command: arguments.Sweep) -> None:
     from nbwpg_torch.experiments.sweep import Sweep
     from nbwpg_torch.experiments.sweep_plot import plot_sweep
 
+    config, args = arguments.config(command), command.sweep
     if args.workers < 1 or (args.workers > 1 and args.scheduler):
         raise InputError("Give either --workers, at least 1, or --scheduler.")
-    config = Config(**args.settings())
     if args.resume:
         job = Sweep.resume(args.resume, config, args.seeds, args.grid, args.out)
     elif args.out:

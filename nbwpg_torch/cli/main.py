@@ -30,7 +30,11 @@ def main(argv: Sequence[str] | None = None) -> None:
             prog="nbwpg",
             description="Reinforcement learning with no discount factor.",
             args=list(sys.argv[1:] if argv is None else argv) or ["--help"],
-            config=(tyro.conf.FlagCreatePairsOff, tyro.conf.DisallowNone),
+            config=(
+                tyro.conf.FlagCreatePairsOff,
+                tyro.conf.DisallowNone,
+                tyro.conf.OmitArgPrefixes,
+            ),
         )
         getattr(commands, type(arguments).__name__.lower())(arguments)
     except InputError as error:

@@ -1,1 +1,1 @@
-"""q_b and q_1 from experience, their compatible part, and the exact oracle. Private."""
+"""What a critic offers, and the compatible fit. Private."""

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nbwpg_torch.mdp.model import Integers
-from nbwpg_torch.policies.actor import Actor, Choices
+from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.stateful import Stateful
 
 SIGNIFICANCE = 3.0  # standard errors within which two values count as tied
@@ -43,11 +44,34 @@ class Evaluation:
         """[B, N, 1]."""
         return self.log_probs.argmax(-1, keepdim=True)
 
+    def gap(self, values: Tensor) -> Tensor:
+        """[B, N, K] how far each available action falls short of the state's best."""
+        available = self.choices.available
+        best = values.masked_fill(~available, -torch.inf).amax(-1, keepdim=True)
+        return (best - values) * available
+
+    def centre(self, values: Tensor) -> Tensor:
+        """[B, N, K] `values` less their mean under the policy."""
+        if self.choices.actions is not None:
+            return values - self.pooled_mean(values, self.mass)
+        # Measuring from the likeliest action keeps a near-certain one's advantage from rounding.
+        values = values - values.gather(-1, self.likeliest)
+        return (values - (self.mass * values).sum(-1, keepdim=True)) * self.choices.available
+
+    def pooled_mean(self, values: Tensor, mass: Tensor) -> Tensor:
+        """The mean over the samples before mixing for those, and after mixing for the rest."""
+        late = (self.stationary > 0)[..., None]
+        after, before = (
+            (part * values).sum(1, keepdim=True) / part.sum(1, keepdim=True).clamp_min(1e-300)
+            for part in (mass * late, mass * ~late)
+        )
+        return torch.where(late, after, before)
+
 
 class Critic(Stateful, ABC):
     @abstractmethod
-    def behaviour(self, actor: Actor, theta: Tensor) -> Any:
-        """How the sampler should act to tell this critic about the policies `theta` [B, P]."""
+    def behaviour(self, policies: Policies) -> Any:
+        """How the sampler should act to tell this critic about `policies`."""
 
     @abstractmethod
     def rollout_length(self, budget: int) -> Integers:
@@ -58,8 +82,11 @@ class Critic(Stateful, ABC):
         """Take in what the sampler collected."""
 
     @abstractmethod
-    def evaluate(self, actor: Actor, theta: Tensor) -> Evaluation:
-        """Evaluate the policies `theta` [B, P]."""
+    def evaluate(self, policies: Policies) -> Evaluation:
+        """It changes nothing, so looking at a run cannot alter it."""
+
+    def adapt(self, at: Any) -> None:
+        """Prepare for the next batch, given this critic's own latest evaluation."""
 
     def untried(self) -> int:
         """How many actions the first run has never taken, in the states that it has reached."""

@@ -1,1 +1,1 @@
-"""Sweeps, the paper's experiments and plots. Private."""
+"""Single runs, sweeps, evaluation and the paper's figures. Private."""

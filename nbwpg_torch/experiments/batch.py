@@ -9,11 +9,11 @@ import numpy as np
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.backend import torch_settings
+from nbwpg_torch.policies.modules import parameter_grid
 from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.exact import Referee
 from nbwpg_torch.training.loop import Start, Trainer, policy_name
-from nbwpg_torch.training.paper import parameter_grid
+from nbwpg_torch.training.referee import Referee
 
 _CURVE_POINTS = 20
 _RELATIVE_TOLERANCE = 0.02  # for a problem that states none
@@ -24,18 +24,25 @@ def grid_starts(seed: int, resolution: int = 41) -> list[Start]:
     return [Start(seed, (a, b)) for a, b in parameter_grid(resolution).tolist()]
 
 
-def train_batch(task: Task, config: Config, starts: Sequence[Start]) -> dict[str, Any]:
-    """Rows, and [points, B] curves of the gain and the bias against `steps`, as plain values."""
+def train_batch(
+    task: Task, config: Config, starts: Sequence[Start], stop_early: bool = False
+) -> dict[str, Any]:
+    """Rows, and [points, B] curves of the gain and the bias against `steps`, as plain values.
+
+    With `stop_early`, the loop ends once no run can move again.
+    """
     with torch_settings(config.threads):
         trainer = Trainer(task, config, starts)
         referee, every = Referee(trainer), max(trainer.iterations // _CURVE_POINTS, 1)
         steps, points = [], []
         with closing(trainer.sampler):
             for iteration in trainer:
+                if stop_early and trainer.optimiser.finished:
+                    break
                 if (trainer.iteration - 1) % every == 0 and trainer.iteration < trainer.iterations:
                     steps.append(trainer.env_steps or trainer.iteration)
                     points.append(_values(referee, iteration.evaluation))
-        at = trainer.critic.evaluate(trainer.actor, trainer.theta)
+        at = trainer.evaluate()
     gain, bias = _values(referee, at)
     steps.append(trainer.env_steps or trainer.iteration)
     points.append((gain, bias))

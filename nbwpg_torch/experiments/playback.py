@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.mdp.evaluation import evaluate
+from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.mdp.model import MDP, Floats
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.player import Player
 from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.rollouts.task import Task
-from nbwpg_torch.training.agent import load_policy
-from nbwpg_torch.training.folder import Folder
+from nbwpg_torch.store.agent import load_policy
+from nbwpg_torch.store.folder import Folder
 
 _UNLIMITED_STEPS = 1000  # where the environment sets no time limit
 

@@ -14,9 +14,9 @@ from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.experiments.workers import run_jobs
 from nbwpg_torch.policies.build import BUILT_IN
 from nbwpg_torch.rollouts.task import Task, open_task
-from nbwpg_torch.training import storage
+from nbwpg_torch.store import storage
+from nbwpg_torch.store.folder import RESULTS, Folder
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.folder import RESULTS, Folder
 from nbwpg_torch.training.loop import Start, Trainer, policy_name
 
 _MOST_RUNS = 1_000_000

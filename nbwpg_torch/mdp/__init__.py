@@ -1,1 +1,1 @@
-"""Finite MDPs: the type, exact evaluation, the solver, built-in problems, files. Private."""
+"""The finite MDP type, its checks and limits, and ways to build one. Private."""

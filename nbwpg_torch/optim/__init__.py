@@ -1,1 +1,1 @@
-"""Gradients, Fisher matrices, the barrier and the step. Private."""
+"""The default step: gradients, the barrier and the natural direction. Private."""

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch.optim import schedules
 
 _POOLED_SIGNIFICANCE = 4.0  # standard errors; above SIGNIFICANCE, so one tie never reaches it
 
@@ -27,9 +28,6 @@ class Advantages(Protocol):
 
     def temperature(self, progress: float) -> float:
         """The weight of the entropy bonus."""
-
-    def centre(self, at: Evaluation, values: Tensor) -> Tensor:
-        """`values` less their mean under the policy."""
 
     def significant(self, at: Evaluation) -> Tensor:
         """The advantage in q_b, with differences that are within the noise removed."""
@@ -51,51 +49,42 @@ class EveryAction:
         return 4.0
 
     def temperature(self, progress: float) -> float:
-        # The entropy bonus holds a worse action about 1 / temperature below the best in log pi.
-        return 30.0 ** -min(progress / 0.9, 1.0)
-
-    def centre(self, at: Evaluation, values: Tensor) -> Tensor:
-        # Measuring from the likeliest action keeps a near-certain one's advantage from rounding.
-        values = values - values.gather(-1, at.likeliest)
-        return (values - (at.mass * values).sum(-1, keepdim=True)) * at.choices.available
+        return schedules.table_temperature(progress)
 
     def significant(self, at: Evaluation) -> Tensor:
-        gap = _gap(at, at.q_b)
+        gap = at.gap(at.q_b)
         # In a large problem, gaps that are each within the noise add up to a loss that is not.
         # The threshold narrows by as much as that sum exceeds its own limit.
         tied = at.stationary[..., None] * (gap <= SIGNIFICANCE * at.gap_error)
         loss, noise = (tied * gap).amax(-1).sum(-1), (tied * at.gap_error).amax(-1).norm(dim=-1)
         narrowing = (_POOLED_SIGNIFICANCE * noise / loss).nan_to_num(1.0).clamp_max(1.0)
         threshold = SIGNIFICANCE * narrowing[:, None, None] * at.gap_error
-        return self.centre(at, -gap * (gap > threshold))
+        return at.centre(-gap * (gap > threshold))
 
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         return (at.stationary * advantage.amax(-1)).sum(-1)
 
     def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
         """The mean gap of the worse actions, which does not fade as they become rare."""
-        gap = _gap(at, advantage)
+        gap = at.gap(advantage)
         weights = at.log_probs.masked_fill(gap == 0, -1e300)
         weights = (weights - weights.amax(-1, keepdim=True)).exp()
         return (weights * gap).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
 
     def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
         """A policy that is sure of the wrong action has no gradient, but log pi(best) has one."""
-        best = ((_gap(at, advantage) == 0) & at.choices.available).double()
-        return 0.01**progress * best / best.sum(-1, keepdim=True)
+        best = ((at.gap(advantage) == 0) & at.choices.available).double()
+        return schedules.table_pull(progress) * best / best.sum(-1, keepdim=True)
 
 
 class SampledAction:
     stiffness, largest, damping, iterations = 1.0, 10.0, 0.05, 15
 
     def radius(self, progress: float) -> float:
-        return 0.05 * 0.04**progress
+        return schedules.network_radius(progress)
 
     def temperature(self, progress: float) -> float:
-        return 0.05 * max(0.0, 1 - progress / 0.7)
-
-    def centre(self, at: Evaluation, values: Tensor) -> Tensor:
-        return values - _pooled_mean(at, values, at.mass)
+        return schedules.network_temperature(progress)
 
     def significant(self, at: Evaluation) -> Tensor:
         return at.q_b * (at.q_b.abs() > SIGNIFICANCE * at.gap_error)
@@ -104,23 +93,7 @@ class SampledAction:
         return (at.stationary * advantage[..., 0].abs()).sum(-1)
 
     def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        return _pooled_mean(at, advantage.abs(), torch.ones_like(advantage))
+        return at.pooled_mean(advantage.abs(), torch.ones_like(advantage))
 
     def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
         return torch.zeros_like(advantage)
-
-
-def _gap(at: Evaluation, values: Tensor) -> Tensor:
-    """How far each available action falls short of the state's best."""
-    available = at.choices.available
-    return (values.masked_fill(~available, -torch.inf).amax(-1, keepdim=True) - values) * available
-
-
-def _pooled_mean(at: Evaluation, values: Tensor, mass: Tensor) -> Tensor:
-    """The mean over the samples before mixing for those, and after mixing for the rest."""
-    late = (at.stationary > 0)[..., None]
-    after, before = (
-        (part * values).sum(1, keepdim=True) / part.sum(1, keepdim=True).clamp_min(1e-300)
-        for part in (mass * late, mass * ~late)
-    )
-    return torch.where(late, after, before)

@@ -1,6 +1,8 @@
-"""The gradients of gain and bias, as state weightings applied to action values.
+"""The three terms behind the gradients of gain and bias, and the G and F that sum them.
 
-gain:  G(mu, q_b)        bias:  G(H[s0], q_b) + G(mu, q_1), before and after mixing
+    grad g = G(mu, q_b)        grad b = G(H[s0], q_b) + G(mu, q_1), before and after mixing
+
+A term is a state weighting times an advantage, [B, N, K]. `gradient` sums one against the scores.
 """
 
 from torch import Tensor
@@ -9,24 +11,24 @@ from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.policies.scores import Scores
 
 
-def gradient(scores: Scores, mass: Tensor, weighting: Tensor, q: Tensor) -> Tensor:
-    """[B, P] G(d, q) for a state weighting d [B, N], and `mass` and `q` [B, N, K]."""
-    return scores.gradient((weighting[..., None] * mass * q).flatten(1)[..., None])[..., 0]
+def gain_term(at: Evaluation) -> Tensor:
+    return at.stationary[..., None] * at.centre(at.q_b)
+
+
+def pre_mixing_term(at: Evaluation) -> Tensor:
+    return at.deviation[..., None] * at.centre(at.q_b)
+
+
+def post_mixing_term(at: Evaluation) -> Tensor:
+    """By the q_1 identity, which needs no gradient of q_b."""
+    return at.stationary[..., None] * at.centre(at.q_1)
+
+
+def gradient(scores: Scores, mass: Tensor, term: Tensor) -> Tensor:
+    """[B, P] G, where `mass` [B, N, K] is the chance of each action."""
+    return scores.gradient((mass * term).flatten(1)[..., None])[..., 0]
 
 
 def fisher(scores: Scores, mass: Tensor, weighting: Tensor) -> Tensor:
-    """[B, P, P] F(d)."""
+    """[B, P, P] F(d), for a state weighting d [B, N]."""
     return scores.fisher((weighting[..., None] * mass).flatten(1))
-
-
-def gain_gradient(scores: Scores, at: Evaluation) -> Tensor:
-    return gradient(scores, at.mass, at.stationary, at.q_b)
-
-
-def pre_mixing(scores: Scores, at: Evaluation) -> Tensor:
-    return gradient(scores, at.mass, at.deviation, at.q_b)
-
-
-def post_mixing(scores: Scores, at: Evaluation) -> Tensor:
-    """By the q_1 identity, which needs no gradient of q_b."""
-    return gradient(scores, at.mass, at.stationary, at.q_1)

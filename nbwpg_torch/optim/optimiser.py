@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.critics.critic import Critic, Evaluation
 from nbwpg_torch.policies.scores import Scores
 from nbwpg_torch.stateful import Stateful
 
@@ -19,6 +19,20 @@ class Step(NamedTuple):
 
 
 class Optimiser(Stateful, ABC):
+    @property
+    def finished(self) -> bool:
+        """Whether every later step would leave every run where it is."""
+        return False
+
     @abstractmethod
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
         """Improve `theta` [B, P], given its scores and its evaluation."""
+
+
+class Method(NamedTuple):
+    """What a preset puts into the one training loop."""
+
+    critic: Critic
+    optimiser: Optimiser
+    iterations: int
+    steps: int  # of the environment, spread evenly over the iterations

@@ -1,6 +1,7 @@
 """A module as a function of flat parameters, so that B runs share one module."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor, nn
@@ -107,6 +108,19 @@ class Actor:
         except (RuntimeError, IndexError):
             return False
         return True
+
+
+@dataclass(frozen=True)
+class Policies:
+    """The B policies of one iteration."""
+
+    actor: Actor
+    theta: Tensor  # [B, P]
+
+    @cached_property
+    def logits(self) -> Tensor:
+        """[B, S, A] in every state of a finite problem."""
+        return self.actor.outputs(self.theta, None)
 
 
 def flat_parameters(module: nn.Module) -> Tensor:

@@ -1,7 +1,10 @@
 """The built-in policies. Each maps a batch of observations to action logits (or means)."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
+
+from nbwpg_torch.mdp.model import Floats
 
 
 class Sigmoid(nn.Module):
@@ -14,6 +17,12 @@ class Sigmoid(nn.Module):
     def forward(self, one_hot: Tensor) -> Tensor:
         logit = self.theta[0] * one_hot.argmax(-1) + self.theta[1]
         return torch.stack([logit, torch.zeros_like(logit)], dim=-1)
+
+
+def parameter_grid(resolution: int) -> Floats:
+    """[resolution^2, 2] the sigmoid policy's parameters from -10 to 10; theta1 changes fastest."""
+    axis = np.linspace(-10, 10, resolution)
+    return np.stack(np.meshgrid(axis, axis, indexing="ij"), axis=-1).reshape(-1, 2)
 
 
 class Softmax(nn.Module):

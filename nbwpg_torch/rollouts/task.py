@@ -13,15 +13,17 @@ import gymnasium
 from gymnasium.spaces import Discrete
 
 from nbwpg_torch.errors import InputError, blaming
-from nbwpg_torch.mdp import catalogue
-from nbwpg_torch.mdp.files import is_model_file, read_mdp
+from nbwpg_torch.files.models import is_model_file, read_mdp
 from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.problems import catalogue
 from nbwpg_torch.rollouts.gym_model import read_model
 from nbwpg_torch.rollouts.spaces import Spaces
 
 
 @dataclass(frozen=True, kw_only=True)
 class Source:
+    """Which problem."""
+
     env: str | None = None
     """A built-in problem (see `nbwpg envs`), a .csv or .npz file, or a Gymnasium id."""
     on_terminal: Literal["absorb", "restart"] = "absorb"

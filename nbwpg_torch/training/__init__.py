@@ -1,1 +1,1 @@
-"""Settings, the training loop, and what a run stores. Private."""
+"""The settings and the one loop. Private."""

@@ -7,25 +7,17 @@ import types
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.rollouts.task import Source
 
 _LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
-_PAPER_ONLY = (
-    "preconditioner",
-    "absorption_time",
-    "beta",
-    "discount",
-    "penalty",
-    "outer_iterations",
-    "inner_iterations",
-    "episodes",
-)
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config(Source):
+class Learning:
+    """What is learned, and from how much experience."""
+
     policy: str | None = None
     """sigmoid, softmax, mlp or file.py:Name. By default, sigmoid for the paper's six problems,
     softmax for other finite ones, and otherwise mlp."""
@@ -38,35 +30,50 @@ class Config(Source):
     between 200,000 and 2,000,000; or 300,000 where the spaces are real-valued."""
     rollout_length: int | None = None
     """Steps before a rollout restarts. By default, it follows the evidence of mixing."""
-    device: str = "cpu"
-    """Where the policy runs. Only the CPU is tested."""
-    threads: int = 1
-    """Threads for torch. More than one helps only large networks."""
-    preset: Literal["default", "paper-exact", "paper-sampled"] = "default"
-    """default learns from rollouts alone. The others are the paper's, and use the model."""
     objective: Literal["barrier", "gain", "bias", "penalty", "discounted"] = "barrier"
     """barrier is gain, then bias. penalty and discounted need a paper preset."""
     post_mixing: Literal["q1", "grad-qb", "none"] | None = None
     """The bias gradient's post-mixing term. By default q1, or grad-qb in a paper preset."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Machine:
+    """Where it runs."""
+
+    device: str = "cpu"
+    """Where the policy runs. Only the CPU is tested."""
+    threads: int = 1
+    """Threads for torch. More than one helps only large networks."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Paper:
+    """The paper's own methods, which read the model. All of these need a paper preset."""
+
+    preset: Literal["default", "paper-exact", "paper-sampled"] = "default"
+    """default learns from rollouts alone. The others are the paper's, and use the model."""
     preconditioner: (
         Literal["identity", "hessian", "deviation", "analytic", "sampling", "state-action"] | None
     ) = None
-    """Paper presets: the bias's preconditioner. By default, the sampling-enabler Fisher."""
+    """The bias's preconditioner. By default, the sampling-enabler Fisher."""
     absorption_time: int | None = None
-    """Paper presets: the sampling-enabler Fisher's absorption time. By default, 2."""
+    """The sampling-enabler Fisher's absorption time. By default, 2."""
     beta: float | None = None
-    """Paper presets: the initial barrier weight. By default, 0.1 for A1 to A3, otherwise 100."""
+    """The initial barrier weight. By default, 0.1 for A1 to A3, otherwise 100."""
     discount: float | None = None
-    """Paper presets: the discount factor of --objective discounted."""
+    """The discount factor of --objective discounted."""
     penalty: float | None = None
-    """Paper presets: the weight phi of --objective penalty. By default, 1."""
+    """The weight phi of --objective penalty. By default, 1."""
     outer_iterations: int | None = None
-    """Paper presets: how many values of beta, each a tenth of the last. By default, 1."""
+    """How many values of beta, each a tenth of the last. By default, 1."""
     inner_iterations: int | None = None
-    """Paper presets: steps for each value of beta. By default, 100."""
+    """Steps for each value of beta. By default, 100."""
     episodes: int | None = None
     """paper-sampled: rollouts for each step. By default, 16."""
 
+
+@dataclass(frozen=True, kw_only=True)
+class Config(Paper, Machine, Learning, Source):
     def __post_init__(self) -> None:
         hints = get_type_hints(Config)
         for field in fields(Config):
@@ -79,7 +86,7 @@ class Config(Source):
         if self.discount is not None and not 0 <= self.discount < 1:
             raise InputError("--discount must be at least 0 and below 1.")
         if self.preset == "default":
-            used = [flag(name) for name in _PAPER_ONLY if getattr(self, name) is not None]
+            used = [flag(f.name) for f in fields(Paper) if getattr(self, f.name) != f.default]
             used += [f"--objective {self.objective}"] * (
                 self.objective in ("penalty", "discounted")
             )
@@ -91,10 +98,6 @@ class Config(Source):
 
     def settings(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(Config)}
-
-
-def flag(name: str) -> str:
-    return "--" + name.replace("_", "-")
 
 
 def _plain(value: Any, hint: Any, name: str) -> Any:

@@ -10,12 +10,12 @@ from torch import nn
 
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.optim.optimiser import Step
-from nbwpg_torch.policies.actor import Actor, flat_parameters
+from nbwpg_torch.policies.actor import Actor, Policies, flat_parameters
 from nbwpg_torch.policies.build import BUILT_IN, build_policy
 from nbwpg_torch.policies.scores import Scores, rehearse
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.rollouts.continuous import ContinuousSampler
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.finite import FiniteSampler
@@ -78,16 +78,22 @@ class Trainer(Stateful):
         """Between iterations the state is whole, so a run can be saved or stopped there."""
         actor, critic = self.actor, self.critic
         while self.iteration < self.iterations:
+            policies = Policies(actor, self.theta)
             if steps := self._next_batch():
-                behaviour = critic.behaviour(actor, self.theta)
+                behaviour = critic.behaviour(policies)
                 critic.learn(self.sampler.collect(behaviour, steps, self.rollout_length()))
-            evaluation = critic.evaluate(actor, self.theta)
+            evaluation = critic.evaluate(policies)
+            critic.adapt(evaluation)
             scores = Scores(actor, self.theta, evaluation.choices)
             step = self.optimiser.step(self.theta, scores, evaluation, self.iteration)
             self.theta = step.theta
             self.iteration += 1
             self.env_steps += steps
             yield Iteration(evaluation, scores, step)
+
+    def evaluate(self) -> Evaluation:
+        """Of the policies as they now stand."""
+        return self.critic.evaluate(Policies(self.actor, self.theta))
 
     def rollout_length(self) -> Integers:
         """[B], or [B, S] where it depends on the state that a rollout is in."""

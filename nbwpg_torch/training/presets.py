@@ -2,16 +2,15 @@
 
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
 from nbwpg_torch.critics.critic import Critic
-from nbwpg_torch.critics.tabular import WIDENING, TabularCritic
+from nbwpg_torch.critics.table.critic import WIDENING, TableCritic
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.optim.advantages import Advantages, EveryAction, SampledAction
 from nbwpg_torch.optim.natural import NaturalStep
-from nbwpg_torch.optim.optimiser import Optimiser
+from nbwpg_torch.optim.optimiser import Method
 from nbwpg_torch.policies.actor import Actor
 from nbwpg_torch.policies.modules import Normaliser
 from nbwpg_torch.rollouts.continuous import ContinuousSampler
@@ -22,22 +21,16 @@ from nbwpg_torch.training.config import Config
 _ITERATIONS = 100
 
 
-class Method(NamedTuple):
-    critic: Critic
-    optimiser: Optimiser
-    iterations: int
-    steps: int  # of the environment, spread evenly over the iterations
-
-
 def assemble(
     task: Task, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
 ) -> Method:
     """`seeds` has one entry for each run of the batch."""
     if config.preset == "default":
         return _model_free(task, config, actor, sampler, seeds)
-    from nbwpg_torch.training.paper import paper_method
+    from nbwpg_torch.paper.presets import Settings, paper_method
 
-    return paper_method(task, config, actor, sampler, seeds)
+    settings = Settings(*(getattr(config, name) for name in Settings._fields))
+    return paper_method(task, settings, actor, sampler, seeds)
 
 
 def _model_free(
@@ -46,13 +39,13 @@ def _model_free(
     critic: Critic
     advantages: Advantages
     if isinstance(sampler, ContinuousSampler):
-        from nbwpg_torch.critics.continuous import ContinuousCritic
+        from nbwpg_torch.critics.network.critic import NetworkCritic
 
         normaliser = next(part for part in actor.module.modules() if isinstance(part, Normaliser))
-        critic = ContinuousCritic(sampler, normaliser, task.spaces.actions is not None, seeds[0])
+        critic = NetworkCritic(sampler, normaliser, task.spaces.actions is not None, seeds[0])
         advantages, usual_steps, batches = SampledAction(), 300_000, (1_000, 2_000)
     else:
-        critic = TabularCritic(sampler, 0.0 if config.objective == "gain" else WIDENING)
+        critic = TableCritic(sampler, 0.0 if config.objective == "gain" else WIDENING)
         usual_steps = int(np.clip(10_000 * sampler.available[0].sum(), 200_000, 2_000_000))
         advantages, batches = EveryAction(), (1, 20_000)
     steps = config.steps or usual_steps

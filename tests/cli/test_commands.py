@@ -8,7 +8,7 @@ import pytest
 from support import ROOT, curves, spawn, summary
 
 from nbwpg_torch import MDP, load_policy, write_mdp
-from nbwpg_torch.mdp.catalogue import PROBLEMS
+from nbwpg_torch.problems.catalogue import PROBLEMS
 
 
 def test_train_py_learns_b1_and_says_where_the_curves_are():
@@ -144,3 +144,18 @@ def test_the_environment_example(nbwpg):
     assert result.summary["estimate"]["gain"] == pytest.approx((20 - 3) / 8 - 0.4, abs=0.05)
     nbwpg("train", "--env", "shop:Shop-v0", "--steps", 20_000, "--run-dir", "run")
     assert [load_policy("run").act(stock) for stock in range(5)] == [1, 0, 0, 0, 0]
+
+
+def test_a_default_run_imports_nothing_of_the_paper_s():
+    process = spawn("-X", "importtime", ROOT / "train.py", "--env", "B1", "--steps", 100)
+    imported = process.communicate()[1]
+    assert "nbwpg_torch.optim.natural" in imported
+    assert ".paper" not in imported
+
+
+@pytest.mark.parametrize("command", ["train", "sweep"])
+def test_the_help_ends_with_the_paper_s_flags(nbwpg, command):
+    groups = nbwpg(command, "--help").out.split(" options")[1:]
+    assert len(groups) > 3
+    assert "--beta" in groups[-1]
+    assert "--steps" not in groups[-1]

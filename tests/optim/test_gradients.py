@@ -1,5 +1,3 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
@@ -8,9 +6,16 @@ from hypothesis import strategies as st
 from random_mdps import random_mdp, random_policy
 from support import fitted, problem
 
-from nbwpg_torch.mdp.evaluation import evaluate
-from nbwpg_torch.optim.gradients import fisher, gain_gradient, post_mixing, pre_mixing
-from nbwpg_torch.policies.actor import Actor, Choices
+from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.optim.gradients import (
+    fisher,
+    gain_term,
+    gradient,
+    post_mixing_term,
+    pre_mixing_term,
+)
+from nbwpg_torch.paper.oracle import Oracle
+from nbwpg_torch.policies.actor import Actor, Policies
 from nbwpg_torch.policies.modules import Softmax
 from nbwpg_torch.policies.scores import Scores
 
@@ -28,6 +33,13 @@ def by_autograd(mdp, policy):
     return [torch.autograd.grad(y, logits, retain_graph=True)[0].flatten() for y in (gain, bias)]
 
 
+def summed(term):
+    return lambda scores, at: gradient(scores, at.mass, term(at))
+
+
+gain_gradient, pre_mixing, post_mixing = map(summed, (gain_term, pre_mixing_term, post_mixing_term))
+
+
 def error(estimate, truth):
     return float((estimate - truth).flatten(1).norm(dim=1).mean() / truth.norm())
 
@@ -37,11 +49,9 @@ def error(estimate, truth):
 def test_the_q_1_identity_gives_the_gradient_of_the_bias(seed, states, actions):
     mdp = random_mdp(seed, states, actions, successors=states)
     policy = random_policy(mdp, seed)
-    values, fields = evaluate(mdp, policy), ("stationary", "deviation", "q_b", "q_1")
-    at = SimpleNamespace(**{name: torch.tensor(getattr(values, name)) for name in fields})
-    at.mass = torch.from_numpy(policy)
-    choices = Choices(torch.tensor(mdp.available)[None])
-    scores = Scores(Actor(Softmax(*mdp.shape), states), at.mass.log().flatten(1), choices)
+    actor, theta = Actor(Softmax(*mdp.shape), states), torch.from_numpy(policy).log().flatten(1)
+    at = Oracle(mdp, states, 1).evaluate(Policies(actor, theta))
+    scores = Scores(actor, theta, at.choices)
     gain, bias = by_autograd(mdp, policy)
     assert error(gain_gradient(scores, at), gain) < 1e-9
     assert error(pre_mixing(scores, at) + post_mixing(scores, at), bias) < 1e-9

@@ -6,10 +6,11 @@ import pytest
 import torch
 from random_mdps import random_mdp
 
-from nbwpg_torch.critics.oracle import Oracle, rollout_schedule
-from nbwpg_torch.optim.derivatives import Derivatives, Landscape, Point
-from nbwpg_torch.optim.objectives import Bias, BiasBarrier, Discounted, Gain, Penalised
-from nbwpg_torch.optim.preconditioners import bias_hessian, bias_preconditioner, made_definite
+from nbwpg_torch.paper.derivatives import Derivatives, Landscape, Point
+from nbwpg_torch.paper.objectives import Bias, BiasBarrier, Discounted, Gain, Penalised
+from nbwpg_torch.paper.oracle import Oracle, rollout_schedule
+from nbwpg_torch.paper.preconditioners import bias_hessian, bias_preconditioner, made_definite
+from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Trainer
@@ -26,10 +27,10 @@ def point_of(env, absorption_time=ABSORPTION, episodes=0, length=2):
     oracle = Oracle(task.model, task.spaces.observation_size, 1, schedule)
     theta = torch.from_numpy(np.random.default_rng(0).normal(size=trainer.theta.shape)) / 2
     if episodes:
-        behaviour = oracle.behaviour(actor, theta)
+        behaviour = oracle.behaviour(Policies(actor, theta))
         oracle.learn(trainer.sampler.collect(behaviour, episodes * length, np.array([length])))
     landscape = Landscape(oracle, actor, absorption_time, DISCOUNT)
-    return Point(landscape, theta, oracle.evaluate(actor, theta), torch.arange(1))
+    return Point(landscape, theta, oracle.evaluate(Policies(actor, theta)), torch.arange(1))
 
 
 class Textbook:

@@ -9,7 +9,7 @@ from gymnasium.wrappers import Autoreset, TimeLimit, TransformReward
 from support import Scripted, problem
 
 from nbwpg_torch import InputError, load_policy, solve, train
-from nbwpg_torch.mdp.catalogue import PROBLEMS
+from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.rollouts.spaces import Enumeration, describe, rebuild
 from nbwpg_torch.rollouts.task import Source, open_task

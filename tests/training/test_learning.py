@@ -10,9 +10,9 @@ from random_mdps import random_mdp
 from support import Hidden, problem, rows
 
 from nbwpg_torch import MDP, from_arrays, solve, train
-from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS, PROBLEMS
-from nbwpg_torch.mdp.evaluation import evaluate
+from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.optim import advantages
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.training.loop import Start
 
 CORNERS = [Start(0, init) for init in itertools.product((-10.0, -3.0, 0.0, 4.5, 10.0), repeat=2)]

@@ -4,12 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.experiments.paper import figures
 from nbwpg_torch.experiments.paper.grids import Finals
 from nbwpg_torch.experiments.paper.methods import Column, Comparison
-from nbwpg_torch.mdp.catalogue import PROBLEMS
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.mdp.solver import solve
+from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.training.config import Config
 
 _LEAST_SPAN = 1.0  # of a colour bar, so that rounding never looks like a difference

@@ -7,14 +7,14 @@ import torch
 from matplotlib.ticker import MaxNLocator
 from torch import Tensor
 
-from nbwpg_torch.critics.oracle import Oracle
 from nbwpg_torch.experiments.paper import figures
-from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS, PROBLEMS
-from nbwpg_torch.optim.derivatives import Derivatives, Landscape, Point
-from nbwpg_torch.optim.weightings import distributions
-from nbwpg_torch.policies.actor import Actor
-from nbwpg_torch.policies.modules import Sigmoid
-from nbwpg_torch.training.paper import grid_mixing_times, parameter_grid
+from nbwpg_torch.paper.derivatives import Derivatives, Landscape, Point
+from nbwpg_torch.paper.mixing import grid_mixing_times
+from nbwpg_torch.paper.oracle import Oracle
+from nbwpg_torch.paper.weightings import distributions
+from nbwpg_torch.policies.actor import Actor, Policies
+from nbwpg_torch.policies.modules import Sigmoid, parameter_grid
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 
 _GROUPS = 5  # the commonest mixing times
 _ERRORS = {"angle": "angle (degrees)", "norm": "norm of the error"}
@@ -54,7 +54,7 @@ def partial_sums(problem: str, theta: Tensor, mixing_time: int) -> tuple[Tensor,
     """[mixing_time + 1, B, 2] the running total of the terms, and [B, 2] the true gradient."""
     mdp = PROBLEMS[problem].build()
     oracle, actor = Oracle(mdp, len(mdp.states), len(theta)), Actor(Sigmoid(), len(mdp.states))
-    at = oracle.evaluate(actor, theta)
+    at = oracle.evaluate(Policies(actor, theta))
     point = Point(Landscape(oracle, actor), theta, at, torch.arange(len(theta)))
     exact = Derivatives(point)
     terms = [

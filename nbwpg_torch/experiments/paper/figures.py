@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.training.storage import write_bytes
+from nbwpg_torch.store.storage import write_bytes
 
 _WIDTH, _DPI = 9, 100  # 900 pixels
 Row = dict[str, Any]

@@ -9,15 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.experiments.batch import grid_starts
+from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.optim.paper import PaperStep
-from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.store.storage import read_json, write_json
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.exact import Referee
-from nbwpg_torch.training.loop import Trainer
-from nbwpg_torch.training.storage import read_json, write_json
 
 _LARGEST_BATCH = 2000  # runs; it bounds the memory that rollouts take
 
@@ -29,21 +25,13 @@ class Finals(NamedTuple):
     bias: Floats
 
 
-def train_grid(config: Config, resolution: int) -> Finals:
-    task, parts = open_task(config), []
-    starts = grid_starts(config.seed, resolution)
-    with torch_settings(config.threads):
-        for first in range(0, len(starts), _LARGEST_BATCH):
-            trainer = Trainer(task, config, starts[first : first + _LARGEST_BATCH])
-            # Only a new beta wakes a settled run.
-            rule = None if config.outer_iterations else trainer.optimiser
-            for _ in trainer:
-                if isinstance(rule, PaperStep) and rule.settled.all():
-                    break
-            at = trainer.critic.evaluate(trainer.actor, trainer.theta)
-            values = Referee(trainer).values(at.log_probs)
-            parts.append((values.gain, values.bias))
-    return Finals(*np.concatenate(parts, axis=1))
+def _finals(config: Config, resolution: int) -> Finals:
+    task, starts, rows = open_task(config), grid_starts(config.seed, resolution), []
+    stop_early = not config.outer_iterations  # a new beta wakes a settled run
+    for first in range(0, len(starts), _LARGEST_BATCH):
+        batch = starts[first : first + _LARGEST_BATCH]
+        rows += train_batch(task, config, batch, stop_early)["rows"]
+    return Finals(*(np.array([row[name] for row in rows]) for name in Finals._fields))
 
 
 class Grids:
@@ -60,7 +48,7 @@ class Grids:
         with suppress(InputError, KeyError):  # a missing or damaged grid is simply run again
             stored = read_json(path, "")
             return Finals(np.array(stored["gain"]), np.array(stored["bias"]))
-        finals = train_grid(config, self._resolution)
+        finals = _finals(config, self._resolution)
         gain, bias = (part.tolist() for part in finals)
         write_json(path, {"settings": settings, "gain": gain, "bias": bias})
         return finals

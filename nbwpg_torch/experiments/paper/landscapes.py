@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.experiments.paper import figures
-from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS, PROBLEMS
-from nbwpg_torch.mdp.evaluation import evaluate
-from nbwpg_torch.mdp.solver import solve
-from nbwpg_torch.training.paper import grid_mixing_times, parameter_grid, sigmoid_policies
+from nbwpg_torch.paper.mixing import grid_mixing_times, sigmoid_policies
+from nbwpg_torch.policies.modules import parameter_grid
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 
 
 def landscapes(resolution: int) -> figures.Report:

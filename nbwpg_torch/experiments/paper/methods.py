@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-from nbwpg_torch.mdp.catalogue import PAPER_PROBLEMS
+from nbwpg_torch.paper.presets import default_beta
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.paper import default_beta
 
 # Below the Blackwell discount and near it, from the paper's table.
 _DISCOUNTS = {

@@ -12,8 +12,8 @@ from nbwpg_torch.experiments.paper.grids import Grids
 from nbwpg_torch.experiments.paper.landscapes import landscapes
 from nbwpg_torch.experiments.paper.methods import COMPARISONS
 from nbwpg_torch.policies.backend import torch_settings
+from nbwpg_torch.store.storage import read_json, write_json, writing
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.storage import read_json, write_json, writing
 
 _SURVEYS = {"landscapes": landscapes, "decomposition": decomposition}  # these train nothing
 _REFINEMENT = 5  # from the 41 starts of an axis to the paper's 201 policies

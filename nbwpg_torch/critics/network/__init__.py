@@ -1,0 +1,1 @@
+"""The critic with learned features. Private."""

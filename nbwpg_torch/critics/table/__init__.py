@@ -1,0 +1,1 @@
+"""The critic with one value for each state. Private."""

@@ -1,0 +1,105 @@
+"""The critic for finite problems: q_b, q_1 and their standard errors, from rollouts alone."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.table.counts import Counts, Sample
+from nbwpg_torch.critics.table.exploration import Explorer
+from nbwpg_torch.critics.table.resolvent import RIDGE
+from nbwpg_torch.critics.table.uncertainty import Errors, standard_errors
+from nbwpg_torch.critics.table.values import Fit
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.policies.actor import Choices, Policies, log_likelihood
+from nbwpg_torch.rollouts.experience import Sampler, Transitions
+
+# The share of the start distribution that is spread over all states seen. A bias-optimal policy
+# is optimal from every start, and a route cannot prove itself until its own states improve.
+WIDENING = 0.01
+_FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
+_MOST_PAIRS = 2_000_000
+_TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
+
+
+@dataclass(frozen=True)
+class TableEvaluation(Evaluation):
+    fit: Fit
+    errors: Errors
+
+
+class TableCritic(Critic):
+    saved = ("counts", "explorer")
+
+    def __init__(self, sampler: Sampler, widening: float = WIDENING) -> None:
+        if (pairs := sampler.available[0].size) > _MOST_PAIRS:
+            raise InputError(
+                f"Training allows {_MOST_PAIRS:,} state-action pairs, and this problem has "
+                f"{pairs:,}. `nbwpg solve` takes larger models."
+            )
+        self._sampler, self._widening = sampler, widening
+        self.counts = Counts(*sampler.available.shape)
+        self.explorer = Explorer(*self.counts.shape)
+
+    def behaviour(self, policies: Policies) -> Floats:
+        policy = log_likelihood(policies.logits, self._choices()).exp().numpy()
+        return self.explorer.behaviour(policy, self._sampler.available)
+
+    def rollout_length(self, budget: int) -> Integers:
+        return np.minimum(self.explorer.rollout_length[:, :-1], max(budget // _FEWEST_ROLLOUTS, 32))
+
+    def learn(self, experience: Transitions) -> None:
+        self.counts.add(experience)
+
+    def evaluate(self, policies: Policies) -> TableEvaluation:
+        choices, sample = self._choices(), Sample(self.counts)
+        log_probs = log_likelihood(policies.logits, choices)
+        fit = Fit(sample, np.pad(log_probs.numpy(), _TERMINAL_ROW))
+        errors = standard_errors(fit)
+        stationary, deviation = fit.weightings(sample.seen / sample.seen.sum(-1, keepdims=True))
+
+        # The visits in excess of mu add up to a mixing time that periodic chains have too. And a
+        # state that rollouts have reached but never left shows that they end too soon.
+        mixing_time = np.maximum(abs(fit.deviation).sum(-1), abs(deviation).sum(-1))
+        cut_short = (sample.reached & ~sample.seen)[:, :-1].any(-1)
+        mixing_time = np.maximum(mixing_time, 2 * self.counts.oldest * cut_short)
+
+        resolution = RIDGE * sample.unit.ravel() * (1 + mixing_time)
+        return TableEvaluation(
+            choices=choices,
+            log_probs=log_probs,
+            log_correction=0.0,
+            stationary=_by_state(fit.stationary).lerp(_by_state(stationary), self._widening),
+            deviation=_by_state(fit.deviation).lerp(_by_state(deviation), self._widening),
+            q_b=_by_state(fit.q_b),
+            q_1=_by_state(fit.q_1),
+            gap_error=_by_state(errors.gap),
+            gain=torch.from_numpy(fit.gain),
+            bias=torch.from_numpy(fit.bias),
+            gain_error=torch.from_numpy(errors.gain + resolution),
+            bias_error=torch.from_numpy(errors.bias + resolution * (1 + mixing_time)),
+            td_error=torch.from_numpy(errors.td),
+            mixing_time=torch.from_numpy(mixing_time),
+            fit=fit,
+            errors=errors,
+        )
+
+    def adapt(self, at: TableEvaluation) -> None:
+        available = np.pad(self._sampler.available, _TERMINAL_ROW)
+        self.explorer.update(at.fit, at.errors, available, at.mixing_time.numpy())
+
+    def untried(self) -> int:
+        sample = Sample(self.counts)
+        missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]
+        return int((missing[:-1] & self._sampler.available[0]).sum())
+
+    def _choices(self) -> Choices:
+        return Choices(available=torch.from_numpy(self._sampler.available.copy()))
+
+
+def _by_state(values: Floats) -> Tensor:
+    """Without the terminal state, in which the policy never acts."""
+    return torch.from_numpy(values[:, :-1])

@@ -1,0 +1,66 @@
+"""Solving (ridge + I - P) x = b for the sparse chains of B runs at once.
+
+I - P is singular. With a ridge its inverse is P* / ridge + H + O(ridge) whatever the chain's
+periods and classes, and both terms can be read off.
+"""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from nbwpg_torch.exact.visits import spreads_quickly
+from nbwpg_torch.mdp.model import Floats, Integers
+
+RIDGE = 1e-7
+_ROUNDS, _SWEEPS = 100, 10  # convergence is checked after each round
+
+
+class Resolvent:
+    def __init__(
+        self, source: Integers, target: Integers, flow: Floats, shape: tuple[int, int]
+    ) -> None:
+        """P[source, target] = flow, over the B x S states of `shape`, run after run."""
+        index, self._states = np.arange(shape[0] * shape[1]), shape[1]
+        flow = flow * (source != target)  # summing the outflow avoids the cancellation in 1 - p
+        self._entries = np.concatenate([-flow, np.bincount(source, flow, len(index))])  # of I - P
+        self._where = np.concatenate([source, index]), np.concatenate([target, index])
+        self._diagonal = np.arange(len(self._entries)) >= len(flow)
+        # Where every state is near every other, factors fill in but a power series converges.
+        self._lazy = None
+        if self._states > 1000:
+            lazy = sparse.csr_array((self._diagonal - self._entries / 2, self._where))
+            self._lazy = lazy if spreads_quickly(lazy) else None
+
+    def solve(self, vectors: Floats, transposed: bool = False) -> Floats:
+        """For `vectors` [B, S, ...]."""
+        flat = vectors.reshape(vectors.shape[0] * self._states, -1)
+        if self._lazy is not None:
+            if (summed := _series(self._lazy.T if transposed else self._lazy, flat)) is not None:
+                return summed.reshape(vectors.shape)
+            self._lazy = None
+        return self._factors.solve(flat, "T" if transposed else "N").reshape(vectors.shape)
+
+    @cached_property
+    def _factors(self) -> Any:
+        return splu(
+            sparse.csc_array((self._entries + RIDGE * self._diagonal, self._where)),
+            permc_spec="NATURAL" if self._states <= 64 else "MMD_AT_PLUS_A",
+            diag_pivot_thresh=0.0,  # the matrix is diagonally dominant
+            relax=1,
+            panel_size=1,
+        )
+
+
+def _series(lazy: Any, vectors: Floats) -> Floats | None:
+    """From powers of the aperiodic chain (I + P) / 2, or None if they settle too slowly."""
+    power, total, floor = vectors, np.zeros_like(vectors), 1e-16 * abs(vectors).mean(0)
+    for rounds in range(1, _ROUNDS + 1):
+        for _ in range(_SWEEPS):
+            total += power
+            previous, power = power, lazy @ power
+        if (abs(power - previous) <= 1e-14 * abs(power) + floor).all():
+            return power / RIDGE + (total - rounds * _SWEEPS * power) / 2
+    return None

@@ -1,0 +1,66 @@
+"""Standard errors of the table critic, by the delta method.
+
+Each pair's mean backup r + v_b(s') has a sampling error of its own. The errors of the gain, the
+bias and the gaps between actions are linear in those.
+"""
+
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.critics.table.values import Fit
+from nbwpg_torch.mdp.model import Floats
+
+_PERTURBATIONS = 32
+
+
+class Errors(NamedTuple):
+    backup: Floats  # [B, S, A]
+    gap: Floats  # [B, S, A] of max q_b - q_b
+    gain: Floats  # [B]
+    bias: Floats  # [B]
+    td: Floats  # [B] the root mean square of the TD errors themselves
+
+
+def standard_errors(fit: Fit) -> Errors:
+    sample, visits = fit.sample, np.maximum(fit.sample.visits, 1)
+    # Each variance allows for one outcome not yet seen, so that few samples never look certain.
+    noise = sample.mean(sample.reward_variance) + sample.unit**2 / visits
+    backup = sample.reward + fit.v_b.flat[sample.successor]
+    spread = sample.variance(backup)
+    backup_error = np.sqrt((spread + noise) / visits)
+    gain_variance = ((fit.stationary[..., None] * fit.policy * backup_error) ** 2).sum((1, 2))
+
+    # A transition moves the bias as an action does: by H q_b + mu q_1.
+    source = sample.pair // sample.shape[-1]
+    effect = fit.deviation.flat[source] * backup
+    effect += fit.stationary.flat[source] * fit.v_1.flat[sample.successor]
+    effect_variance = (sample.variance(effect) + fit.deviation[..., None] ** 2 * noise) / visits
+    start_variance = (sample.start * (fit.v_b - fit.bias[:, None]) ** 2).sum(-1) / sample.rollouts
+    return Errors(
+        backup=backup_error,
+        gap=_gap_error(fit, backup_error) * sample.tried,
+        gain=np.sqrt(gain_variance),
+        bias=np.sqrt((fit.policy**2 * effect_variance).sum((1, 2)) + start_variance),
+        td=np.sqrt((sample.visits * spread).sum((1, 2)) / sample.visits.sum((1, 2))),
+    )
+
+
+def _gap_error(fit: Fit, backup_error: Floats) -> Floats:
+    """Perturb every backup by its standard error, and see how far the gaps move."""
+    shock = backup_error[..., None] * _perturbations(*fit.sample.shape[1:])  # [B, S, A, K]
+    moved = shock + fit.sample.next_value(fit.values((fit.policy[:, :, None] @ shock)[:, :, 0]))
+    run, state = np.indices(fit.sample.shape[:2], sparse=True)
+    moved -= moved[run, state, fit.q_b.argmax(-1)][:, :, None]
+    return np.sqrt(np.einsum("bsak,bsak->bsa", moved, moved))
+
+
+@lru_cache(maxsize=1)
+def _perturbations(states: int, actions: int) -> Floats:
+    """[S, A, K] whose covariance is the identity: exactly in small problems, else on average."""
+    pairs = states * actions
+    if pairs <= _PERTURBATIONS:
+        return np.eye(pairs).reshape(states, actions, pairs)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (states, actions, _PERTURBATIONS))
+    return signs / np.sqrt(_PERTURBATIONS)

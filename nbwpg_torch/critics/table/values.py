@@ -1,0 +1,78 @@
+"""Least-squares TD with one feature for each state, on all past transitions.
+
+Reweighting the transitions by the current policy gives one linear system, I - P. Solved forward
+it yields v_b and v_1; solved backward it yields the state weightings mu and H[s0].
+"""
+
+from functools import partial
+
+import numpy as np
+
+from nbwpg_torch.critics.table.counts import Sample
+from nbwpg_torch.critics.table.resolvent import RIDGE, Resolvent
+from nbwpg_torch.mdp.model import Floats
+
+_TRUSTED_VISITS = 20
+
+
+class Fit:
+    """The values of B policies. Shapes are [B, S] and [B, S, A], with the terminal state last."""
+
+    def __init__(self, sample: Sample, log_probs: Floats) -> None:
+        self.sample = sample
+        logits = np.where(sample.tried, log_probs, -1e300)  # nothing is known of the rest
+        weights = np.exp(logits - logits.max(-1, keepdims=True))
+        self.policy = sample.tried * weights / weights.sum(-1, keepdims=True)
+        self._resolvent = _resolvent(sample, self.policy)
+        self.stationary, self.deviation = self.weightings(sample.start)
+
+        reward = sample.mean(sample.reward)
+        expected = np.where(sample.seen, (self.policy * reward).sum(-1), sample.lowest[:, None])
+        expected[:, -1] = 0.0
+        self.gain = (self.stationary * expected).sum(-1) / self.stationary.sum(-1)
+        self.v_b = self._centred(self.values(expected - self.gain[:, None]))
+        self.v_1 = self._centred(self.values(-self.v_b))
+        self.bias = (sample.start * self.v_b).sum(-1)
+        self.q_b = self._settled(reward - self.gain[:, None, None] + sample.next_value(self.v_b))
+        self.q_1 = self._settled(sample.next_value(self.v_1) - self.v_b[..., None])
+        # An untried action ranks last until the explorer has tried it.
+        self.q_b -= ~sample.tried * (sample.unit + np.ptp(self.q_b, axis=-1, keepdims=True))
+
+    def values(self, reward: Floats) -> Floats:
+        """[B, S, ...] the sum of future `reward` [B, S, ...] from each state."""
+        return self._resolvent.solve(reward)
+
+    def weightings(self, start: Floats) -> tuple[Floats, Floats]:
+        """[B, S] mu and H[start]."""
+        visits = partial(self._resolvent.solve, transposed=True)
+        # Each projection takes the error from ridge^k to ridge^(k + 1).
+        stationary = visits(visits(start))
+        stationary /= stationary.sum(-1, keepdims=True)
+        deviation = visits(start - stationary)
+        deviation -= RIDGE * visits(deviation)
+        return np.where(stationary > 1e-10, stationary, 0.0), deviation
+
+    def _centred(self, values: Floats) -> Floats:
+        return values - (self.stationary * values).sum(-1, keepdims=True)
+
+    def _settled(self, q: Floats) -> Floats:
+        """Give the state's best value to untried actions, and to those a rounding error below."""
+        best = np.where(self.sample.tried, q, -np.inf).max(-1, keepdims=True)
+        best[np.isinf(best)] = 0.0
+        worse = self.sample.tried & (best - q > 1e-10 * (abs(best) + self.sample.unit))
+        return np.where(worse, q, best)
+
+
+def _resolvent(sample: Sample, policy: Floats) -> Resolvent:
+    """Of the chain that `policy` makes of the transitions seen."""
+    runs, states, actions = sample.shape
+    # A state that few rollouts have left may only seem to be a trap, so it leaks back to the
+    # start: wholly if none has, and less with every visit.
+    doubt = (sample.visits < _TRUSTED_VISITS) * 0.25 ** np.minimum(sample.visits, _TRUSTED_VISITS)
+    leak = np.where(sample.seen, (policy * doubt).sum(-1), 1.0)[:, :-1]
+    run, state = np.nonzero(leak)
+    source = np.concatenate([sample.pair // actions, run * states + state])
+    target = np.concatenate([sample.successor, run * states + sample.start.argmax(-1)[run]])
+    trusted = (policy * (1 - doubt)).flat[sample.pair] * sample.frequency
+    flow = np.concatenate([trusted, leak[run, state]])
+    return Resolvent(source, target, flow, (runs, states))

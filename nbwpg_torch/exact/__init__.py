@@ -1,0 +1,1 @@
+"""Exact evaluation, the linear solves under it, and the solver. Private."""

@@ -1,0 +1,167 @@
+"""MDPs from tables in which one row is one outcome."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+
+import numpy as np
+from numpy.typing import NDArray
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.files.cells import folded, readings, unescape_cell
+from nbwpg_torch.files.decoding import decode, looks_misdecoded
+from nbwpg_torch.files.spreadsheet import Sheet, read_sheet
+from nbwpg_torch.mdp.checks import OutcomeError, listed, shown, start_distribution
+from nbwpg_torch.mdp.limits import check_shape
+from nbwpg_torch.mdp.model import MDP, Floats, Integers
+
+
+def read_table(data: bytes, start: str | None = None, encoding: str | None = None) -> MDP:
+    """The MDP in a saved table. States and actions are numbered in order of appearance."""
+    text, assumed = decode(data, encoding)
+    sheet = read_sheet(text)
+    states: dict[str, int] = {}
+    declared = dict.fromkeys(map(unescape_cell, sheet.declared_actions))
+    actions = {name: index for index, name in enumerate(declared)}
+    state = _numbered(sheet, "state", states, assumed)
+    action = _numbered(sheet, "action", actions, assumed)
+    check_shape(len(states), len(actions))
+    spellings = defaultdict(list)
+    for name, index in states.items():
+        spellings[folded(name)].append(index)
+    next_state = _next_states(sheet, states, spellings)
+    numbers = _numbers(sheet)
+    names = tuple(states)
+
+    starts = _starts(sheet, names, state, numbers["start"]) if "start" in numbers else None
+    if twins := [group for group in spellings.values() if len(group) > 1]:
+        meant = np.bincount(next_state, minlength=len(names)) > 0
+        meant |= starts is not None and ~np.isnan(starts)
+        _refuse_split_states(sheet, names, twins, state, action, meant)
+    default = (
+        0 if starts is None or np.isnan(starts).all() else np.nan_to_num(starts, posinf=np.inf)
+    )
+    first = start_distribution(default if start is None else start, names)
+    pair, probability = state * len(actions) + action, numbers["probability"]
+    try:
+        return MDP(names, tuple(actions), pair, next_state, probability, numbers["reward"], first)
+    except OutcomeError as error:
+        lines = sheet.lines[error.rows].tolist()
+        raise InputError(f"Line{'s' * (len(lines) > 1)} {listed(lines)}: {error}") from None
+
+
+def _numbered(sheet: Sheet, title: str, known: dict[str, int], assumed: bool) -> Integers:
+    """[rows] the index of each row's name, which is added to `known` if it is new."""
+    column = sheet.columns[title]
+    for code, cell in enumerate(column.cells):
+        if not cell:
+            advice = "Fill it in on every row, and begin any note with #."
+            raise sheet.fault(column, code, f"the {title} is missing. {advice}")
+        if assumed and looks_misdecoded(cell):
+            problem = (
+                f"the file is not UTF-8, and as Windows-1252 a name reads {shown(cell)}. Pass its "
+                "--encoding (such as cp1252, cp1250, cp1251 or mac_roman), or save it as CSV UTF-8."
+            )
+            raise sheet.fault(column, code, problem)
+    index = [known.setdefault(unescape_cell(cell), len(known)) for cell in column.cells]
+    return np.array(index)[column.codes]
+
+
+def _next_states(sheet: Sheet, states: dict[str, int], spellings: dict[str, list[int]]) -> Integers:
+    """[rows] each next state. `Good` means `good` if no other state could be meant."""
+    column, index = sheet.columns["next_state"], []
+    for code, name in enumerate(map(unescape_cell, column.cells)):
+        if not name:
+            raise sheet.fault(column, code, "the next state is missing. Fill it in.")
+        found = [states[name]] if name in states else spellings.get(folded(name), [])
+        if len(found) != 1:
+            problem = (
+                f"the next state {shown(name)} has no rows of its own. Check its spelling, or add "
+                "its actions; a final state needs one that leads back to it with probability 1."
+            )
+            raise sheet.fault(column, code, problem)
+        index += found
+    return np.array(index)[column.codes]
+
+
+def _refuse_split_states(
+    sheet: Sheet,
+    names: tuple[str, ...],
+    twins: list[list[int]],
+    state: Integers,
+    action: Integers,
+    meant: NDArray[np.bool_],
+) -> None:
+    """A stray `Worn` among rows of `worn` would quietly take an action away from it."""
+    offers = defaultdict(set)
+    for s, a in zip(state.tolist(), action.tolist(), strict=True):
+        offers[s].add(a)
+    for group in twins:
+        for stray in (s for s in group if not meant[s]):
+            other = group[stray == group[0]]
+            if not offers[stray] & offers[other]:
+                raise InputError(
+                    f"Line {sheet.lines[np.argmax(state == stray)]}: nothing leads to state "
+                    f"{shown(names[stray])}, which looks like {shown(names[other])}. "
+                    "Spell them alike if they are one state, or rename one."
+                )
+
+
+def _numbers(sheet: Sheet) -> dict[str, Floats]:
+    """[rows] for each numeric column. The other cells decide what 1,234 or 1.234 means."""
+    titles = [title for title in ("probability", "reward", "start") if title in sheet.columns]
+    values = {title: _readings(sheet, title) for title in titles}
+    marks = {
+        mark
+        for both in values.values()
+        for mark in (0, 1)
+        if (np.isnan(both[:, 1 - mark]) & ~np.isnan(both[:, mark])).any()
+    }
+    result: dict[str, Floats] = {}
+    for title, both in values.items():
+        column, (point, comma) = sheet.columns[title], both.T
+        ambiguous = np.flatnonzero((point < comma) | (point > comma)).tolist()
+        for code in ambiguous if len(marks) != 1 else ():
+            cell = column.cells[code]
+            # Where commas separate the cells, a point is a decimal point.
+            if sheet.separator != "," or "," in cell or 1 in marks:
+                problem = (
+                    f"the {title} {shown(cell)} could be {point[code]:g} or {comma[code]:g}, and "
+                    "the other numbers do not settle the decimal mark. Remove the thousands "
+                    "separator, or add a zero after the decimals."
+                )
+                raise sheet.fault(column, code, problem)
+        chosen, other = (comma, point) if marks == {1} else (point, comma)
+        result[title] = np.where(np.isnan(chosen), other, chosen)[column.codes]
+    return result
+
+
+def _readings(sheet: Sheet, title: str) -> Floats:
+    """[cells, 2] the values under a decimal point and a decimal comma; NaN where impossible."""
+    column = sheet.columns[title]
+    cells = list(map(unescape_cell, column.cells))
+    if title != "reward" and ("%" in column.title or "percent" in column.title.lower()):
+        cells = [cell if "%" in cell or not cell else cell + "%" for cell in cells]
+    both = np.array(list(map(readings, cells)), dtype=float)
+    for code in np.flatnonzero(np.isnan(both).all(axis=1)).tolist():
+        if cell := column.cells[code]:
+            problem = f"{shown(cell)} is not a finite number. Write it like 0.25, 1/4 or 25%."
+            raise sheet.fault(column, code, f"the {title} {problem}")
+        if title != "start":
+            raise sheet.fault(column, code, f"the {title} is missing. Fill it in, even if it is 0.")
+    if title != "reward":  # as a probability, 1.000 is never a thousand
+        both[(both > 2) & (both[:, ::-1] <= 2)] = np.nan
+    return both
+
+
+def _starts(sheet: Sheet, names: tuple[str, ...], state: Integers, values: Floats) -> Floats:
+    """[S] the start column by state; NaN where it is blank on all of a state's rows."""
+    rows = np.flatnonzero(~np.isnan(values))
+    starts = np.full(len(names), np.nan)
+    starts[state[rows]] = values[rows]
+    if (clash := rows[starts[state[rows]] != values[rows]]).size:
+        raise InputError(
+            f"Line {sheet.lines[clash[0]]}: state {shown(names[state[clash[0]]])} has different "
+            "values in the start column. Give its start probability on one row only."
+        )
+    return starts

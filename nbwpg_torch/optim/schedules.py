@@ -1,0 +1,24 @@
+"""How the step changes through a run. `progress` goes from 0 to 1."""
+
+
+def table_temperature(progress: float) -> float:
+    """The entropy bonus holds a worse action about 1 / temperature below the best in log pi.
+
+    It falls until that action is negligible, and leaves the last tenth of the run to settle.
+    """
+    return 30.0 ** -min(progress / 0.9, 1.0)
+
+
+def table_pull(progress: float) -> float:
+    """The bonus for log pi(best) rescues a bad start, and fades so that it moves no optimum."""
+    return 0.01**progress
+
+
+def network_radius(progress: float) -> float:
+    """Long steps find the right region. Short ones then average out the gradient's noise."""
+    return 0.05 * 0.04**progress
+
+
+def network_temperature(progress: float) -> float:
+    """The policy is its own explorer, so it stays random until the last part of the run."""
+    return 0.05 * max(0.0, 1 - progress / 0.7)

@@ -1,0 +1,79 @@
+"""What TensorBoard shows of a single run."""
+
+import time
+from pathlib import Path
+
+import numpy as np
+import torch
+
+from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.optim.gradients import gradient, post_mixing_term, pre_mixing_term
+from nbwpg_torch.stateful import Stateful
+from nbwpg_torch.store.events import Point, append_events
+from nbwpg_torch.training.loop import Iteration, Trainer
+from nbwpg_torch.training.referee import Referee
+
+
+class Curves(Stateful):
+    """Holds points until the next checkpoint, so that the two never disagree."""
+
+    saved = ("size", "last_step")
+
+    def __init__(self, trainer: Trainer, referee: Referee) -> None:
+        self._trainer, self._referee = trainer, referee
+        self._pending: list[tuple[Point, Evaluation | None]] = []
+        self.size = self.last_step = 0  # of the event file
+
+    def add(self, iteration: Iteration, seconds: float) -> None:
+        (at, scores, step), trainer = iteration, self._trainer
+        position = trainer.env_steps if trainer.budget else trainer.iteration
+        if position <= self.last_step:
+            return
+        self.last_step = position
+        visits = (at.deviation.abs() + at.stationary)[..., None] * at.mass
+        entropy = -(visits * at.log_probs).sum() / visits.sum().clamp_min(1e-300)
+        if at.choices.actions is not None and at.choices.actions.is_floating_point():
+            entropy += at.choices.actions.shape[-1] * np.log(2 * np.pi) / 2  # log pi omits it
+        scalars = {
+            "gain/estimated": at.gain,
+            "bias/estimated": at.bias,
+            "barrier/phase": step.bias_phase,
+            "barrier/multiplier": step.multiplier,
+            "barrier/slack": step.slack,
+            "gradient/pre_mixing_norm": gradient(scores, at.mass, pre_mixing_term(at)).norm(),
+            "gradient/post_mixing_norm": gradient(scores, at.mass, post_mixing_term(at)).norm(),
+            "critic/td_error": at.td_error,
+            "critic/gain_standard_error": at.gain_error,
+            "policy/step_size": step.length,
+            "policy/entropy": entropy,
+            "rollouts/length": trainer.rollout_length().max(),
+            "rollouts/steps_per_second": trainer.env_steps / seconds,
+        }
+        if returns := trainer.sampler.episode_returns():
+            scalars["rollouts/episode_return"] = np.mean(returns)
+        point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
+        self._pending.append((point, at if self._referee.model else None))
+
+    def write(self, folder: Path) -> None:
+        if evaluations := [at for _, at in self._pending if at]:
+            self._add_exact(evaluations)
+        self.size = append_events(folder, self.size, (point for point, _ in self._pending))
+        self._pending = []
+
+    def _add_exact(self, evaluations: list[Evaluation]) -> None:
+        """All at once, since a batch of policies costs little more than one."""
+        exact = self._referee.values(torch.cat([at.log_probs for at in evaluations]))
+        optimum = self._referee.optimum()
+        tables = [scalars for (_, _, scalars), _ in self._pending]
+        for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
+            weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]
+            error = at.q_b[0] - torch.from_numpy(exact.q_b[index, : len(weights)])
+            scalars.update(
+                {
+                    "gain/exact": exact.gain[index],
+                    "gain/optimal": optimum.gain,
+                    "bias/exact": exact.bias[index],
+                    "bias/optimal": optimum.bias,
+                    "critic/q_b_error": float(((weights * error**2).sum() / weights.sum()).sqrt()),
+                }
+            )

@@ -1,0 +1,59 @@
+"""A TensorBoard event file that can be wound back to a checkpoint.
+
+torch's SummaryWriter writes from a thread, at times of its own. A resumed run would then repeat
+the steps logged after its checkpoint, and a full disk would go unreported.
+"""
+
+import io
+import os
+import time
+from collections.abc import Iterable
+from pathlib import Path
+
+from tensorboard.compat.proto.event_pb2 import Event
+from tensorboard.compat.proto.summary_pb2 import Summary
+from tensorboard.compat.proto.tensor_pb2 import TensorProto
+from tensorboard.plugins.custom_scalar import layout_pb2, metadata
+from tensorboard.summary.writer.record_writer import RecordWriter
+
+from nbwpg_torch.store.storage import writing
+
+_NAME = "events.out.tfevents.nbwpg"
+Point = tuple[int, float, dict[str, float]]  # step, wall time, value by tag
+
+
+def append_events(folder: Path, size: int, points: Iterable[Point]) -> int:
+    """Write `points` after the file's first `size` bytes, and return its new size."""
+    path = folder / _NAME
+    with writing(path), path.open("ab") as stream:
+        size = min(size, stream.tell())
+        buffer = io.BytesIO()
+        records = RecordWriter(buffer)
+        for event in _preamble() if size == 0 else ():
+            records.write(event.SerializeToString())
+        for step, wall_time, scalars in points:
+            values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+            event = Event(wall_time=wall_time, step=step, summary=Summary(value=values))
+            records.write(event.SerializeToString())
+        stream.truncate(size)
+        stream.write(buffer.getvalue())
+        stream.flush()
+        os.fsync(stream.fileno())
+    return size + buffer.tell()
+
+
+def _preamble() -> list[Event]:
+    """The file's version, and a layout that draws each value beside its exact and optimal ones."""
+    charts = [
+        layout_pb2.Chart(title=name, multiline=layout_pb2.MultilineChartContent(tag=[f"^{name}/"]))
+        for name in ("gain", "bias")
+    ]
+    layout = layout_pb2.Layout(category=[layout_pb2.Category(title="values", chart=charts)])
+    value = Summary.Value(
+        tag=metadata.CONFIG_SUMMARY_TAG,
+        metadata=metadata.create_summary_metadata(),
+        tensor=TensorProto(dtype="DT_STRING", string_val=[layout.SerializeToString()]),
+    )
+    now = time.time()
+    version = Event(wall_time=now, file_version="brain.Event:2")
+    return [version, Event(wall_time=now, summary=Summary(value=[value]))]

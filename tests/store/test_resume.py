@@ -1,0 +1,204 @@
+import errno
+import json
+import os
+import signal
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete
+from support import ROOT, Scripted, curves, problem, spawn, summary, wait_until
+
+from nbwpg_torch import InputError, from_arrays, load_policy, train, write_mdp
+from nbwpg_torch.experiments import run as run_module
+from nbwpg_torch.experiments.run import open_run
+from nbwpg_torch.training.config import Config
+
+# Saves after every iteration, and sends itself a signal inside the chosen write.
+SIGNALLED = """
+import os, sys
+from nbwpg_torch.cli.main import main
+from nbwpg_torch.experiments import run
+run._SAVE_EVERY, calls, (signal, when) = 0, [], map(int, sys.argv[1:3])
+def fsync(file):
+    calls.append(file)
+    if len(calls) == when:
+        if signal == 9:
+            os.ftruncate(file, os.fstat(file).st_size - 7)
+        os.kill(os.getpid(), signal)
+os.fsync = fsync
+main(sys.argv[3:])
+"""
+
+
+def stop_halfway(config, **options):
+    run = open_run(config, "run", None, **options)
+
+    def interrupt(_):
+        if run.trainer.iteration == run.trainer.iterations // 2:
+            signal.raise_signal(signal.SIGINT)
+
+    with pytest.raises(KeyboardInterrupt):
+        run.finish(interrupt)
+    return run
+
+
+def assert_same_run(first, second):
+    assert summary(first) == summary(second)
+    ours, theirs = curves(first), curves(second)
+    del ours["rollouts/steps_per_second"]
+    for tag, points in ours.items():
+        np.testing.assert_allclose(points, theirs[tag], rtol=1e-5, atol=1e-9, err_msg=tag)
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"env": "B3", "init": (-4, 2), "steps": 10_000},
+        {"env": "queue", "steps": 10_000},
+        {"env": "B2", "policy": "mlp", "steps": 10_000},
+        {"env": "B1", "preset": "paper-sampled", "inner_iterations": 30},
+    ],
+    ids=str,
+)
+@pytest.mark.filterwarnings("ignore:Rollouts")
+def test_a_stopped_run_resumes_to_the_same_result(settings):
+    train(run_dir="whole", **settings)
+    stop_halfway(Config(**settings))
+    train(resume="run")
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.parametrize(
+    ("number", "write", "status"),
+    [
+        (signal.SIGKILL, 3, -9),  # the first checkpoint
+        (signal.SIGKILL, 60, -9),  # the curves
+        (signal.SIGKILL, 61, -9),  # a later checkpoint
+        (signal.SIGTERM, 60, 143),
+        (signal.SIGINT, 60, 130),
+    ],
+)
+def test_a_signal_in_the_middle_of_a_write_loses_nothing(nbwpg, number, write, status):
+    flags = ("train", "--env", "B3", "--steps", 10_000, "--run-dir")
+    process = spawn("-c", SIGNALLED, int(number), write, *flags, "run")
+    _, message = process.communicate()
+    assert process.returncode == status
+    assert "Traceback" not in message
+    assert number == signal.SIGKILL or "nbwpg train --resume run" in message
+    assert not Path("run/summary.json").exists()
+    assert nbwpg("train", "--resume", "run").status == nbwpg(*flags, "whole").status == 0
+    assert_same_run("run", "whole")
+
+
+def test_a_run_on_a_file_outlives_the_file_and_a_real_kill():
+    write_mdp(problem("B3"), "model.csv")
+    train("model.csv", steps=200_000, run_dir="whole")
+    process = spawn(ROOT / "train.py", "--env", "model.csv", "--steps", 200_000, "--run-dir", "run")
+    wait_until(Path("run/checkpoint.pt").exists)
+    process.kill()
+    process.communicate()
+    Path("model.csv").unlink()
+    train(resume="run")
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.parametrize(
+    ("space", "shown"), [(Discrete(1), 0), (Box(0, 1), [0.5])], ids=["finite", "box"]
+)
+def test_a_gymnasium_run_keeps_what_it_learned(space, shown):
+    def make():
+        return Scripted(lambda t, state, action: (shown, float(action), False), space, first=shown)
+
+    stopped = stop_halfway(Config(steps=4_000), env=make).trainer
+    resumed = open_run(Config(), None, "run", make)
+    assert torch.equal(resumed.trainer.theta, stopped.theta)
+    before, after = (t.evaluate() for t in (stopped, resumed.trainer))
+    assert torch.equal(before.q_b, after.q_b)
+    assert resumed.finish().summary["env_steps"] == 4_000
+    steps = [step for step, _ in curves("run")["gain/estimated"]]
+    assert steps == sorted(set(steps))
+
+
+@pytest.mark.parametrize("fault", [lambda: 1 / 0, lambda: np.nan], ids=["raises", "nan"])
+def test_a_failing_environment_leaves_a_checkpoint_of_all_it_taught(fault):
+    def make(limit):
+        env = Scripted(lambda t, s, action: (0, fault() if env.steps > limit else action, False))
+        return env
+
+    with pytest.raises(InputError, match=r"ZeroDivisionError|reward of nan"):
+        train(lambda: make(505), steps=1_000, run_dir="run")
+    assert torch.load("run/checkpoint.pt", weights_only=True)["trainer"]["env_steps"] == 500
+    assert train(lambda: make(np.inf), resume="run").act(0) == 1
+
+
+@pytest.mark.parametrize("write", [20, 21], ids=["curves", "checkpoint"])
+def test_a_full_disk_is_reported_and_the_last_checkpoint_stays_whole(nbwpg, monkeypatch, write):
+    calls = []
+
+    def fsync(file):
+        calls.append(file)
+        if len(calls) >= write:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+
+    with monkeypatch.context() as patch:
+        patch.setattr(run_module, "_SAVE_EVERY", 0)
+        patch.setattr(os, "fsync", fsync)
+        result = nbwpg("train", "--env", "B1", "--steps", 3_000, "--run-dir", "run")
+    assert result.status == 2
+    assert "No space left on device" in result.err
+    assert not list(Path("run").glob(".*"))
+    train(resume="run")
+    train("B1", steps=3_000, run_dir="whole")
+    assert_same_run("run", "whole")
+
+
+@pytest.mark.parametrize(
+    "damage", [lambda b: b[: len(b) // 2], lambda b: b"", lambda b: b.replace(b"theta", b"thetb")]
+)
+def test_a_damaged_checkpoint_is_named_and_left_alone(nbwpg, damage):
+    stop_halfway(Config(env="B1", steps=1_000))
+    path = Path("run/checkpoint.pt")
+    path.write_bytes(damaged := damage(path.read_bytes()))
+    for command in (("train", "--resume", "run"), ("evaluate", "run")):
+        result = nbwpg(*command)
+        assert result.status == 2
+        assert "checkpoint.pt: it is truncated or damaged" in result.err
+    assert path.read_bytes() == damaged
+
+
+@pytest.mark.parametrize(("name", "value"), [("env", "A1"), ("steps", 2_000)])
+def test_settings_edited_under_a_checkpoint_are_noticed(name, value):
+    stop_halfway(Config(env="B1", steps=1_000))
+    record = json.loads(Path("run/config.json").read_text())
+    record["config"][name] = value
+    Path("run/config.json").write_text(json.dumps(record))
+    with pytest.raises(InputError, match=f"The {name} of run has changed"):
+        train(resume="run")
+
+
+def test_a_newer_format_is_refused():
+    train("B1", steps=100, run_dir="run")
+    torch.save({"format": 2}, "run/checkpoint.pt")
+    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+        load_policy("run")
+
+
+def test_numpy_settings_are_stored_as_plain_values():
+    settings = {"seed": np.int64(3), "steps": np.float64(1e3), "init": np.array([1, 2], "float32")}
+    train(np.str_("B1"), run_dir=Path("run"), **settings)
+    assert torch.load("run/checkpoint.pt", weights_only=True)["format"] == 1
+    stored = json.loads(Path("run/config.json").read_text())["config"]
+    assert [stored[name] for name in settings] == [3, 1000, [1, 2]]
+
+
+@pytest.mark.parametrize("policy", ["sigmoid", "softmax", "mlp"])
+def test_an_unavailable_action_has_no_chance_even_after_reloading(policy):
+    chances = [[[0.5, 0.5], [0, 1]], [[0, 1], [0.5, 0.5]]]
+    mdp = from_arrays(chances, [[5, 10], [-1, -np.inf]], layout="sas")
+    result = train(mdp, policy=policy, steps=50_000, run_dir="run")
+    assert result.summary["exact"] == pytest.approx({"gain": -1, "bias": 12}, abs=0.01)
+    assert result.summary["policy"]["1"] == {"0": 1, "1": 0}
+    for module in (result.policy, load_policy("run").module):
+        assert module(torch.eye(2)).softmax(-1)[1].tolist() == [1, 0]

@@ -1,0 +1,23 @@
+import pytest
+import torch
+
+from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.loop import Trainer
+
+
+@pytest.mark.parametrize(
+    "settings",
+    [
+        {"env": "queue", "steps": 3_000},
+        {"env": "Pendulum-v1", "steps": 3_000},
+        {"env": "B1", "preset": "paper-sampled", "inner_iterations": 10},
+    ],
+    ids=str,
+)
+def test_looking_at_a_run_does_not_change_it(settings):
+    config = Config(**settings)
+    alone, watched = (Trainer(open_task(config), config) for _ in range(2))
+    for _ in zip(alone, watched, strict=True):
+        watched.evaluate()
+    assert torch.equal(alone.theta, watched.theta)
