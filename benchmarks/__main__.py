@@ -5,12 +5,13 @@ from pathlib import Path
 
 import tyro
 
-from benchmarks import control, critics, finite, peers, speed
+from benchmarks import control, critics, finite, peers, priority, speed
 from benchmarks.harness import Bench
 
 SECTIONS = {
     "grid": finite.grid,
     "problems": finite.problems,
+    "priority": priority.priority,
     "gymnasium": finite.toy_text,
     "weightings": critics.weightings,
     "control": control.control,

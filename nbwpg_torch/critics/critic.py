@@ -31,6 +31,7 @@ class Evaluation:
     bias: Tensor  # [B]
     gain_error: Tensor  # [B] standard error
     bias_error: Tensor  # [B] standard error
+    spread: Tensor  # [B] the mean of |r - g| in the long run
     td_error: Tensor  # [B] root mean square
     mixing_time: Tensor  # [B] steps that a rollout needs to forget its start
 
@@ -43,6 +44,11 @@ class Evaluation:
     def likeliest(self) -> Tensor:
         """[B, N, 1]."""
         return self.log_probs.argmax(-1, keepdim=True)
+
+    @cached_property
+    def indistinct(self) -> Tensor:
+        """[B, N, K] the actions that q_b cannot tell from the best."""
+        return (self.gap(self.q_b) <= SIGNIFICANCE * self.gap_error) & self.choices.available
 
     def gap(self, values: Tensor) -> Tensor:
         """[B, N, K] how far each available action falls short of the state's best."""

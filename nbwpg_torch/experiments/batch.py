@@ -84,6 +84,8 @@ def _solved(task: Task, gain: Floats, bias: Floats, best_gain: float, best_bias:
     if task.problem:
         tolerances = task.problem.gain_tolerance, task.problem.bias_tolerance
     else:
-        floor = 1e-6 * np.ptp(task.require_model("Judging").reward)
+        mdp = task.require_model("Judging")
+        best = np.where(mdp.available, mdp.expected_reward, -np.inf).max(-1)
+        floor = 1e-6 * np.median(abs(best - best_gain)) + 1e-9
         tolerances = tuple(_RELATIVE_TOLERANCE * abs(x) + floor for x in (best_gain, best_bias))
     return (abs(gain - best_gain) <= tolerances[0]) & (abs(bias - best_bias) <= tolerances[1])

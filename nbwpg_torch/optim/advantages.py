@@ -4,15 +4,15 @@ A finite critic values every action of every state, so gaps can be tested and sc
 state. A continuous critic values one noisy sampled action for each state, so they are pooled.
 """
 
-from typing import Protocol
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
-from nbwpg_torch.optim import schedules
+from nbwpg_torch.optim import schedules, ties
 
-_POOLED_SIGNIFICANCE = 4.0  # standard errors; above SIGNIFICANCE, so one tie never reaches it
+_HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
 
 
 class Advantages(Protocol):
@@ -29,8 +29,11 @@ class Advantages(Protocol):
     def temperature(self, progress: float) -> float:
         """The weight of the entropy bonus."""
 
-    def significant(self, at: Evaluation) -> Tensor:
+    def significant(self, at: Evaluation, bias: Tensor, tolerance: Tensor) -> Tensor:
         """The advantage in q_b, with differences that are within the noise removed."""
+
+    def aversion(self, at: Evaluation, advantage: Tensor) -> Tensor:
+        """How much further down in log pi each action belongs, for its gap in gain."""
 
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         """[B] the size of the gain that following `advantage` could bring."""
@@ -51,25 +54,22 @@ class EveryAction:
     def temperature(self, progress: float) -> float:
         return schedules.table_temperature(progress)
 
-    def significant(self, at: Evaluation) -> Tensor:
-        gap = at.gap(at.q_b)
-        # In a large problem, gaps that are each within the noise add up to a loss that is not.
-        # The threshold narrows by as much as that sum exceeds its own limit.
-        tied = at.stationary[..., None] * (gap <= SIGNIFICANCE * at.gap_error)
-        loss, noise = (tied * gap).amax(-1).sum(-1), (tied * at.gap_error).amax(-1).norm(dim=-1)
-        narrowing = (_POOLED_SIGNIFICANCE * noise / loss).nan_to_num(1.0).clamp_max(1.0)
-        threshold = SIGNIFICANCE * narrowing[:, None, None] * at.gap_error
-        return at.centre(-gap * (gap > threshold))
+    def significant(self, at: Any, bias: Tensor, tolerance: Tensor) -> Tensor:
+        return at.centre(-at.gap(at.q_b) * ~ties.tied(at, bias, tolerance))
+
+    def aversion(self, at: Any, advantage: Tensor) -> Tensor:
+        """An action's chance falls with the square of a huge gap, so its expected cost vanishes."""
+        excess = (at.gap(advantage) / (_HUGE * at.ordinary[:, None, None])).nan_to_num(0.0)
+        return 2 * excess.clamp(1.0, 1e13).log()
 
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
         return (at.stationary * advantage.amax(-1)).sum(-1)
 
     def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        """The mean gap of the worse actions, which does not fade as they become rare."""
+        """The worse actions' typical gap. A geometric mean, so that a rare huge one has no say."""
         gap = at.gap(advantage)
-        weights = at.log_probs.masked_fill(gap == 0, -1e300)
-        weights = (weights - weights.amax(-1, keepdim=True)).exp()
-        return (weights * gap).sum(-1, keepdim=True) / weights.sum(-1, keepdim=True)
+        weights = at.log_probs.masked_fill(gap == 0, -1e300).softmax(-1)
+        return weights.xlogy(gap).sum(-1, keepdim=True).exp()
 
     def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
         """A policy that is sure of the wrong action has no gradient, but log pi(best) has one."""
@@ -86,7 +86,7 @@ class SampledAction:
     def temperature(self, progress: float) -> float:
         return schedules.network_temperature(progress)
 
-    def significant(self, at: Evaluation) -> Tensor:
+    def significant(self, at: Evaluation, bias: Tensor, tolerance: Tensor) -> Tensor:
         return at.q_b * (at.q_b.abs() > SIGNIFICANCE * at.gap_error)
 
     def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
@@ -96,4 +96,7 @@ class SampledAction:
         return at.pooled_mean(advantage.abs(), torch.ones_like(advantage))
 
     def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
+        return torch.zeros_like(advantage)
+
+    def aversion(self, at: Evaluation, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

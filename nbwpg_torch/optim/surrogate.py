@@ -24,6 +24,7 @@ class Surrogate:
         rule: Advantages,
         total: Tensor,
         barrier: Tensor,
+        aversion: Tensor,
         beta: Tensor,
         progress: float,
     ) -> None:
@@ -32,7 +33,7 @@ class Surrogate:
         self._barrier, self._beta = barrier, beta.clamp_min(_TINY)
         self._scale, self._pull = rule.scale(at, total), rule.pull(at, total, progress)
         self._temperature = rule.temperature(progress)
-        self._target = at.centre(self._unit(total) - self._temperature * at.log_probs)
+        self._target = at.centre(self._unit(total) - self._temperature * (at.log_probs + aversion))
         self._mass = (at.mass + self._pull).clamp_min(_TINY)
         self._weighting = (self._scale * self._mass).flatten(1)
 

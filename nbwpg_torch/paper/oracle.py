@@ -80,6 +80,7 @@ class Oracle(Critic):
             gain_error=zero,
             bias_error=zero,
             td_error=zero,
+            spread=zero,
             mixing_time=zero + self.rollout_length(0)[0],
             visits=self._visits,
         )

@@ -11,6 +11,8 @@ from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.modules import Softmax
 
+# Finite logits never reach zero, and in the long run even 1e-30 of a fatal action is certain.
+NEGLIGIBLE = 1e-9
 _UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
 
 

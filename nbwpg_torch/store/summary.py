@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.optim import ties
 from nbwpg_torch.store.storage import FORMAT
 from nbwpg_torch.training.loop import Trainer
 from nbwpg_torch.training.referee import Referee
 
 _NORMAL_95 = 1.96
+_LARGE_RISK = 0.05  # of the gain
 
 
 def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, Any]:
@@ -26,14 +28,16 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
             "gain": _interval(gain, float(at.gain_error)),
             "bias": _interval(bias, float(at.bias_error)),
         },
-        **dict.fromkeys(("exact", "optimum", "policy", "ties", "gain_tolerance")),
+        **dict.fromkeys(("exact", "optimum", "policy", "ties", "gain_tolerance", "tie_tolerance")),
         "warnings": list(_warnings(trainer, at)),
     }
     if trainer.task.spaces.is_finite:
         states, actions = trainer.task.names()
         rows = zip(states, referee.policy(at.log_probs)[0].tolist(), strict=True)
         summary["policy"] = {state: dict(zip(actions, row, strict=True)) for state, row in rows}
-        summary |= _ties(at, states, actions)
+        summary["ties"] = _ties(at, states, actions)
+        summary["gain_tolerance"] = float(ties.gain_at_risk(at))
+        summary["tie_tolerance"] = float(ties.tolerance(at, trainer.config.tie_tolerance))
     if referee.model:
         exact, optimum = referee.values(at.log_probs), referee.optimum()
         summary["exact"] = {"gain": float(exact.gain[0]), "bias": float(exact.bias[0])}
@@ -52,6 +56,18 @@ def _warnings(trainer: Trainer, at: Evaluation) -> Iterator[str]:
             f"{needed:,.0f} or more to mix. The estimates and the policy may be wrong. "
             f"Raise {flags}."
         )
+    # Beside a gain of nearly 0 everything is large, so the rewards' spread sets a floor.
+    size = max(abs(float(at.gain)), 0.1 * float(at.spread))
+    if (
+        at.choices.actions is None
+        and (risk := float(ties.gain_at_risk(at))) > _LARGE_RISK * size > 0
+    ):
+        lower = " Or lower --tie-tolerance." * bool(trainer.config.tie_tolerance)
+        yield (
+            f"The best policy may earn up to {risk:.2g} a step more than this one, which earns "
+            f"about {float(at.gain):.3g}: the data cannot yet tell some actions apart. Raise "
+            f"--steps; four times as many halve that figure.{lower}"
+        )
     if untried := trainer.critic.untried():
         yield (
             f"The run never tried {untried:,} of the actions in the states that it reached, and "
@@ -64,14 +80,9 @@ def _interval(estimate: float, standard_error: float) -> list[float]:
 
 
 def _ties(at: Evaluation, states: tuple[str, ...], actions: tuple[str, ...]) -> dict[str, Any]:
-    """Where q_b could not tell actions apart, and the most gain that those ties could hide."""
-    gap, noise = at.gap(at.q_b)[0].numpy(), SIGNIFICANCE * at.gap_error[0].numpy()
-    tied = (gap <= noise) & at.choices.available[0].numpy()
-    hidden = np.where(tied, np.maximum(gap, noise - gap), 0.0).max(-1)
+    """Where q_b could not tell actions apart."""
+    tied = at.indistinct[0].numpy()
     return {
-        "ties": {
-            states[state]: [actions[action] for action in np.flatnonzero(tied[state])]
-            for state in np.flatnonzero(tied.sum(-1) > 1)
-        },
-        "gain_tolerance": float(at.stationary[0].numpy() @ hidden),
+        states[state]: [actions[action] for action in np.flatnonzero(tied[state])]
+        for state in np.flatnonzero(tied.sum(-1) > 1)
     }

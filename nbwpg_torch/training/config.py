@@ -12,6 +12,7 @@ from nbwpg_torch.rollouts.task import Source
 
 _LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
+_LEAST |= {"tie_tolerance": 0}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -32,6 +33,9 @@ class Learning:
     """Steps before a rollout restarts. By default, it follows the evidence of mixing."""
     objective: Literal["barrier", "gain", "bias", "penalty", "discounted"] = "barrier"
     """barrier is gain, then bias. penalty and discounted need a paper preset."""
+    tie_tolerance: float | None = None
+    """The most estimated gain that may be given up for bias, in the reward's unit. 0 trusts the
+    point estimates. By default, 1% of the reward's mean distance from the gain."""
     post_mixing: Literal["q1", "grad-qb", "none"] | None = None
     """The bias gradient's post-mixing term. By default q1, or grad-qb in a paper preset."""
 
@@ -93,6 +97,10 @@ class Config(Paper, Machine, Learning, Source):
             used += ["--post-mixing grad-qb"] * (self.post_mixing == "grad-qb")
             if used:
                 raise InputError(f"{used[0]} needs --preset paper-exact or paper-sampled.")
+        elif self.tie_tolerance is not None:
+            raise InputError(
+                "--tie-tolerance needs --preset default, since exact values have no noise."
+            )
         if (self.objective == "discounted") != (self.discount is not None):
             raise InputError("--objective discounted and --discount go together.")
 

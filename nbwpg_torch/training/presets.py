@@ -54,5 +54,7 @@ def _model_free(
     # The cap on a batch keeps memory from growing with the budget.
     iterations = math.ceil(np.clip(_ITERATIONS, steps / batches[1], steps / batches[0]))
     use_q_1 = config.post_mixing != "none"
-    optimiser = NaturalStep(len(seeds), iterations, advantages, config.objective, use_q_1)
+    optimiser = NaturalStep(
+        len(seeds), iterations, advantages, config.objective, use_q_1, config.tie_tolerance
+    )
     return Method(critic, optimiser, iterations, steps)

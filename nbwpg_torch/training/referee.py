@@ -8,10 +8,8 @@ from torch import Tensor
 from nbwpg_torch.exact.evaluation import Values, evaluate
 from nbwpg_torch.exact.solver import Solution, solve
 from nbwpg_torch.mdp.model import MDP, Flags, Floats
+from nbwpg_torch.policies.actor import NEGLIGIBLE
 from nbwpg_torch.training.loop import Trainer
-
-# Finite logits never reach zero, and in the long run even 1e-30 of a fatal action is certain.
-NEGLIGIBLE = 1e-9
 
 
 class Referee:

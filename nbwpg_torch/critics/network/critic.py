@@ -109,6 +109,7 @@ class NetworkCritic(Critic):
             bias=bias[None] * self.informed,
             gain_error=(td_error * stationary.square().sum().sqrt())[None],
             bias_error=bias_error[None],
+            spread=td_error[None],
             td_error=td_error[None],
             mixing_time=mixing_time[None],
             returns=(fit.values + advantage).flatten(0, 1),

@@ -69,11 +69,6 @@ class Sample:
         shape = self.visits.size, runs * states
         self._next = sparse.csr_array((self.frequency, self.successor, offsets), shape=shape)
 
-        first, spread = np.searchsorted(run, np.arange(runs)), np.sqrt(self.reward_variance)
-        self.lowest = np.minimum.reduceat(self.reward - spread, first)  # [B]
-        highest = np.maximum.reduceat(self.reward + spread, first)
-        self.unit = (highest - self.lowest)[:, None, None]  # the range of the rewards
-
     def mean(self, per_edge: Floats) -> Floats:
         """[B, S, A] the mean over each pair's transitions."""
         total = np.bincount(self.pair, self.frequency * per_edge, self.visits.size)
@@ -87,6 +82,11 @@ class Sample:
         """[B, S, A, ...] the mean of `values` [B, S, ...] at the next state."""
         flat = values.reshape(self._next.shape[1], *values.shape[2:])
         return (self._next @ flat).reshape(*self.shape, *values.shape[2:])
+
+    def arrivals(self, weights: Floats) -> Floats:
+        """[B, S, K] where `weights` [B, S, A, K] on the pairs are one step later."""
+        flat = self._next.T @ weights.reshape(self.visits.size, -1)
+        return flat.reshape(*self.shape[:2], -1)
 
 
 @njit(cache=True, nogil=True)

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.critic import SIGNIFICANCE, Critic, Evaluation
 from nbwpg_torch.critics.table.counts import Counts, Sample
 from nbwpg_torch.critics.table.exploration import Explorer
 from nbwpg_torch.critics.table.resolvent import RIDGE
@@ -21,18 +21,23 @@ from nbwpg_torch.rollouts.experience import Sampler, Transitions
 # is optimal from every start, and a route cannot prove itself until its own states improve.
 WIDENING = 0.01
 _FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
+_FORGETTING = 0.97
 _MOST_PAIRS = 2_000_000
 _TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
 
 
 @dataclass(frozen=True)
 class TableEvaluation(Evaluation):
+    ordinary: Tensor  # [B] a size of reward that no avoidable penalty inflates
+    # [B, S] mu, or more where a tie was lately followed: an action may make its own state common,
+    # and then it costs more gain than the present mu says.
+    exposure: Tensor
     fit: Fit
     errors: Errors
 
 
 class TableCritic(Critic):
-    saved = ("counts", "explorer")
+    saved = ("counts", "explorer", "exposure")
 
     def __init__(self, sampler: Sampler, widening: float = WIDENING) -> None:
         if (pairs := sampler.available[0].size) > _MOST_PAIRS:
@@ -43,6 +48,7 @@ class TableCritic(Critic):
         self._sampler, self._widening = sampler, widening
         self.counts = Counts(*sampler.available.shape)
         self.explorer = Explorer(*self.counts.shape)
+        self.exposure = torch.zeros(sampler.available.shape[:2], dtype=torch.float64)
 
     def behaviour(self, policies: Policies) -> Floats:
         policy = log_likelihood(policies.logits, self._choices()).exp().numpy()
@@ -67,7 +73,7 @@ class TableCritic(Critic):
         cut_short = (sample.reached & ~sample.seen)[:, :-1].any(-1)
         mixing_time = np.maximum(mixing_time, 2 * self.counts.oldest * cut_short)
 
-        resolution = RIDGE * sample.unit.ravel() * (1 + mixing_time)
+        resolution = RIDGE * fit.unit.max(-1) * (1 + mixing_time) + 1e-14 * abs(fit.gain)
         return TableEvaluation(
             choices=choices,
             log_probs=log_probs,
@@ -83,6 +89,9 @@ class TableCritic(Critic):
             bias_error=torch.from_numpy(errors.bias + resolution * (1 + mixing_time)),
             td_error=torch.from_numpy(errors.td),
             mixing_time=torch.from_numpy(mixing_time),
+            spread=torch.from_numpy(fit.spread),
+            ordinary=torch.from_numpy(fit.ordinary),
+            exposure=_by_state(fit.stationary).maximum(self.exposure),
             fit=fit,
             errors=errors,
         )
@@ -90,6 +99,11 @@ class TableCritic(Critic):
     def adapt(self, at: TableEvaluation) -> None:
         available = np.pad(self._sampler.available, _TERMINAL_ROW)
         self.explorer.update(at.fit, at.errors, available, at.mixing_time.numpy())
+        gap, error = (
+            part.gather(-1, at.likeliest)[..., 0] for part in (at.gap(at.q_b), at.gap_error)
+        )
+        giving_up = (gap > 0) & (gap <= SIGNIFICANCE * error)
+        self.exposure = _FORGETTING * torch.where(giving_up, at.exposure, self.exposure)
 
     def untried(self) -> int:
         sample = Sample(self.counts)

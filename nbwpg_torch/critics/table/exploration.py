@@ -3,7 +3,7 @@
 import numpy as np
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE
-from nbwpg_torch.critics.table.uncertainty import Errors
+from nbwpg_torch.critics.table.uncertainty import Errors, blame
 from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.stateful import Stateful
@@ -11,38 +11,43 @@ from nbwpg_torch.stateful import Stateful
 _SWEEPS = 8  # of value iteration on the uncertainty, carried on from the last batch
 _FADE = 0.97  # lets stale uncertainty drain away; rewards are never discounted
 _DITHER = 0.1
+_FAMILIAR = 100  # visits
+_TRANSIENT = 0.25  # the weight of the decisions on the way, beside those of the long run
+_ON_POLICY = 0.25  # the policy's weight beside the settler's, so that its own values are known too
 
 
 class Explorer(Stateful):
-    """Rollouts take turns: one settles close calls near the policy, one seeks the least known."""
+    """Most rollouts settle the decisions that matter, and the rest seek the least known pairs."""
 
-    saved = ("contenders", "uncertainty", "rollout_length")
+    saved = ("stakes", "uncertainty", "unfamiliar", "rollout_length")
 
     def __init__(self, runs: int, states: int, actions: int) -> None:
-        self.contenders = np.ones((runs, states, actions), bool)  # not clearly worse than the best
-        self.uncertainty = np.zeros((runs, states, actions))  # of the pair and what lies beyond it
+        # Each is the worth of sampling a pair, and then what lies beyond it.
+        self.stakes, self.uncertainty = np.zeros((2, runs, states, actions))
+        self.unfamiliar = np.ones(runs, bool)  # whether some pair has hardly been tried
         self.rollout_length = np.full((runs, states), 16)  # by the state that a rollout is in
 
     def behaviour(self, policy: Floats, available: Flags) -> Floats:
-        """[B, 2, S, A]."""
-        uncertainty = np.where(available, self.uncertainty[:, :-1], -1.0)
-        seeking = uncertainty >= uncertainty.max(-1, keepdims=True) * (1 - 1e-6)
-        settling = policy + _uniform(self.contenders[:, :-1] & available)
-        return np.stack([settling, _uniform(seeking) + _DITHER * _uniform(available)], axis=1)
+        """[B, 8, S, A] policies that take rollouts in turn."""
+        settling = _greedy(self.stakes, available) + _ON_POLICY * policy
+        seeking = _greedy(self.uncertainty, available) + _DITHER * _uniform(available)
+        spare = np.where(self.unfamiliar[:, None, None], seeking, settling)
+        return np.stack([settling, seeking, *[settling] * 3, spare, settling, settling], axis=1)
 
     def update(self, fit: Fit, errors: Errors, available: Flags, mixing_time: Floats) -> None:
-        sample = fit.sample
-        # Twice the barrier's threshold, so that a gap is not left hovering at that threshold.
-        gap = fit.q_b.max(-1, keepdims=True) - fit.q_b
-        self.contenders = ~sample.tried | (gap <= 2 * SIGNIFICANCE * errors.gap)
-
-        # A sample is worth the standard error that it removes, in units of the reward's range.
-        unit = np.where(sample.unit > 0, sample.unit, 1.0)
-        visits = np.maximum(sample.visits, 1)
-        error = np.clip(errors.backup / unit, 1 / visits, 1 / np.sqrt(visits))
-        worth = np.where(sample.tried, error / np.sqrt(visits), 1 / (1 - _FADE)) * available
+        sample, visits = fit.sample, np.maximum(fit.sample.visits, 1)
+        scarce = available & (sample.reached | sample.seen)[..., None] & (visits < _FAMILIAR)
+        self.unfamiliar = scarce.any((1, 2))
+        # To the seeker, a sample is worth the standard error that it removes, free of any unit.
+        error = errors.backup / np.where(errors.unseen > 0, errors.unseen, 1.0)
+        knowledge = np.clip(error, 1 / visits, 1 / np.sqrt(visits)) / np.sqrt(visits)
+        # To the settler, it is worth the expected loss that it removes.
+        safety = blame(fit, errors, _open_decisions(fit, errors, mixing_time)) / visits
+        safety /= np.maximum(safety.max((1, 2), keepdims=True), 1e-300)
+        worth = np.where(sample.tried, [safety, knowledge], 1 / (1 - _FADE)) * available
         for _ in range(_SWEEPS):
-            self.uncertainty = worth + _FADE * sample.next_value(self.uncertainty.max(-1))
+            self.stakes = worth[0] + _FADE * sample.next_value(self.stakes.max(-1))
+            self.uncertainty = worth[1] + _FADE * sample.next_value(self.uncertainty.max(-1))
 
         # Long enough to reach the far end of the states seen so far, and then to mix, unless the
         # rollout is in a state that nothing has ever left.
@@ -50,6 +55,28 @@ class Explorer(Stateful):
         leaves = sample.mean(1.0 * (sample.successor != sample.pair // sample.shape[-1]))
         absorbing = sample.seen & ~leaves.any(-1)
         self.rollout_length = (reach + 2 * mixing_time[:, None] * ~absorbing).astype(np.int64)
+
+
+def _open_decisions(fit: Fit, errors: Errors, mixing_time: Floats) -> Floats:
+    """[B, S, A] how much each gap's variance matters: the state's weight, times the chance of a
+    wrong choice.
+
+    A gap may have the wrong sign. Where q_1 has a clear preference it may also pass for a tie, and
+    that is likelier, since it happens at a few standard errors from zero.
+    """
+    error, best = np.maximum(errors.gap, 1e-100), fit.q_b.argmax(-1)[..., None]
+    width = np.minimum((fit.q_b.max(-1, keepdims=True) - fit.q_b) / error, 40)
+    preference = abs(fit.q_1 - np.take_along_axis(fit.q_1, best, -1))
+    noise = SIGNIFICANCE * error * (1 + mixing_time[:, None, None])  # roughly, of that preference
+    tempting = (preference / np.hypot(preference, noise)) ** 2
+    chance = np.exp(-(width**2) / 8) * (1 + tempting * (SIGNIFICANCE + width**2) ** 2)
+    passing = abs(fit.deviation) / (1 + abs(fit.deviation).sum(-1, keepdims=True))
+    return (fit.stationary + _TRANSIENT * passing)[..., None] * (errors.gap > 0) * chance / error
+
+
+def _greedy(worth: Floats, available: Flags) -> Floats:
+    worth = np.where(available, worth[:, :-1], -1.0)
+    return _uniform(worth >= worth.max(-1, keepdims=True) * (1 - 1e-6))
 
 
 def _uniform(chosen: Flags) -> Floats:

@@ -9,13 +9,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.critics.table.values import Fit
+from nbwpg_torch.critics.table.values import SURPRISE, Fit
 from nbwpg_torch.mdp.model import Floats
 
 _PERTURBATIONS = 32
+_PROBES = 8  # choosing where to sample needs less precision than testing a gap
 
 
 class Errors(NamedTuple):
+    unseen: Floats  # [B, S, A] the size of an outcome not yet seen
     backup: Floats  # [B, S, A]
     gap: Floats  # [B, S, A] of max q_b - q_b
     gain: Floats  # [B]
@@ -26,7 +28,9 @@ class Errors(NamedTuple):
 def standard_errors(fit: Fit) -> Errors:
     sample, visits = fit.sample, np.maximum(fit.sample.visits, 1)
     # Each variance allows for one outcome not yet seen, so that few samples never look certain.
-    noise = sample.mean(sample.reward_variance) + sample.unit**2 / visits
+    own = SURPRISE * abs(fit.reward - fit.gain[:, None, None]) * sample.tried
+    unseen = np.maximum(fit.unit[..., None], own)
+    noise = sample.mean(sample.reward_variance) + unseen**2 / visits
     backup = sample.reward + fit.v_b.flat[sample.successor]
     spread = sample.variance(backup)
     backup_error = np.sqrt((spread + noise) / visits)
@@ -39,6 +43,7 @@ def standard_errors(fit: Fit) -> Errors:
     effect_variance = (sample.variance(effect) + fit.deviation[..., None] ** 2 * noise) / visits
     start_variance = (sample.start * (fit.v_b - fit.bias[:, None]) ** 2).sum(-1) / sample.rollouts
     return Errors(
+        unseen=unseen,
         backup=backup_error,
         gap=_gap_error(fit, backup_error) * sample.tried,
         gain=np.sqrt(gain_variance),
@@ -49,18 +54,32 @@ def standard_errors(fit: Fit) -> Errors:
 
 def _gap_error(fit: Fit, backup_error: Floats) -> Floats:
     """Perturb every backup by its standard error, and see how far the gaps move."""
-    shock = backup_error[..., None] * _perturbations(*fit.sample.shape[1:])  # [B, S, A, K]
+    shock = backup_error[..., None] * _perturbations(
+        *fit.sample.shape[1:], _PERTURBATIONS
+    )  # [B, S, A, K]
     moved = shock + fit.sample.next_value(fit.values((fit.policy[:, :, None] @ shock)[:, :, 0]))
     run, state = np.indices(fit.sample.shape[:2], sparse=True)
     moved -= moved[run, state, fit.q_b.argmax(-1)][:, :, None]
     return np.sqrt(np.einsum("bsak,bsak->bsa", moved, moved))
 
 
-@lru_cache(maxsize=1)
-def _perturbations(states: int, actions: int) -> Floats:
+def blame(fit: Fit, errors: Errors, weights: Floats) -> Floats:
+    """[B, S, A] each backup's share of the gaps' variances, summed with `weights` [B, S, A].
+
+    This is `_gap_error` run backward.
+    """
+    probes = np.sqrt(weights)[..., None] * _perturbations(*fit.sample.shape[1:], _PROBES)
+    run, state = np.indices(fit.sample.shape[:2], sparse=True)
+    probes[run, state, fit.q_b.argmax(-1)] -= probes.sum(2)
+    probes += fit.policy[..., None] * fit.visits(fit.sample.arrivals(probes))[:, :, None]
+    return np.einsum("bsak,bsak->bsa", probes, probes) * errors.backup**2
+
+
+@lru_cache(maxsize=2)
+def _perturbations(states: int, actions: int, most: int) -> Floats:
     """[S, A, K] whose covariance is the identity: exactly in small problems, else on average."""
     pairs = states * actions
-    if pairs <= _PERTURBATIONS:
+    if pairs <= most:
         return np.eye(pairs).reshape(states, actions, pairs)
-    signs = np.random.default_rng(0).choice([-1.0, 1.0], (states, actions, _PERTURBATIONS))
-    return signs / np.sqrt(_PERTURBATIONS)
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (states, actions, most))
+    return signs / np.sqrt(most)

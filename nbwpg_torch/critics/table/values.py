@@ -4,14 +4,14 @@ Reweighting the transitions by the current policy gives one linear system, I - P
 it yields v_b and v_1; solved backward it yields the state weightings mu and H[s0].
 """
 
-from functools import partial
-
 import numpy as np
 
 from nbwpg_torch.critics.table.counts import Sample
 from nbwpg_torch.critics.table.resolvent import RIDGE, Resolvent
-from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.actor import NEGLIGIBLE
 
+SURPRISE = 4.0  # an outcome not yet seen may lie this many spreads from the gain
 _TRUSTED_VISITS = 20
 
 
@@ -22,12 +22,16 @@ class Fit:
         self.sample = sample
         logits = np.where(sample.tried, log_probs, -1e300)  # nothing is known of the rest
         weights = np.exp(logits - logits.max(-1, keepdims=True))
+        weights[weights < NEGLIGIBLE] = 0.0
         self.policy = sample.tried * weights / weights.sum(-1, keepdims=True)
         self._resolvent = _resolvent(sample, self.policy)
         self.stationary, self.deviation = self.weightings(sample.start)
 
-        reward = sample.mean(sample.reward)
-        expected = np.where(sample.seen, (self.policy * reward).sum(-1), sample.lowest[:, None])
+        self.reward = reward = sample.mean(sample.reward)
+        self.spread, self.unit, usual = self._scales(reward, weights.argmax(-1))
+        self.ordinary = np.maximum(self.spread, _upside(reward - usual[..., None], sample.tried))
+        # A state that has never been left is taken to pay badly.
+        expected = np.where(sample.seen, (self.policy * reward).sum(-1), usual - self.unit)
         expected[:, -1] = 0.0
         self.gain = (self.stationary * expected).sum(-1) / self.stationary.sum(-1)
         self.v_b = self._centred(self.values(expected - self.gain[:, None]))
@@ -36,21 +40,47 @@ class Fit:
         self.q_b = self._settled(reward - self.gain[:, None, None] + sample.next_value(self.v_b))
         self.q_1 = self._settled(sample.next_value(self.v_1) - self.v_b[..., None])
         # An untried action ranks last until the explorer has tried it.
-        self.q_b -= ~sample.tried * (sample.unit + np.ptp(self.q_b, axis=-1, keepdims=True))
+        doubt = np.where(self.unit > 0, self.unit, 1.0)[..., None]
+        self.q_b -= ~sample.tried * (doubt + np.ptp(self.q_b, axis=-1, keepdims=True))
 
     def values(self, reward: Floats) -> Floats:
         """[B, S, ...] the sum of future `reward` [B, S, ...] from each state."""
         return self._resolvent.solve(reward)
 
+    def visits(self, start: Floats) -> Floats:
+        """[B, S, ...] the sum of future visits from `start` [B, S, ...]."""
+        return self._resolvent.solve(start, transposed=True)
+
     def weightings(self, start: Floats) -> tuple[Floats, Floats]:
         """[B, S] mu and H[start]."""
-        visits = partial(self._resolvent.solve, transposed=True)
+        visits = self.visits
         # Each projection takes the error from ridge^k to ridge^(k + 1).
         stationary = visits(visits(start))
         stationary /= stationary.sum(-1, keepdims=True)
         deviation = visits(start - stationary)
         deviation -= RIDGE * visits(deviation)
         return np.where(stationary > 1e-10, stationary, 0.0), deviation
+
+    def _scales(self, reward: Floats, likeliest: Integers) -> tuple[Floats, Floats, Floats]:
+        """[B] the spread, [B, S] the size of a surprising reward, and [B, 1] the usual reward.
+
+        The spread is the mean of |r - g| in the long run. It counts only the likeliest actions, so
+        a penalty that the policy avoids has no say. A transient state also counts the way there.
+        """
+        sample, chosen = self.sample, likeliest[..., None]
+
+        def at_likeliest(values: Floats) -> Floats:
+            return np.take_along_axis(values, chosen, -1)[..., 0]
+
+        usual = (self.stationary * at_likeliest(reward)).sum(-1) / self.stationary.sum(-1)
+        distance = abs(sample.reward - usual[sample.successor // sample.shape[1]])
+        distance = np.hypot(distance, np.sqrt(sample.reward_variance))
+        distance = at_likeliest(sample.mean(distance))
+        spread = (self.stationary * distance).sum(-1, keepdims=True)
+        visits = self.stationary + abs(self.deviation)
+        on_the_way = (visits * distance).sum(-1, keepdims=True) / visits.sum(-1, keepdims=True)
+        unit = np.where(self.stationary > 0, spread, np.maximum(spread, on_the_way))
+        return spread[:, 0], SURPRISE * unit, usual[:, None]
 
     def _centred(self, values: Floats) -> Floats:
         return values - (self.stationary * values).sum(-1, keepdims=True)
@@ -59,8 +89,18 @@ class Fit:
         """Give the state's best value to untried actions, and to those a rounding error below."""
         best = np.where(self.sample.tried, q, -np.inf).max(-1, keepdims=True)
         best[np.isinf(best)] = 0.0
-        worse = self.sample.tried & (best - q > 1e-10 * (abs(best) + self.sample.unit))
+        rounding = (
+            1e-10 * (abs(best) + self.unit[..., None]) + 1e-13 * abs(self.gain)[:, None, None]
+        )
+        worse = self.sample.tried & (best - q > rounding)
         return np.where(worse, q, best)
+
+
+def _upside(excess: Floats, tried: Flags) -> Floats:
+    """[B] the largest excess reward on offer, or else the smallest shortfall."""
+    best = np.where(tried, excess, 0.0).max((1, 2))
+    shortfall = np.where(tried & (excess < -1e-6 * best[:, None, None]), -excess, np.inf)
+    return np.maximum(best, shortfall.min((1, 2)))
 
 
 def _resolvent(sample: Sample, policy: Floats) -> Resolvent:

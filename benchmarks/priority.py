@@ -1,0 +1,65 @@
+"""Whether the default ever gives away gain for bias."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.finite import FIRST_SEED, solved
+from benchmarks.generated import KINDS, tempting, with_penalty
+from benchmarks.harness import Bench, publish
+from nbwpg_torch import train
+from nbwpg_torch.experiments.batch import train_batch
+from nbwpg_torch.problems.catalogue import PROBLEMS
+from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.loop import Start
+
+EACH = 40
+
+
+def both_objectives(kind: str, seed: int) -> list[float]:
+    """The two losses of gain, and the default's two stated tolerances."""
+    default, alone = (
+        train(tempting(kind, seed), seed=seed, objective=name).summary
+        for name in ("barrier", "gain")
+    )
+    losses = [run["optimum"]["gain"] - run["exact"]["gain"] for run in (default, alone)]
+    return [*losses, default["gain_tolerance"], default["tie_tolerance"]]
+
+
+def penalised_rows(name: str, penalty: float, delayed: bool) -> list[dict[str, Any]]:
+    config, problem = Config(), PROBLEMS[name]
+    task = open_task(config, with_penalty(problem.build(), penalty, delayed))
+    rows = train_batch(task, config, [Start(FIRST_SEED + n) for n in range(10)])
+    best = rows["optimum"]
+    return [
+        {
+            "solved": abs(row["gain"] - best["gain"]) <= problem.gain_tolerance
+            and abs(row["bias"] - best["bias"]) <= problem.bias_tolerance
+        }
+        for row in rows["rows"]
+    ]
+
+
+def priority(bench: Bench) -> None:
+    rows = []
+    for kind in KINDS:
+        jobs = [partial(both_objectives, kind, FIRST_SEED + n) for n in range(EACH)]
+        default, alone, *stated = np.transpose(bench.run(jobs))
+        within = (f"{np.sum(default - alone <= most + 1e-9)} of {EACH}" for most in stated)
+        rows.append((kind, *within, f"{abs(default.mean()):.4f}", f"{abs(alone.mean()):.4f}"))
+    headers = (
+        "within `gain_tolerance`",
+        "within `tie_tolerance`",
+        "mean loss",
+        "with `--objective gain`",
+    )
+    publish("priority", ("kind", *headers), rows)
+
+    rows = []
+    for penalty, delayed in ((1e4, False), (1e12, False), (1e12, True)):
+        runs = bench.run([partial(penalised_rows, name, penalty, delayed) for name in PROBLEMS])
+        when = "a step later" if delayed else "at once"
+        rows.append((f"{penalty:.0e}, {when}", solved([row for run in runs for row in run])))
+    publish("penalties", ("penalty", "runs solved"), rows)

@@ -1,0 +1,50 @@
+"""Which actions count as tied in gain, so that the bias may choose among them.
+
+Not knowing is no tie. Bias is reward in excess of the gain, so a policy with less gain tends to
+have more of it, and leaving an open question to the bias is worse than tossing a coin.
+"""
+
+import torch
+from torch import Tensor
+
+from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch.critics.table.critic import TableEvaluation
+
+_SHARE_OF_SPREAD = 0.01
+_WIDEST_TIE = 2.5  # standard errors. A true tie is wider on the wrong side once in 160 runs.
+_POOLED_SIGNIFICANCE = 4.0  # standard errors; one tie alone never reaches it
+
+
+def tolerance(at: Evaluation, asked: float | None) -> Tensor:
+    """[B] the most estimated gain that a run may give up for bias."""
+    return _SHARE_OF_SPREAD * at.spread if asked is None else torch.full_like(at.spread, asked)
+
+
+def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
+    """[B, S, A] the ties that cost at most `most` [B] of gain. `bias` is the bias's term."""
+    gap, error, weight = at.gap(at.q_b), at.gap_error, at.exposure[..., None]
+    # The gap must be within the noise, and the noise small enough to show that little is at stake.
+    close = (gap <= _WIDEST_TIE * error) & (weight * (gap + error) <= most[:, None, None])
+    close = (close | (gap == 0)) & at.choices.available
+
+    # Small gaps add up. The states that buy the most bias for their gain are served first.
+    offer, wanted = bias.masked_fill(~close, -torch.inf).max(-1, keepdim=True)
+    benefit = offer[..., 0] - bias.masked_fill(~close | (gap > 0), -torch.inf).amax(-1)
+    widest = gap.gather(-1, wanted)
+    cost, doubt = ((weight * part)[..., 0] for part in (widest, error.gather(-1, wanted)))
+    order = (cost / benefit).nan_to_num(0.0).argsort(stable=True)
+
+    def running_total(values: Tensor) -> Tensor:
+        return values.scatter(-1, order, values.gather(-1, order).cumsum(-1))
+
+    spent, noise = running_total(cost), (weight * error * close).amax(-1).norm(dim=-1, keepdim=True)
+    served = spent + running_total(doubt**2).sqrt() <= most[:, None]
+    served &= spent <= _POOLED_SIGNIFICANCE * noise
+    return close & (gap <= widest * served[..., None])
+
+
+def gain_at_risk(at: Evaluation) -> Tensor:
+    """[B] the most gain that could still be lost among the actions that q_b cannot tell apart."""
+    gap, noise = (part * at.indistinct for part in (at.gap(at.q_b), SIGNIFICANCE * at.gap_error))
+    behind, doubt = ((at.mass * part).sum(-1) for part in (gap, noise))
+    return (at.stationary * (behind + doubt.maximum((noise - gap).amax(-1)))).sum(-1)
