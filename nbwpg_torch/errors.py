@@ -1,5 +1,6 @@
-"""The exceptions that users are meant to read."""
+"""The errors and notes that users are meant to read."""
 
+import sys
 import sysconfig
 import traceback
 from collections.abc import Iterator
@@ -43,3 +44,13 @@ def explain(error: Exception) -> str:
 def flag(name: str) -> str:
     """A setting's name on the command line."""
     return "--" + name.replace("_", "-")
+
+
+def printable(text: str) -> str:
+    """With control characters spelled out, so that a name cannot drive the terminal."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
+def note(message: str) -> None:
+    """Something that the user should know, and that needs no action."""
+    print(printable(message), file=sys.stderr)

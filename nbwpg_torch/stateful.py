@@ -1,6 +1,6 @@
 """Saving and restoring the parts of a run as tensors and plain values, never as pickles."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +12,8 @@ class Stateful:
     These names are the keys of a checkpoint, so changing one changes the stored format.
     """
 
-    saved: ClassVar[tuple[str, ...]] = ()
+    saved: tuple[str, ...] = ()
+    shared: tuple[str, ...] = ()  # of those, the arrays that others hold too
 
     def state_dict(self) -> dict[str, Any]:
         return {name: _store(getattr(self, name)) for name in self.saved}
@@ -26,6 +27,8 @@ class Stateful:
                 current.bit_generator.state = stored
             elif isinstance(current, torch.Generator):
                 current.set_state(stored)
+            elif name in self.shared:
+                current[...] = stored.numpy()
             else:
                 setattr(self, name, stored.numpy() if isinstance(current, np.ndarray) else stored)
 

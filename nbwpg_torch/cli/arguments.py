@@ -1,14 +1,17 @@
 """The commands and their flags. The docstrings are the help."""
 
-from collections.abc import Callable
+import json
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from tyro.conf import Positional, arg
+from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
+from nbwpg_torch.errors import flag
 from nbwpg_torch.rollouts.task import Source
-from nbwpg_torch.training.config import Config, Learning, Machine, Paper
+from nbwpg_torch.training.config import Learning, Machine, Paper
 
 Folder = Annotated[Path | None, arg(metavar="DIR")]
 
@@ -20,7 +23,9 @@ class Storage:
     run_dir: Folder = None
     """Where to write. By default, a new folder under runs/. A run is never overwritten."""
     resume: Folder = None
-    """Continue this run from its last checkpoint, with its own settings."""
+    """Continue this run with its own settings. A larger --steps trains it further."""
+    trust_code: bool = False
+    """Let a resumed run import code that lies inside its own folder."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -54,6 +59,10 @@ class Evaluate:
     """Steps in a rollout. By default, the environment's time limit, or 1,000 if it has none."""
     seed: int = 0
     """Fixes the rollouts."""
+    video: Annotated[Path | None, arg(metavar="FILE")] = None
+    """Also film one episode, into this new .mp4 file."""
+    trust_code: bool = False
+    """Let the run import code that lies inside its own folder."""
     json: bool = False
     """Print JSON."""
 
@@ -74,6 +83,8 @@ class Runs:
     """A Dask scheduler to send the runs to."""
     resume: Folder = None
     """Finish this sweep, with its own settings."""
+    trust_code: bool = False
+    """Let a resumed sweep import code that lies inside its own folder."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,8 +131,40 @@ COMMANDS: dict[str, Callable[..., object]] = {
 }
 
 
-def config(args: Train | Sweep) -> Config:
+def settings(args: Train | Sweep) -> dict[str, Any]:
     """The groups exist for the help alone."""
-    return Config(
-        **vars(args.problem), **vars(args.learning), **vars(args.machine), **vars(args.paper)
+    return vars(args.problem) | vars(args.learning) | vars(args.machine) | vars(args.paper)
+
+
+def given(args: Train | Sweep, words: Sequence[str]) -> dict[str, Any]:
+    """The settings that the command line names, even at their defaults."""
+    named = {word.partition("=")[0].replace("_", "-") for word in words}
+    return {name: value for name, value in settings(args).items() if flag(name) in named}
+
+
+PARSERS = ConstructorRegistry()
+
+
+@PARSERS.primitive_rule
+def _keywords(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec | None:
+    if info.type != dict[str, Any] | None:
+        return None
+    return PrimitiveConstructorSpec(
+        nargs="*",
+        metavar="KEY=VALUE ...",
+        instance_from_str=lambda words: dict(map(_keyword, words)) or None,
+        is_instance=lambda value: value is None or isinstance(value, dict),
+        str_from_instance=lambda value: (
+            [f"{key}={part}" for key, part in value.items()] if value else ["None"]
+        ),
     )
+
+
+def _keyword(word: str) -> tuple[str, Any]:
+    key, equals, text = word.partition("=")
+    if not (key and equals):
+        raise ValueError(f"{word!r} must look like key=value")
+    try:  # Python's spellings too, since the text "False" would count as true
+        return key, json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
+    except ValueError:
+        return key, text

@@ -14,12 +14,19 @@ from nbwpg_torch.exact.blackwell import blackwell_discount
 from nbwpg_torch.files.models import write_mdp
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.training.config import Config
 
 
-def train(args: arguments.Train) -> None:
-    from nbwpg_torch.experiments.run import open_run
+def train(args: arguments.Train, given: dict[str, Any]) -> None:
+    from nbwpg_torch.experiments.run import new_run, resumed_run
+    from nbwpg_torch.store.folder import Folder
 
-    run = open_run(arguments.config(args), args.run.run_dir, args.run.resume, always_store=True)
+    if args.run.resume:
+        run = resumed_run(
+            Folder(args.run.resume, "run", args.run.trust_code), given, args.run.run_dir
+        )
+    else:
+        run = new_run(Config(**arguments.settings(args)), args.run.run_dir, always_store=True)
     trainer, folder = run.trainer, shlex.quote(str(run.path))
     with _resumable("train", run.path), display.progress() as show:
 
@@ -28,7 +35,7 @@ def train(args: arguments.Train) -> None:
             note = (
                 f"{trainer.env_steps:,} steps, gain {float(at.gain):.4g}, bias {float(at.bias):.4g}"
             )
-            show(trainer.task.name, trainer.iteration, trainer.iterations, note)
+            show(trainer.task.name, trainer.iteration, trainer.plan.iterations, note)
 
         result = run.finish(watch)
     display.summary(result.summary)
@@ -54,25 +61,34 @@ def solve(args: arguments.Solve) -> None:
 
 def evaluate(args: arguments.Evaluate) -> None:
     from nbwpg_torch.experiments.playback import play
+    from nbwpg_torch.store.folder import Folder
 
-    report = play(args.run, args.episodes, args.seed, args.max_steps)
+    folder = Folder(args.run, "run", args.trust_code)
+    if args.video:
+        from nbwpg_torch.experiments.video import film
+
+        film(folder, args.video, args.seed, args.max_steps)
+    report = play(folder, args.episodes, args.seed, args.max_steps)
     if args.json:
         print(json.dumps(report))
     else:
         display.playback(report)
 
 
-def sweep(command: arguments.Sweep) -> None:
+def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
     from nbwpg_torch.experiments.sweep import Sweep
     from nbwpg_torch.experiments.sweep_plot import plot_sweep
+    from nbwpg_torch.store.folder import Folder
 
-    config, args = arguments.config(command), command.sweep
+    args = command.sweep
     if args.workers < 1 or (args.workers > 1 and args.scheduler):
         raise InputError("Give either --workers, at least 1, or --scheduler.")
     if args.resume:
-        job = Sweep.resume(args.resume, config, args.seeds, args.grid, args.out)
+        job = Sweep.resume(
+            Folder(args.resume, "sweep", args.trust_code), given, args.seeds, args.grid, args.out
+        )
     elif args.out:
-        job = Sweep.create(args.out, config, args.seeds, args.grid)
+        job = Sweep.create(args.out, Config(**arguments.settings(command)), args.seeds, args.grid)
     else:
         raise InputError("Name a folder for the results with --out DIR.")
     path, name = job.folder.path, job.task.name

@@ -12,9 +12,8 @@ from typing import NoReturn
 import tyro
 
 from nbwpg_torch.cli import commands
-from nbwpg_torch.cli.arguments import COMMANDS
-from nbwpg_torch.cli.display import printable
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, given
+from nbwpg_torch.errors import InputError, printable
 
 
 def main(argv: Sequence[str] | None = None) -> None:
@@ -24,19 +23,24 @@ def main(argv: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    words = list(sys.argv[1:] if argv is None else argv)
     try:
         arguments = tyro.extras.subcommand_cli_from_dict(
             COMMANDS,
             prog="nbwpg",
             description="Reinforcement learning with no discount factor.",
-            args=list(sys.argv[1:] if argv is None else argv) or ["--help"],
+            args=words or ["--help"],
+            registry=PARSERS,
             config=(
                 tyro.conf.FlagCreatePairsOff,
                 tyro.conf.DisallowNone,
                 tyro.conf.OmitArgPrefixes,
             ),
         )
-        getattr(commands, type(arguments).__name__.lower())(arguments)
+        command = getattr(commands, type(arguments).__name__.lower())
+        command(arguments, given(arguments, words)) if isinstance(
+            arguments, Train | Sweep
+        ) else command(arguments)
     except InputError as error:
         _fail(error, f"error: {error}", 2)
     except MemoryError as error:

@@ -36,11 +36,11 @@ def fit(
     mass = weighting[..., None]
     gradient = scores.gradient(mass * advantages)
     # The curvature along the gradient gives that scale without forming the matrix.
-    scale = (mass * scores.times(gradient) ** 2).sum((1, 2)) / gradient.square().sum((1, 2))
+    scale = scores.curvature(weighting, gradient) / gradient.square().sum((1, 2))
     ridge = damping * torch.where(scale.isfinite() & (scale > 1e-250), scale, 1.0)[:, None, None]
     if method == "products":
         return _conjugate_gradient(
-            lambda w: scores.gradient(mass * scores.times(w)) + ridge * w, gradient, iterations
+            lambda w: scores.fisher_times(weighting, w) + ridge * w, gradient, iterations
         )
     if method == "parameters":
         return _solve(scores.fisher(weighting), ridge, gradient)
@@ -58,7 +58,9 @@ def choose_method(scores: Scores) -> Method:
 def _solve(matrix: Tensor, ridge: Tensor, target: Tensor) -> Tensor:
     # A ridge below the matrix's rounding error would leave it singular.
     rounding = 1e-14 * matrix.diagonal(dim1=1, dim2=2).sum(-1)[:, None, None]
-    return torch.linalg.solve(matrix + (ridge + rounding) * torch.eye(matrix.shape[-1]), target)
+    return torch.linalg.solve(
+        matrix + (ridge + rounding) * torch.eye(matrix.shape[-1], dtype=matrix.dtype), target
+    )
 
 
 def _conjugate_gradient(times: Callable[[Tensor], Tensor], target: Tensor, limit: int) -> Tensor:

@@ -11,8 +11,9 @@ from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.policies.modules import parameter_grid
 from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.store.summary import NORMAL_95, estimates
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start, Trainer, policy_name
+from nbwpg_torch.training.loop import Start, Trainer
 from nbwpg_torch.training.referee import Referee
 
 _CURVE_POINTS = 20
@@ -33,32 +34,32 @@ def train_batch(
     """
     with torch_settings(config.threads):
         trainer = Trainer(task, config, starts)
-        referee, every = Referee(trainer), max(trainer.iterations // _CURVE_POINTS, 1)
+        referee, every = Referee(trainer), max(trainer.plan.iterations // _CURVE_POINTS, 1)
         steps, points = [], []
         with closing(trainer.sampler):
             for iteration in trainer:
                 if stop_early and trainer.optimiser.finished:
                     break
-                if (trainer.iteration - 1) % every == 0 and trainer.iteration < trainer.iterations:
+                if (
+                    trainer.iteration - 1
+                ) % every == 0 and trainer.iteration < trainer.plan.iterations:
                     steps.append(trainer.env_steps or trainer.iteration)
                     points.append(_values(referee, iteration.evaluation))
         at = trainer.evaluate()
-    gain, bias = _values(referee, at)
+    referee.audit()
+    found = np.array(estimates(trainer, at)).T
+    gain, bias = _values(referee, at) if referee.model else found[:2]
     steps.append(trainer.env_steps or trainer.iteration)
     points.append((gain, bias))
-    columns: dict[str, Any] = {
-        "gain": gain,
-        "bias": bias,
-        "estimated_gain": at.gain,
-        "estimated_bias": at.bias,
-    }
-    columns |= {"gain_standard_error": at.gain_error, "bias_standard_error": at.bias_error}
+    names = "estimated_gain", "estimated_bias", "gain_standard_error", "bias_standard_error"
+    columns: dict[str, Any] = {"gain": gain, "bias": bias}
+    columns |= dict(zip(names, (*found[:2], *found[2:4] / NORMAL_95), strict=True))
     optimum = None
     if referee.model:
         best = referee.optimum()
         optimum = {"gain": best.gain, "bias": best.bias}
         columns["solved"] = _solved(task, gain, bias, best.gain, best.bias).astype(int)
-    if policy_name(task, config) == "sigmoid":
+    if trainer.config.policy == "sigmoid":
         inits = np.array([start.init or (0.0, 0.0) for start in starts])
         columns |= {"init0": inits[:, 0], "init1": inits[:, 1]}
         columns |= {"theta0": trainer.theta[:, 0], "theta1": trainer.theta[:, 1]}
@@ -75,7 +76,7 @@ def _values(referee: Referee, at: Evaluation) -> tuple[Floats, Floats]:
     """Exact where a model is known, and otherwise the critic's."""
     if referee.model is None:
         return at.gain.numpy(), at.bias.numpy()
-    exact = referee.values(at.log_probs)
+    exact = referee.values(referee.log_probs(at))
     return exact.gain, exact.bias
 
 

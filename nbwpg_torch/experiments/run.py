@@ -1,10 +1,11 @@
 """One run from start to finish: the loop, with its curves, checkpoints and summary."""
 
+import math
 import os
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,19 +14,22 @@ from torch import nn
 
 from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
 from nbwpg_torch.experiments.stopping import deferred_signals
+from nbwpg_torch.imports import file_of
 from nbwpg_torch.policies.backend import torch_settings
+from nbwpg_torch.rollouts.description import is_described_by
 from nbwpg_torch.rollouts.task import Task, open_task
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store import storage
-from nbwpg_torch.store.agent import FROM_PYTHON, Agent, interface_of
+from nbwpg_torch.store.agent import Agent, interface_of
 from nbwpg_torch.store.curves import Curves
-from nbwpg_torch.store.folder import CHECKPOINT, SUMMARY, Folder, fresh_path
+from nbwpg_torch.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
 from nbwpg_torch.store.summary import summarise
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Iteration, Trainer, policy_name
+from nbwpg_torch.training.config import Config, plain_settings
+from nbwpg_torch.training.loop import Iteration, Trainer
 from nbwpg_torch.training.referee import Referee
 
 _SAVE_EVERY = 2.0  # seconds
+_QUICK_SAVE = 0.1  # seconds; a slower one is made that much less often
 PathLike = str | os.PathLike[str]
 
 
@@ -43,13 +47,15 @@ def train(
     policy: str | nn.Module | None = None,
     run_dir: PathLike | None = None,
     resume: PathLike | None = None,
+    trust_code: bool = False,
     **settings: Any,
 ) -> Result:
     """Learn a policy of the best gain and, among those, the best bias.
 
-    `env` is a name, a path, an MDP, or a function that makes a gymnasium.Env. A `policy` given as
-    a module is trained in place. `settings` are the flags of `nbwpg train`, such as `seed` and
-    `steps`. Nothing is written unless `run_dir` names a folder, or `resume` continues one.
+    `env` is a name, a path, an MDP, or a function that makes a gymnasium.Env or a VectorEnv. A
+    `policy` given as a module is trained in place. `settings` are the flags of `nbwpg train`, such
+    as `seed` and `steps`. Nothing is written unless `run_dir` names a folder, or `resume` continues
+    one.
     """
     if unknown := sorted(settings.keys() - Config().settings().keys()):
         raise InputError(f"Unknown setting {unknown[0]!r}. Use {', '.join(Config().settings())}.")
@@ -60,8 +66,12 @@ def train(
     module = policy if isinstance(policy, nn.Module) else None
     if isinstance(env, str | os.PathLike):
         settings, env = settings | {"env": env}, None
-    config = Config(policy=FROM_PYTHON if isinstance(policy, nn.Module) else policy, **settings)
-    result = open_run(config, run_dir, resume, env, module).finish()
+    settings["policy"] = policy if module is None else FROM_PYTHON
+    if resume is None:
+        run = new_run(Config(**settings), run_dir, env, module)
+    else:
+        run = resumed_run(Folder(Path(resume), "run", trust_code), settings, run_dir, env, module)
+    result = run.finish()
     for message in result.summary["warnings"]:
         warnings.warn(message, stacklevel=2)
     return result
@@ -77,21 +87,22 @@ class Run(Stateful):
         self.curves = Curves(self.trainer, self.referee)
         self.seconds = 0.0
         self.path: Path | None = None
+        self.held = ExitStack()  # the folder's lock
 
     def finish(self, watch: Callable[[Iteration], None] = lambda _: None) -> Result:
         trainer = self.trainer
-        with torch_settings(trainer.config.threads), closing(trainer.sampler):
+        with self.held, torch_settings(trainer.config.threads), closing(trainer.sampler):
             with deferred_signals() as signals:
                 self._train(watch, signals)
             summary = summarise(trainer, self.referee, self.seconds)
-        if self.path:
-            storage.write_json(self.path / SUMMARY, summary)
-        agent = Agent(trainer.module, interface_of(trainer))
+            agent = Agent(trainer.module, interface_of(trainer))
+            if self.path:
+                storage.write_json(self.path / SUMMARY, summary)
         return Result(agent.module, agent.act, summary, self.path)
 
     def _train(self, watch: Callable[[Iteration], None], signals: list[int]) -> None:
         self._save()
-        began, saved = time.perf_counter() - self.seconds, self.seconds
+        began, due = time.perf_counter() - self.seconds, self.seconds + _SAVE_EVERY
         try:
             for iteration in self.trainer:
                 self.seconds = time.perf_counter() - began
@@ -100,9 +111,10 @@ class Run(Stateful):
                 watch(iteration)
                 if signals:
                     break
-                if self.seconds - saved >= _SAVE_EVERY:
+                if self.seconds >= due:
                     self._save()
-                    saved = time.perf_counter() - began
+                    spent = time.perf_counter() - began - self.seconds
+                    due = self.seconds + _SAVE_EVERY * max(1.0, spent / _QUICK_SAVE)
         except EnvironmentFault:
             self._save()  # it failed while collecting, before anything was changed
             raise
@@ -117,51 +129,82 @@ class Run(Stateful):
             storage.write_tensors(self.path / CHECKPOINT, state)
 
 
-def open_run(
+def new_run(
     config: Config,
-    run_dir: PathLike | None,
-    resume: PathLike | None,
+    run_dir: PathLike | None = None,
     env: Any = None,
     module: nn.Module | None = None,
     always_store: bool = False,
 ) -> Run:
-    """A new run, or the one in `resume`. No folder is made until the settings have passed."""
-    if resume is not None:
-        folder = Folder(Path(resume), "run")
-        folder.check_unchanged(config, run_dir)
-        return _resume(folder, env, module)
-    task = open_task(config, env)
-    config = replace(config, policy=policy_name(task, config))
-    run = Run(task, config, module)
+    """No folder is made until the settings have passed."""
+    run = Run(open_task(config, env), config, module)
     if run_dir is not None or always_store:
+        task, config = run.trainer.task, run.trainer.config
         path = fresh_path(task, config) if run_dir is None else Path(run_dir)
-        run.path = Folder.create(path, "run", task, run.trainer.full_config()).path
+        run.path = Folder.create(path, "run", task, config).path
+        run.held.enter_context(storage.lock(path))
     return run
 
 
-def _identity(trainer: Trainer) -> dict[str, Any]:
-    """What must not change under a checkpoint. A policy's file may move, and so may the run."""
-    settings = trainer.config.settings() | {"steps": trainer.budget}
-    fixed = {k: v for k, v in settings.items() if k not in ("policy", "device", "threads")}
-    return fixed | {"pair of spaces": trainer.task.spaces.description()}
-
-
-def _resume(folder: Folder, env: Any, module: nn.Module | None) -> Run:
+def resumed_run(
+    folder: Folder,
+    asked: dict[str, Any],
+    run_dir: PathLike | None = None,
+    env: Any = None,
+    module: nn.Module | None = None,
+) -> Run:
+    """`asked` holds the settings that were given. They may only raise `steps`, or be FREE."""
+    asked = plain_settings(asked)
+    further = (asked.get("steps") or 0) > (folder.config.steps or math.inf)
+    steps = asked.pop("steps") if further else folder.config.steps
+    folder.check_unchanged(asked, run_dir)
+    if further and folder.config.preset != "default":
+        raise InputError("Only --preset default can train further. Start a new run.")
     if module is None and folder.config.policy == FROM_PYTHON:
         raise InputError(
             f"{folder.path} trains a module made in Python. Continue it there, with "
             "train(env, policy=YourModule(...), resume=...)."
         )
-    run = Run(folder.task(env), folder.config, module)
-    run.path = folder.path
-    if (checkpoint := folder.path / CHECKPOINT).exists():
-        stored = storage.read_tensors(checkpoint, "Remove it and resume, to run from the start.")
-        now = _identity(run.trainer)
-        if changed := [name for name, value in stored["identity"].items() if now[name] != value]:
-            raise InputError(
-                f"The {changed[0]} of {run.path} has changed since its checkpoint. Undo the "
-                "change to config.json or to the environment, or start a new run."
-            )
-        with blaming(f"{checkpoint} does not match the run's policy or environment"):
-            run.load_state_dict(stored)
+    with ExitStack() as held:
+        held.enter_context(storage.lock(folder.path))
+        free = {name: asked[name] for name in FREE if name in asked}
+        config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
+        run = Run(folder.task(env), config, module)
+        if (folder.path / CHECKPOINT).exists():
+            _restore(run, folder)
+        if further:
+            folder.extend(steps)
+            (folder.path / SUMMARY).unlink(missing_ok=True)  # it is unfinished again
+        run.path, run.held = folder.path, held.pop_all()
     return run
+
+
+def _identity(trainer: Trainer) -> dict[str, Any]:
+    """What must not change under a checkpoint. The user's files may move, and so may the run."""
+    settings = trainer.config.settings() | {"steps": trainer.plan.steps}
+    settings["env"] = (
+        settings["env"].rpartition(":")[2] if file_of(settings["env"]) else settings["env"]
+    )
+    return {name: value for name, value in settings.items() if name not in ("policy", *FREE)}
+
+
+def _restore(run: Run, folder: Folder) -> None:
+    stored, trainer = folder.checkpoint("Remove it and resume, to run from the start."), run.trainer
+    then, now = stored["identity"], _identity(trainer)
+    budgets = now["steps"], folder.config.steps, *folder.record["earlier_steps"]
+    changed = [name for name in then if name != "steps" and now[name] != then[name]]
+    changed += ["steps"] * (then["steps"] not in budgets)
+    spaces = trainer.task.spaces
+    if not all(
+        map(is_described_by, (spaces.observation, spaces.action), stored["interface"]["spaces"])
+    ):
+        changed.append("pair of spaces")
+    if changed:
+        raise InputError(
+            f"The {changed[0]} of {folder.path} has changed since its checkpoint. Undo the "
+            "change to config.json or to the environment, or start a new run."
+        )
+    with blaming(f"{folder.path / CHECKPOINT} does not match the run's policy or environment"):
+        run.load_state_dict(stored)
+    if then["steps"] != now["steps"] or (stored["format"] == 1 and trainer.plan.reserve):
+        trainer.rejoin()

@@ -15,9 +15,9 @@ from nbwpg_torch.experiments.workers import run_jobs
 from nbwpg_torch.policies.build import BUILT_IN
 from nbwpg_torch.rollouts.task import Task, open_task
 from nbwpg_torch.store import storage
-from nbwpg_torch.store.folder import RESULTS, Folder
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start, Trainer, policy_name
+from nbwpg_torch.store.folder import FREE, RESULTS, Folder
+from nbwpg_torch.training.config import Config, plain_settings
+from nbwpg_torch.training.loop import Start, Trainer
 
 _MOST_RUNS = 1_000_000
 _CHUNKS, _CHUNK_SIZES = 8, (10, 256)  # enough chunks to share out, each worth batching
@@ -40,11 +40,10 @@ class Sweep:
         if grid and config.init:
             raise InputError("--grid chooses the starts. Leave out --init.")
         task = open_task(config)
-        config = replace(config, policy=policy_name(task, config))
         starts = _starts(config, seeds, grid)
         trainer = Trainer(task, config, starts[:1])  # bad settings fail before a folder is made
         trainer.sampler.close()
-        config = trainer.full_config()
+        task, config = trainer.task, trainer.config
         size = _chunk_size(task, config, len(starts), trainer)
         return cls(
             Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size)
@@ -52,10 +51,12 @@ class Sweep:
 
     @classmethod
     def resume(
-        cls, path: Path, asked: Config, seeds: int | None, grid: bool, out: Path | None
+        cls, folder: Folder, asked: dict[str, Any], seeds: int | None, grid: bool, out: Path | None
     ) -> "Sweep":
-        folder = Folder(path, "sweep")
-        folder.check_unchanged(asked, out)
+        folder.check_unchanged(asked := plain_settings(asked), out)
+        folder.config = replace(
+            folder.config, policy=folder.policy(), **{k: asked[k] for k in FREE if k in asked}
+        )
         if seeds not in (None, folder.record["seeds"]) or grid > folder.record["grid"]:
             raise InputError("--resume keeps the sweep's own --seeds and --grid. Leave them out.")
         return cls(folder)
@@ -64,7 +65,14 @@ class Sweep:
         self, workers: int, scheduler: str | None, watch: Callable[[int, int], None]
     ) -> list[dict[str, Any]]:
         """Train the chunks that are missing, write the table, and return every chunk's results."""
+        with storage.lock(self.folder.path):
+            return self._finish(workers, scheduler, watch)
+
+    def _finish(
+        self, workers: int, scheduler: str | None, watch: Callable[[int, int], None]
+    ) -> list[dict[str, Any]]:
         paths = [self.folder.path / "chunks" / f"{n:05}.json" for n in range(len(self.chunks))]
+        storage.refuse_link(paths[0].parent)
         with storage.writing(paths[0].parent):
             paths[0].parent.mkdir(exist_ok=True)
         jobs: dict[int, Callable[[], Any]] = {
@@ -82,7 +90,9 @@ class Sweep:
                 watch(done, total)
         results = [storage.read_json(path, "Remove it and resume.") for path in paths]
         rows, text = [row for result in results for row in result["rows"]], io.StringIO()
-        table = csv.DictWriter(text, list(rows[0]), lineterminator="\n")
+        table = csv.DictWriter(
+            text, list(dict.fromkeys(key for row in rows for key in row)), lineterminator="\n"
+        )
         table.writeheader()
         table.writerows(rows)
         storage.write_bytes(self.folder.path / RESULTS, text.getvalue().encode())
@@ -96,7 +106,7 @@ def _starts(config: Config, seeds: int, grid: bool) -> list[Start]:
 
 def _chunk_size(task: Task, config: Config, runs: int, trainer: Trainer) -> int:
     """It never depends on the workers, so neither do the results."""
-    if task.make or config.policy not in BUILT_IN:
+    if not (task.is_model and task.spaces.is_finite) or config.policy not in BUILT_IN:
         return 1  # environments step one by one, and a user's module may hold unshared state
     pairs = trainer.sampler.available[0].size
     entries = pairs * max(1 if trainer.actor.is_tabular else trainer.theta.shape[1], 100)

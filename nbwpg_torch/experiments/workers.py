@@ -9,7 +9,7 @@ from concurrent.futures import ProcessPoolExecutor, as_completed
 from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import InputError, explain
 
 Jobs = dict[int, Callable[[], Any]]
 Results = Generator[tuple[int, Any], None, None]  # in the order of finishing
@@ -73,17 +73,29 @@ def _on_cluster(jobs: Jobs, address: str) -> Results:
         futures = {client.submit(_call, job, pure=False): key for key, job in jobs.items()}
         try:
             for future in distributed.as_completed(futures, loop=client.loop):
-                yield futures[future], future.result()
+                result, failure = future.result()
+                if failure:
+                    break
+                yield futures[future], result
+            else:
+                return
         except distributed.KilledWorker as error:
             raise InputError(f"{_DYING} {error}") from error
         except (OSError, distributed.client.FutureCancelledError) as error:
             raise InputError(f"Lost the Dask scheduler at {address}: {error}") from error
+        raise failure
 
 
 _ONE_AT_A_TIME = threading.Lock()
 
 
-def _call(job: Callable[[], Any]) -> Any:
-    """Building a network seeds torch's global generator, which a worker's threads share."""
+def _call(job: Callable[[], Any]) -> tuple[Any, Exception | None]:
+    """The job's own error is returned, so that it cannot be taken for one of the network's."""
+    # Building a network seeds torch's global generator, which a worker's threads share.
     with _ONE_AT_A_TIME:
-        return job()
+        try:
+            return job(), None
+        except OSError as error:
+            return None, InputError(f"A run failed on its worker: {explain(error)}")
+        except Exception as error:
+            return None, error

@@ -31,6 +31,9 @@ class MDP:
     probability: Floats  # [E] positive, summing to 1 within a pair
     reward: Floats  # [E]
     start: Floats  # [S] the distribution of the first state
+    duration: Floats | None = None  # [E] the mean time that an outcome takes; None stands for 1
+    coordinates: Floats | None = None  # [S, D] the components of states that are tuples of numbers
+    is_cost: bool = False  # whether its author speaks of costs; `reward` is then their negative
 
     def __post_init__(self) -> None:
         """Validate, sort and renormalise, so that an invalid MDP cannot exist."""

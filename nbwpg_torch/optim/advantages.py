@@ -1,102 +1,123 @@
 """How action values become advantages of unit size, and how boldly a step may follow them.
 
-A finite critic values every action of every state, so gaps can be tested and scaled state by
-state. A continuous critic values one noisy sampled action for each state, so they are pooled.
+A table values every action of every state, so gaps can be tested and scaled state by state. A
+network values one noisy sampled action for each state, so they are pooled.
 """
 
+import math
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim import schedules, ties
 
+Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
 
 
 class Advantages(Protocol):
-    """Tensors are [B, N, K] unless stated. `progress` runs from 0 to 1."""
+    """The rules of one step. Tensors are [B, N, K] unless stated."""
 
-    stiffness: float  # see Barrier
-    largest: float  # advantage, in units of its scale; an outlier would use up the trust region
+    largest: float  # advantage, in units of its scale
+    longest: float  # step. A length of 1 moves log pi by about an advantage of unit size.
     damping: float
     iterations: int  # of conjugate gradients
+    fractions: Rounds  # of the longest step, which the search tries until a round succeeds
+    radius: float  # of the trust region: half the mean squared change in log pi
+    temperature: float  # the weight of the entropy bonus
 
-    def radius(self, progress: float) -> float:
-        """Of the trust region: half the mean squared change in log pi."""
+    def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
+        """The advantage in q_b, with ties removed at a cost of at most `tolerance` [B] in gain."""
 
-    def temperature(self, progress: float) -> float:
-        """The weight of the entropy bonus."""
+    def on_offer(self, term: Tensor) -> Tensor:
+        """[B] how much following `term` is known to bring."""
 
-    def significant(self, at: Evaluation, bias: Tensor, tolerance: Tensor) -> Tensor:
-        """The advantage in q_b, with differences that are within the noise removed."""
+    def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
+        """[B, N, 1] the typical size of `term`, whose state weighting is [B, N]; and each state's
+        share of the Fisher matrix."""
 
-    def aversion(self, at: Evaluation, advantage: Tensor) -> Tensor:
+    def pull(self, term: Tensor) -> Tensor:
+        """The weight of a bonus of log pi for each action."""
+
+    def aversion(self, advantage: Tensor) -> Tensor:
         """How much further down in log pi each action belongs, for its gap in gain."""
 
-    def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        """[B] the size of the gain that following `advantage` could bring."""
 
-    def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        """[B, N, 1] the typical size of `advantage`."""
-
-    def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
-        """The weight of a bonus of log pi for each action."""
+def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
+    return (
+        EveryAction(at, progress)
+        if at.choices.actions is None
+        else SampledAction(at, progress, batch)
+    )
 
 
 class EveryAction:
-    stiffness, largest, damping, iterations = 100.0, 2.0, 1e-10, 50
+    largest = 2.0  # one disastrous action would otherwise use up the trust region
+    longest, damping, iterations, radius = 8.0, 1e-10, 50, 4.0
+    fractions: Rounds = ((2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1),)
 
-    def radius(self, progress: float) -> float:
-        return 4.0
+    def __init__(self, at: Any, progress: float) -> None:
+        self._at, self._pull = at, schedules.table_pull(progress)
+        self.temperature = schedules.table_temperature(progress)
 
-    def temperature(self, progress: float) -> float:
-        return schedules.table_temperature(progress)
-
-    def significant(self, at: Any, bias: Tensor, tolerance: Tensor) -> Tensor:
+    def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
+        at = self._at
         return at.centre(-at.gap(at.q_b) * ~ties.tied(at, bias, tolerance))
 
-    def aversion(self, at: Any, advantage: Tensor) -> Tensor:
-        """An action's chance falls with the square of a huge gap, so its expected cost vanishes."""
-        excess = (at.gap(advantage) / (_HUGE * at.ordinary[:, None, None])).nan_to_num(0.0)
-        return 2 * excess.clamp(1.0, 1e13).log()
+    def on_offer(self, term: Tensor) -> Tensor:
+        return term.amax(-1).sum(-1)
 
-    def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        return (at.stationary * advantage.amax(-1)).sum(-1)
+    def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
+        """The worse actions' typical gap: a geometric mean, so that a rare huge one has no say.
 
-    def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        """The worse actions' typical gap. A geometric mean, so that a rare huge one has no say."""
-        gap = at.gap(advantage)
-        weights = at.log_probs.masked_fill(gap == 0, -1e300).softmax(-1)
-        return weights.xlogy(gap).sum(-1, keepdim=True).exp()
+        As the share too, it lets small gaps close as fast as large ones.
+        """
+        gap = self._at.gap(term)
+        weights = self._at.log_probs.masked_fill(gap == 0, -1e300).softmax(-1)
+        scale = weights.xlogy(gap).sum(-1, keepdim=True).exp()
+        return scale, scale
 
-    def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
+    def pull(self, term: Tensor) -> Tensor:
         """A policy that is sure of the wrong action has no gradient, but log pi(best) has one."""
-        best = ((at.gap(advantage) == 0) & at.choices.available).double()
-        return schedules.table_pull(progress) * best / best.sum(-1, keepdim=True)
+        best = ((self._at.gap(term) == 0) & self._at.choices.available).double()
+        return self._pull * best / best.sum(-1, keepdim=True)
+
+    def aversion(self, advantage: Tensor) -> Tensor:
+        """An action's chance falls with the square of a huge gap, so its expected cost vanishes."""
+        excess = self._at.gap(advantage) / (_HUGE * self._at.ordinary[:, None, None])
+        return 2 * excess.nan_to_num(0.0).clamp(1.0, 1e13).log()
 
 
 class SampledAction:
-    stiffness, largest, damping, iterations = 1.0, 10.0, 0.05, 15
+    largest = math.inf  # clipping single samples would hide a rare, dear outcome
+    damping, iterations = 0.01, 10
+    fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
-    def radius(self, progress: float) -> float:
-        return schedules.network_radius(progress)
+    def __init__(self, at: Evaluation, progress: float, batch: float) -> None:
+        self._at, self.radius = at, schedules.network_radius(progress, batch)
+        self.longest = schedules.network_length(progress)
+        self.temperature = schedules.network_temperature(progress)
 
-    def temperature(self, progress: float) -> float:
-        return schedules.network_temperature(progress)
+    def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
+        return self._at.centre(self._at.q_b)  # one sample can show no tie
 
-    def significant(self, at: Evaluation, bias: Tensor, tolerance: Tensor) -> Tensor:
-        return at.q_b * (at.q_b.abs() > SIGNIFICANCE * at.gap_error)
+    def on_offer(self, term: Tensor) -> Tensor:
+        return term.new_zeros(len(term))  # nor that anything is on offer
 
-    def gain_on_offer(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        return (at.stationary * advantage[..., 0].abs()).sum(-1)
+    def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
+        """Every sample that counts at all has the same share, since each is as noisy as the next.
 
-    def scale(self, at: Evaluation, advantage: Tensor) -> Tensor:
-        return at.pooled_mean(advantage.abs(), torch.ones_like(advantage))
+        A policy that is free to move each state on its own takes the same step under any shares.
+        """
+        weighting = weighting[..., None] * self._at.gap_error
+        share = (weighting > 0).double()
+        typical = (term / weighting).nan_to_num(0.0).abs().sum() / share.sum().clamp_min(1)
+        return typical * weighting, share * (typical > 0)
 
-    def pull(self, at: Evaluation, advantage: Tensor, progress: float) -> Tensor:
-        return torch.zeros_like(advantage)
+    def pull(self, term: Tensor) -> Tensor:
+        return torch.zeros_like(term)
 
-    def aversion(self, at: Evaluation, advantage: Tensor) -> Tensor:
+    def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

@@ -6,15 +6,14 @@ from torch import Tensor
 from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
 from nbwpg_torch.stateful import Stateful
 
+_STIFFNESS = 100.0  # losing one slack of gain costs this many times all the bias on offer
 _GAIN_PHASE = (0.02, 0.25)  # the least and the most of a run that it takes
 
 
 class Barrier(Stateful):
     saved = ("active", "reference")
 
-    def __init__(self, runs: int, stiffness: float) -> None:
-        """Losing one slack of gain costs `stiffness` times all the bias on offer."""
-        self._stiffness = stiffness
+    def __init__(self, runs: int) -> None:
         self.active = torch.zeros(runs, dtype=torch.bool)  # whether the gain phase is over
         self.reference = torch.full((runs,), -torch.inf, dtype=torch.float64)  # g*
 
@@ -31,6 +30,6 @@ class Barrier(Stateful):
         zeta = (noise + gain_on_offer).clamp_min(1e-100)
         # Past the barrier, a sliver of slack leaves a large multiplier that restores the gain.
         slack = (at.gain - proved + zeta).maximum(0.1 * zeta)
-        steps_to_mix = 1 + at.deviation.abs().sum(-1)
-        beta = self._stiffness * (bias_on_offer + steps_to_mix * zeta)
+        steps_to_mix = 1 + at.mixing_time
+        beta = _STIFFNESS * (bias_on_offer + steps_to_mix * zeta)
         return (beta / slack).clamp_max(1e12), slack

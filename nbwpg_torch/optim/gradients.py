@@ -25,7 +25,12 @@ def post_mixing_term(at: Evaluation) -> Tensor:
 
 
 def gradient(scores: Scores, mass: Tensor, term: Tensor) -> Tensor:
-    """[B, P] G, where `mass` [B, N, K] is the chance of each action."""
+    """[B, P] G, where `mass` [B, N, K] is the chance of each action.
+
+    Several terms [B, N, K, R] give [B, P, R].
+    """
+    if term.ndim > mass.ndim:
+        return scores.gradient((mass[..., None] * term).flatten(1, 2))
     return scores.gradient((mass * term).flatten(1)[..., None])[..., 0]
 
 

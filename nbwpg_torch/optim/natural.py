@@ -8,11 +8,11 @@ from torch import Tensor
 
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim import ties
-from nbwpg_torch.optim.advantages import Advantages
+from nbwpg_torch.optim.advantages import advantages_of
 from nbwpg_torch.optim.barrier import Barrier
 from nbwpg_torch.optim.gradients import gain_term, post_mixing_term, pre_mixing_term
-from nbwpg_torch.optim.optimiser import Optimiser, Step
-from nbwpg_torch.optim.surrogate import Surrogate
+from nbwpg_torch.optim.optimiser import Optimiser, Plan, Step
+from nbwpg_torch.optim.surrogate import Objective, Surrogate
 from nbwpg_torch.policies.scores import Scores
 
 
@@ -20,37 +20,39 @@ class NaturalStep(Optimiser):
     saved = ("barrier",)
 
     def __init__(
-        self,
-        runs: int,
-        iterations: int,
-        advantages: Advantages,
-        objective: str,
-        use_q_1: bool,
-        tie_tolerance: float | None = None,
+        self, runs: int, plan: Plan, objective: str, use_q_1: bool, tie_tolerance: float | None
     ) -> None:
-        self._iterations, self._rule = iterations, advantages
-        self._objective, self._use_q_1 = objective, use_q_1
-        self._tie_tolerance = tie_tolerance
-        self.barrier = Barrier(runs, advantages.stiffness)
+        self._plan, self._objective = plan, objective
+        self._use_q_1, self._tie_tolerance = use_q_1, tie_tolerance
+        self.barrier = Barrier(runs)
 
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
-        rule, progress = self._rule, iteration / self._iterations
+        progress = iteration / self._plan.iterations
+        rule = advantages_of(at, progress, self._plan.steps / self._plan.iterations)
 
+        # The terms whose sums against the scores are the gradients of gain and bias.
         gain = gain_term(at)
         bias = pre_mixing_term(at) + self._use_q_1 * post_mixing_term(at)
 
         # The barrier guards the gain, except where actions tie in it.
-        untied = rule.significant(at, bias, ties.tolerance(at, self._tie_tolerance))
-        on_offer = rule.gain_on_offer(at, untied), bias.amax(-1).sum(-1)
-        multiplier, slack = self.barrier.update(at, *on_offer, progress)
+        untied = rule.untied(bias, ties.tolerance(at, self._tie_tolerance))
+        guard = at.stationary[..., None] * untied
+        m, slack = self.barrier.update(at, rule.on_offer(guard), rule.on_offer(bias), progress)
         guarded = self.barrier.active & (self._objective == "barrier")
-        bias_phase, multiplier = guarded | (self._objective == "bias"), multiplier * guarded
-        barrier = multiplier[:, None, None] * at.stationary[..., None] * untied
+        bias_phase, m = guarded | (self._objective == "bias"), m * guarded
+        guard = m[:, None, None] * guard
+        objective = Objective(
+            term=torch.where(bias_phase[:, None, None], bias + guard, gain),
+            weighting=at.stationary
+            + bias_phase[:, None] * (at.deviation + m[:, None] * at.stationary).abs(),
+            guard=guard,
+            beta=m * slack,
+            aversion=rule.aversion(untied) * (self._objective != "bias"),
+        )
 
-        total = torch.where(bias_phase[:, None, None], bias + barrier, gain)
-        aversion = rule.aversion(at, untied) * (self._objective != "bias")
-        surrogate = Surrogate(at, rule, total, barrier, aversion, multiplier * slack, progress)
-        direction, change = surrogate.natural_direction(scores)
-        length = surrogate.best_length(scores, theta, direction, change)
+        # The compatible solve gives the direction, and a search on the surrogate the length.
+        surrogate = Surrogate(objective, scores, at, rule)
+        direction = surrogate.natural_direction()
+        length = surrogate.best_length(theta, direction)
         theta = torch.where(length[:, None] > 0, theta + length[:, None] * direction, theta)
-        return Step(theta, length, bias_phase, multiplier, slack)
+        return Step(theta, length, bias_phase, m, slack)

@@ -29,10 +29,26 @@ class Optimiser(Stateful, ABC):
         """Improve `theta` [B, P], given its scores and its evaluation."""
 
 
+class Plan(NamedTuple):
+    """How a run spends its budget of environment steps."""
+
+    iterations: int
+    steps: int  # in all
+    growth: float = 1.0  # the last batch over the first
+    reserve: int = 0  # of the steps, those kept for assessing the final policy
+
+    def due(self, iterations: int) -> int:
+        """The steps that should have been taken after that many iterations."""
+        steps, extra = self.steps - self.reserve, self.growth - 1
+        if not extra or iterations == self.iterations:
+            return steps * iterations // self.iterations
+        progress = iterations / self.iterations
+        return int(steps * progress * (2 + extra * progress) / (2 + extra))
+
+
 class Method(NamedTuple):
     """What a preset puts into the one training loop."""
 
     critic: Critic
     optimiser: Optimiser
-    iterations: int
-    steps: int  # of the environment, spread evenly over the iterations
+    plan: Plan

@@ -14,11 +14,23 @@ def table_pull(progress: float) -> float:
     return 0.01**progress
 
 
-def network_radius(progress: float) -> float:
-    """Long steps find the right region. Short ones then average out the gradient's noise."""
-    return 0.05 * 0.04**progress
+def network_radius(progress: float, batch: float) -> float:
+    """Long steps find the right region, and short ones then average out the gradient's noise.
+
+    A larger mean `batch` gives a truer direction, which can be followed further.
+    """
+    return min(max(batch / 66_000, 0.05), 0.3) * 0.04**progress
 
 
 def network_temperature(progress: float) -> float:
     """The policy is its own explorer, so it stays random until the last part of the run."""
-    return 0.05 * max(0.0, 1 - progress / 0.7)
+    return 0.01 * max(0.0, 1 - progress / 0.7)
+
+
+def network_length(progress: float) -> float:
+    """Where noise outweighs the advantages, the policy in effect adds up all its steps.
+
+    Each must be short, or the sum grows sure of itself by luck. Later ones rest on more samples
+    and a better critic, and so count for more.
+    """
+    return 1 + 3 * progress

@@ -1,8 +1,6 @@
-"""What a step would earn with the critic held fixed: its natural direction, and its best length.
+"""What a step would earn with the critic held fixed: its natural direction, and its best length."""
 
-Each state's share of the Fisher matrix is the size of its weighted advantages. That frees the
-step of the reward's unit, and lets small gaps close as fast as large ones.
-"""
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,72 +10,81 @@ from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim.advantages import Advantages
 from nbwpg_torch.policies.scores import Scores
 
-_LONGEST = 8.0  # a step of length 1 moves log pi by about 1
-_FRACTIONS = torch.tensor([0, 2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1], dtype=torch.float64)
+_OVERSHOOT = 2.0  # how far a sampled step may exceed the radius, which is only a quadratic guess
 _TINY = 1e-300
 
 
-class Surrogate:
-    def __init__(
-        self,
-        at: Evaluation,
-        rule: Advantages,
-        total: Tensor,
-        barrier: Tensor,
-        aversion: Tensor,
-        beta: Tensor,
-        progress: float,
-    ) -> None:
-        """`total` [B, N, K] is the term to climb, and `barrier` the part of it that is m grad_g."""
-        self._at, self._rule, self._radius = at, rule, rule.radius(progress)
-        self._barrier, self._beta = barrier, beta.clamp_min(_TINY)
-        self._scale, self._pull = rule.scale(at, total), rule.pull(at, total, progress)
-        self._temperature = rule.temperature(progress)
-        self._target = at.centre(self._unit(total) - self._temperature * (at.log_probs + aversion))
-        self._mass = (at.mass + self._pull).clamp_min(_TINY)
-        self._weighting = (self._scale * self._mass).flatten(1)
+class Objective(NamedTuple):
+    term: Tensor  # [B, N, K] G of it is the gradient to climb
+    weighting: Tensor  # [B, N] the size of the state weightings in it
+    guard: Tensor  # [B, N, K] the part of it that is m grad_g
+    beta: Tensor  # [B] the barrier's weight, m times the slack
+    aversion: Tensor  # [B, N, K] see Advantages
 
-    def natural_direction(self, scores: Scores) -> tuple[Tensor, Tensor]:
-        """[B, P] the direction, and [B, M] the change in log pi along it."""
-        at, rule = self._at, self._rule
-        whole = at.mass * self._target + self._pull
-        guard = at.mass * at.centre(self._unit(self._barrier))
-        targets = (torch.stack([whole, guard], -1) / self._mass[..., None]).flatten(1, 2)
+
+class Surrogate:
+    """Each state's term is divided by its own scale, which frees the step of the reward's unit."""
+
+    def __init__(
+        self, objective: Objective, scores: Scores, at: Evaluation, rule: Advantages
+    ) -> None:
+        self._scores, self._at, self._rule = scores, at, rule
+        self._guard, self._beta = objective.guard, objective.beta.clamp_min(_TINY)
+        self._scale, self._share = rule.scale(objective.term, objective.weighting)
+        self._pull = rule.pull(objective.term)
+        entropy = -rule.temperature * (at.log_probs + objective.aversion)
+        self._target = at.centre(self._unit(objective.term) + entropy)
+        self._mass = (at.mass + self._pull).clamp_min(_TINY)
+        self._weighting = (self._share * self._mass).flatten(1)
+
+    def natural_direction(self) -> Tensor:
+        """[B, P]."""
+        at, rule, scores = self._at, self._rule, self._scores
+        terms = [at.mass * self._target + self._pull]
+        if exact := at.choices.actions is None:  # a sampled grad_g is too noisy to square
+            terms.append(at.mass * at.centre(self._unit(self._guard)))
+        targets = (torch.stack(terms, -1) / self._mass[..., None]).flatten(1, 2)
         weights = compatible.fit(scores, self._weighting, targets, rule.damping, rule.iterations)
+        if not exact:
+            return weights[..., 0]
         return with_rank_one(scores, self._weighting * targets[..., 1], weights, self._beta)
 
-    def best_length(
-        self, scores: Scores, theta: Tensor, direction: Tensor, change: Tensor
-    ) -> Tensor:
-        """[B] the best of a few lengths inside the trust region, one of which is zero."""
-        weighting = self._weighting
-        squared = (weighting * change**2).sum(-1) / weighting.sum(-1).clamp_min(_TINY)
-        lengths = _FRACTIONS[:, None] * (2 * self._radius / squared).sqrt().clamp_max(_LONGEST)
-        log_probs = scores.actor.log_probs(theta + lengths[..., None] * direction, scores.choices)
-        values = self.value(log_probs).nan_to_num(-torch.inf)
-        return lengths.gather(0, values.argmax(0, keepdim=True))[0].nan_to_num(0.0)
+    def best_length(self, theta: Tensor, direction: Tensor) -> Tensor:
+        """[B] the best of a few lengths inside the trust region, or 0 if none is any good."""
+        scores, rule = self._scores, self._rule
+        weighting = self._weighting / self._weighting.sum(-1, keepdim=True).clamp_min(_TINY)
+        longest = (2 * rule.radius / scores.curvature(weighting, direction[..., None])).sqrt()
+        found = torch.zeros_like(longest)
+        for fractions in rule.fractions:
+            lengths = longest.new_tensor(fractions)[:, None] * longest.clamp_max(rule.longest)
+            candidates = theta + lengths[..., None] * direction
+            values = self.value(scores.actor.log_probs(candidates, scores.choices))
+            value, best = values.nan_to_num(-torch.inf).max(0)
+            found = lengths.gather(0, best[None])[0].where((value > 0) & (found == 0), found)
+            if found.all():
+                break
+        return found
 
     def value(self, log_probs: Tensor) -> Tensor:
         """[..., B] the improvement at `log_probs` [..., B, N, K], or -inf beyond the barrier."""
-        at = self._at
+        at, rule = self._at, self._rule
         mass = (log_probs + at.log_correction).exp()
         shift, moved = mass - at.mass, log_probs - at.log_probs
-        gained = shift * self._target + (self._pull - self._temperature * mass) * moved
-        feasible = (shift * self._barrier).sum((-2, -1)) > -self._beta  # m * change > -m * slack
-        return (self._scale * gained).sum((-2, -1)).where(feasible, -torch.inf)
+        gained = shift * self._target + (self._pull - rule.temperature * mass) * moved
+        feasible = (shift * self._guard).sum((-2, -1)) > -self._beta  # m * change > -m * slack
+        if at.choices.actions is not None:
+            divergence = (self._share * (shift - at.mass * moved)).sum((-2, -1))
+            feasible &= divergence <= _OVERSHOOT * rule.radius * self._weighting.sum(-1)
+        return (self._share * gained).sum((-2, -1)).where(feasible, -torch.inf)
 
     def _unit(self, term: Tensor) -> Tensor:
         return (term / self._scale.clamp_min(_TINY)).clamp(-self._rule.largest, self._rule.largest)
 
 
-def with_rank_one(
-    scores: Scores, guard: Tensor, weights: Tensor, beta: Tensor
-) -> tuple[Tensor, Tensor]:
+def with_rank_one(scores: Scores, guard: Tensor, weights: Tensor, beta: Tensor) -> Tensor:
     """Add (m^2 / beta) grad_g grad_g^T to the preconditioner, by Sherman and Morrison's formula.
 
     `weights` [B, P, 2] are F^-1 times the whole gradient and times m grad_g, which is G(`guard`).
     """
-    changes = scores.times(weights)
-    whole, gain = (guard[..., None] * changes).sum(1).T
-    mix = torch.stack([torch.ones_like(gain), -whole / (beta + gain)], dim=-1)[..., None]
-    return (weights @ mix)[..., 0], (changes @ mix)[..., 0]
+    whole, gain = (guard[..., None] * scores.times(weights)).sum(1).T
+    return weights[..., 0] - (whole / (beta + gain))[:, None] * weights[..., 1]

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
+from nbwpg_torch.compiled import compiled
 from nbwpg_torch.critics.critic import Critic, Evaluation
 from nbwpg_torch.exact.evaluation import Values, evaluate
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
@@ -63,7 +63,7 @@ class Oracle(Critic):
 
     def learn(self, experience: Transitions) -> None:
         assert self._schedule is not None
-        state, action, _, next_state, age = experience
+        state, action, _, next_state, age, _ = experience
         totals = np.zeros((len(state), *self._available.shape, len(Visits._fields)))
         _tally(state, action, next_state, age, self._schedule, totals)
         self._visits = Visits(*torch.from_numpy(totals).unbind(-1))
@@ -122,7 +122,7 @@ def rollout_schedule(length: int, absorption_time: int, discount: float) -> Floa
     )
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _tally(state: Any, action: Any, next_state: Any, age: Any, schedule: Any, totals: Any) -> None:
     """Add to `totals` [B, N, A, 4] the mean over rollouts of each step's share.
 

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from nbwpg_torch.errors import InputError, flag
-from nbwpg_torch.optim.optimiser import Method, Optimiser
+from nbwpg_torch.optim.optimiser import Method, Optimiser, Plan
 from nbwpg_torch.paper.derivatives import Landscape
 from nbwpg_torch.paper.mixing import mixing_bound
 from nbwpg_torch.paper.objectives import Bias, Discounted, Gain, Penalised
@@ -77,7 +77,7 @@ def paper_method(
         penalised = Penalised(1.0 if config.penalty is None else config.penalty)
         named = {"gain": Gain(), "bias": Bias(), "penalty": penalised, "discounted": Discounted()}
         optimiser = SingleObjective(len(seeds), ascent, named[config.objective])
-    return Method(oracle, optimiser, iterations, iterations * batch)
+    return Method(oracle, optimiser, Plan(iterations, iterations * batch))
 
 
 def default_beta(problem: str) -> float:

@@ -1,7 +1,8 @@
 """A module as a function of flat parameters, so that B runs share one module."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor, nn
@@ -9,11 +10,14 @@ from torch.func import functional_call, vmap
 
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies import distributions
+from nbwpg_torch.policies.linearised import BuiltIn, ByAutograd, ByHand, Linearised
 from nbwpg_torch.policies.modules import Softmax
+from nbwpg_torch.policies.normaliser import Normaliser, sole_reader
 
 # Finite logits never reach zero, and in the long run even 1e-30 of a fatal action is certain.
 NEGLIGIBLE = 1e-9
-_UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
+CHUNK = 4096  # rows at a time, so that a layer's values stay in the processor's cache
 
 
 @dataclass(frozen=True)
@@ -22,12 +26,23 @@ class Choices:
 
     available: Tensor  # [B, N, A]
     observations: Tensor | None = None  # [N, D]; None stands for every state, one-hot
-    actions: Tensor | None = None  # [N, ...] the one action taken; None stands for all A
+    actions: Tensor | None = None  # [N, axes] the one action taken; None stands for all A
+    axes: distributions.Axes = ()  # of the actions taken
 
     @property
     def width(self) -> int:
         """K."""
         return self.available.shape[-1] if self.actions is None else 1
+
+    def __getitem__(self, rows: slice | Tensor) -> "Choices":
+        """Some of the sampled ones."""
+        assert self.observations is not None and self.actions is not None
+        return Choices(
+            self.available[:, rows], self.observations[rows], self.actions[rows], self.axes
+        )
+
+    def chunks(self) -> list[slice]:
+        return [slice(first, first + CHUNK) for first in range(0, self.available.shape[1], CHUNK)]
 
 
 class Actor:
@@ -38,8 +53,8 @@ class Actor:
         self.observation_size = observation_size
         self.trainable = {n: p for n, p in module.named_parameters() if p.requires_grad}
         self._like = next(iter(self.trainable.values()))
-        self.is_tabular = type(module) is Softmax
-        self.vectorised = self.is_tabular or self._supports_vmap()
+        self.is_tabular, self._built_in = type(module) is Softmax, BuiltIn.fits(module)
+        self.vectorised = self.is_tabular or self._built_in or self._supports_vmap()
 
     def assign(self, theta: Tensor) -> None:
         """Write [P] parameters into the module."""
@@ -47,14 +62,39 @@ class Actor:
             for name, value in self._unflatten(theta).items():
                 self.trainable[name].copy_(value)
 
-    @torch.no_grad()
-    def forward(self, observations: Floats) -> Floats:
-        """[N, O] the module's outputs at the parameters last assigned."""
-        return self.module(self._inputs(torch.from_numpy(observations))).cpu().double().numpy()
+    def restandardise(self, theta: Tensor, observations: Floats) -> Tensor:
+        """[1, P] the same policy, after its normaliser has seen `observations`."""
+        normaliser, network = self.module.children()
+        assert isinstance(normaliser, Normaliser)
+        self.assign(theta[0])
+        normaliser.follow(torch.from_numpy(observations), sole_reader(network))
+        return flat_parameters(self.module)[None]
+
+    def acting(self, theta: Tensor) -> Callable[[Floats], Floats]:
+        """The outputs [N, O] for vectors [N, D], at parameters [P]."""
+        if self._built_in:
+            network = BuiltIn(self.module, theta)
+            return lambda seen: ByHand(network, torch.from_numpy(seen)).outputs.numpy()
+        self.assign(theta)
+        call = torch.no_grad()(self.module.__call__)
+        return lambda seen: call(self._inputs(torch.from_numpy(seen))).cpu().double().numpy()
+
+    def linearised(self, theta: Tensor) -> Callable[[Tensor], Linearised]:
+        """At parameters [P], for any vectors [N, D]."""
+        if self._built_in:
+            return partial(ByHand, BuiltIn(self.module, theta))
+        return lambda seen: ByAutograd(lambda at: self.outputs(at, seen), theta)
 
     def log_probs(self, theta: Tensor, choices: Choices) -> Tensor:
         """[..., B, N, K] log pi at parameters [..., B, P]."""
-        return log_likelihood(self.outputs(theta, choices.observations), choices)
+        if choices.actions is None or theta.requires_grad:
+            return log_likelihood(self.outputs(theta, choices.observations), choices)
+        chunks, each = [choices[rows] for rows in choices.chunks()], []
+        for row in theta.flatten(0, -2):
+            act = self.acting(row)
+            outputs = (torch.from_numpy(act(chunk.observations.numpy()))[None] for chunk in chunks)  # type: ignore[union-attr]
+            each.append(torch.cat(list(map(log_likelihood, outputs, chunks)), dim=1))
+        return torch.cat(each).double().view(*theta.shape[:-1], -1, 1)
 
     def outputs(self, theta: Tensor, observations: Tensor | None) -> Tensor:
         """[..., N, O] what the module returns at parameters [..., P]."""
@@ -132,12 +172,7 @@ def flat_parameters(module: nn.Module) -> Tensor:
 
 
 def log_likelihood(outputs: Tensor, choices: Choices) -> Tensor:
-    """[..., N, K] log pi from logits, or from a Gaussian's means and log standard deviations."""
-    actions = choices.actions
-    if actions is not None and actions.is_floating_point():
-        mean, log_std = outputs.chunk(2, dim=-1)
-        return (-0.5 * ((actions - mean) / log_std.exp()) ** 2 - log_std).sum(-1, keepdim=True)
-    log_probs = outputs.masked_fill(~choices.available, _UNAVAILABLE).log_softmax(-1)
-    if actions is None:
-        return log_probs
-    return log_probs.gather(-1, actions[:, None].expand(*log_probs.shape[:-1], 1))
+    """[..., N, K] log pi, from what the module returns."""
+    if choices.actions is None:
+        return distributions.log_softmax(outputs, choices.available)
+    return distributions.log_prob(outputs, choices.available, choices.actions, choices.axes)

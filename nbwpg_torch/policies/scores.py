@@ -1,15 +1,20 @@
 """The scores grad log pi(a | s) of M choices, and the one G and one F that are built on them."""
 
+from collections.abc import Callable
 from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from nbwpg_torch.errors import blaming
+from nbwpg_torch.policies import distributions
 from nbwpg_torch.policies.actor import Actor, Choices
+from nbwpg_torch.policies.linearised import ByAutograd, Linearised
 from nbwpg_torch.rollouts.spaces import Spaces
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
+_MOST_SAMPLED_ENTRIES = 1_000_000
+_FISHER_STATES, _GOLDEN = 1536, (5**0.5 - 1) / 2
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
 
 
@@ -18,7 +23,7 @@ class Scores:
 
     def __init__(self, actor: Actor, theta: Tensor, choices: Choices) -> None:
         self.actor, self.choices = actor, choices
-        self._theta = theta.detach().requires_grad_()
+        self._theta = theta.detach()
         self.shape = _, rows, columns = (
             len(theta),
             choices.available.shape[1] * choices.width,
@@ -35,7 +40,7 @@ class Scores:
         """[B, P, R] G: the scores summed against d(s) pi(a | s) q(s, a), given as [B, M, R]."""
         if self.dense:
             return self.matrix.mT @ weighted_values
-        return _pull_back(self._log_probs, self._theta, weighted_values)
+        return _by_column(self._log_probs.pull, weighted_values, self._theta)
 
     def fisher(self, weighting: Tensor) -> Tensor:
         """[B, P, P] F: their outer products summed against d(s) pi(a | s), given as [B, M]."""
@@ -45,18 +50,72 @@ class Scores:
         """[B, M, R] the change in log pi along each of `vectors` [B, P, R]."""
         if self.dense:
             return self.matrix @ vectors
-        return _pull_back(*self._transposed, vectors)
+        return _by_column(self._log_probs.push, vectors, self._log_probs.outputs)
+
+    def fisher_times(self, weighting: Tensor, vectors: Tensor) -> Tensor:
+        """[B, P, R] F times `vectors`, without forming F."""
+        return self.gradient(weighting[..., None] * self.times(vectors))
+
+    def curvature(self, weighting: Tensor, vectors: Tensor) -> Tensor:
+        """[B] the sum of v . F v over `vectors` [B, P, R]."""
+        return (weighting[..., None] * self.times(vectors) ** 2).sum((1, 2))
 
     @cached_property
-    def _log_probs(self) -> Tensor:
-        return self.actor.log_probs(self._theta, self.choices).flatten(1)
+    def _log_probs(self) -> Linearised:
+        return ByAutograd(
+            lambda theta: self.actor.log_probs(theta, self.choices).flatten(1), self._theta
+        )
+
+
+class SampledScores(Scores):
+    """Of one run's sampled actions, where there are too many to keep a graph of.
+
+    G uses every sample. F needs far fewer, and takes every action at each.
+    """
+
+    def gradient(self, weighted_values: Tensor) -> Tensor:
+        total = self._theta.new_zeros(self.shape[2], weighted_values.shape[2])
+        for rows in self.choices.chunks():
+            choices, at = self._at(rows)
+            assert choices.actions is not None
+            scores = distributions.score(
+                at.outputs, choices.available[0], choices.actions, choices.axes
+            )
+            for column, values in enumerate(weighted_values[0, rows].T):
+                if unit := float(values.abs().max()):  # it may lie beyond float32's range
+                    total[:, column] += unit * at.pull(scores * (values / unit).to(scores)[:, None])
+        return total[None]
+
+    def fisher_times(self, weighting: Tensor, vectors: Tensor) -> Tensor:
+        rows, at, curvature = self._subset
+        share = weighting[0, rows, None] / weighting[0, rows].sum().clamp_min(1e-300)
+        share, unit = share.to(at.outputs), vectors.abs().max().clamp_min(1e-300)
+        products = [at.pull(share * curvature(at.push(vector / unit))) for vector in vectors[0].T]
+        return unit * weighting.sum() * torch.stack(products, dim=-1)[None]
+
+    def curvature(self, weighting: Tensor, vectors: Tensor) -> Tensor:
+        return (vectors * self.fisher_times(weighting, vectors)).sum((1, 2))
+
+    def _at(self, rows: slice | Tensor) -> tuple[Choices, Linearised]:
+        choices = self.choices[rows]
+        assert choices.observations is not None
+        return choices, self.actor.linearised(self._theta[0])(choices.observations)
 
     @cached_property
-    def _transposed(self) -> tuple[Tensor, Tensor]:
-        """G is linear in its values, so differentiating it by them gives the forward product."""
-        values = torch.zeros_like(self._log_probs, requires_grad=True)
-        total = (self._log_probs * values).sum()
-        return torch.autograd.grad(total, self._theta, create_graph=True)[0], values
+    def _subset(self) -> tuple[Tensor, Linearised, Callable[[Tensor], Tensor]]:
+        rows = torch.arange(count := self.shape[1])
+        if count > _FISHER_STATES:  # the golden ratio falls in step with no period of the chain
+            rows = (rows[:_FISHER_STATES].double() * _GOLDEN % 1 * count).long()
+        choices, at = self._at(rows)
+        return rows, at, distributions.fisher(at.outputs, choices.available[0], choices.axes)
+
+
+def scores_at(actor: Actor, theta: Tensor, choices: Choices) -> Scores:
+    if choices.actions is None or len(choices.actions) * theta.shape[1] <= _MOST_SAMPLED_ENTRIES:
+        return Scores(actor, theta, choices)
+    scores = SampledScores(actor, theta, choices)
+    scores.dense = False
+    return scores
 
 
 def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
@@ -66,20 +125,20 @@ def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
             torch.ones(1, spaces.observation_size, spaces.action_count, dtype=torch.bool)
         )
     else:
-        actions = torch.zeros(2).long() if spaces.actions else torch.zeros(2, spaces.action_count)
+        actions = (
+            torch.zeros(2, len(spaces.axes)).long()
+            if spaces.axes
+            else torch.zeros(2, spaces.action_count)
+        )
         available = torch.ones(1, 2, spaces.action_count, dtype=torch.bool)
-        choices = Choices(available, torch.eye(2, spaces.observation_size), actions)
+        choices = Choices(available, torch.eye(2, spaces.observation_size), actions, spaces.axes)
     scores = Scores(actor, theta[None], choices)
-    scores.dense &= spaces.is_finite or len(theta) <= _LARGEST_SYSTEM
+    scores.dense &= spaces.is_finite
     with blaming("Cannot differentiate the policy by its parameters"):
         scores.times(scores.gradient(theta.new_ones(*scores.shape[:2], 1)))
 
 
-def _pull_back(outputs: Tensor, inputs: Tensor, vectors: Tensor) -> Tensor:
-    columns = [
-        torch.autograd.grad((outputs * vector).sum(), inputs, retain_graph=True)[0]
-        if vector.any()  # the gain's column is often all zero
-        else torch.zeros_like(inputs)
-        for vector in vectors.unbind(-1)
-    ]
+def _by_column(product: Callable[[Tensor], Tensor], vectors: Tensor, like: Tensor) -> Tensor:
+    # The gain's column is often all zero.
+    columns = [product(v) if v.any() else torch.zeros_like(like) for v in vectors.unbind(-1)]
     return torch.stack(columns, dim=-1)

@@ -20,7 +20,7 @@ class Problem:
 
     name: str
     description: str
-    build: Callable[[], MDP]
+    build: Callable[..., MDP]
     gain_tolerance: float = 0.01
     bias_tolerance: float = 0.01
 
@@ -99,8 +99,8 @@ def queue(capacity: int = 20, pay_on_completion: bool = False) -> MDP:
     The state is 2 * jobs + arrived. A job pays 12, and costs 1 for each step that it is held.
     Rewards are multiplied by 10, the rate of events in Mahadevan (1996).
     """
-    if capacity < 1:
-        raise InputError(f"a queue's capacity must be at least 1, not {capacity}")
+    if not isinstance(capacity, int) or capacity < 1:
+        raise InputError(f"a queue's capacity must be a whole number, at least 1, not {capacity!r}")
 
     def outcomes() -> Iterator[Outcome]:
         for state in range(2 * (capacity + 1)):

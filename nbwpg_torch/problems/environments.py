@@ -1,4 +1,4 @@
-"""Finite MDPs as Gymnasium environments, and the built-in ones under the ids nbwpg/NAME-v0."""
+"""Finite MDPs as Gymnasium environments, and every built-in problem under the ids nbwpg/NAME-v0."""
 
 from bisect import bisect
 from itertools import accumulate
@@ -7,8 +7,11 @@ from typing import Any
 import gymnasium
 from gymnasium.spaces import Discrete
 
+from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.catalogue import PROBLEMS
+from nbwpg_torch.problems.operations import OPERATIONS
+from nbwpg_torch.problems.simulation import OneCopy, OperationsSimulation
 
 
 class FiniteEnv(gymnasium.Env):
@@ -43,10 +46,14 @@ class FiniteEnv(gymnasium.Env):
         return {} if self._masks is None else {"action_mask": self._masks[self._state].copy()}
 
 
-def make_problem(name: str) -> FiniteEnv:
-    return FiniteEnv(PROBLEMS[name].build())
+def make_problem(name: str, render_mode: str | None = None, **arguments: Any) -> gymnasium.Env:
+    if render_mode is not None:
+        raise InputError(f"The built-in problems cannot render, so {render_mode=} must be None.")
+    if name in OPERATIONS:
+        return OneCopy(OperationsSimulation(OPERATIONS[name][0](**arguments)))
+    return FiniteEnv(PROBLEMS[name].build(**arguments))
 
 
 def register_problems() -> None:
-    for name in PROBLEMS:
+    for name in (*PROBLEMS, *OPERATIONS):
         gymnasium.register(f"nbwpg/{name}-v0", f"{__name__}:make_problem", kwargs={"name": name})

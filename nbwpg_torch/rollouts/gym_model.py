@@ -8,7 +8,9 @@ from gymnasium import wrappers
 
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import MDP, Floats, Outcome
-from nbwpg_torch.rollouts.spaces import Enumeration, Spaces
+from nbwpg_torch.rollouts.enumeration import Enumeration
+from nbwpg_torch.rollouts.experience import Rules
+from nbwpg_torch.rollouts.spaces import Spaces
 
 TERMINAL = "(terminated)"
 _START_SAMPLES = 10_000
@@ -21,9 +23,11 @@ _HARMLESS = (
 )
 
 
-def read_model(env: gymnasium.Env, spaces: Spaces, restart: bool) -> MDP | None:
+def read_model(env: gymnasium.Env, spaces: Spaces, rules: Rules) -> MDP | None:
     """The model, with one last state that absorbs termination; None if `env` publishes none."""
-    layer = env
+    if rules.on_terminal == "truncate" or rules.duration_key:
+        return None  # P says neither what follows a termination nor how long a step takes
+    layer, restart = env, rules.on_terminal == "restart"
     while isinstance(layer, _HARMLESS):
         layer = layer.env
     table = getattr(layer, "P", None)

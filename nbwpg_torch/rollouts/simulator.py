@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numba import njit
 
+from nbwpg_torch.compiled import compiled
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
 from nbwpg_torch.rollouts.experience import COLUMN_TYPES, Sampler, Transitions
 
@@ -14,9 +15,18 @@ class Simulator(Sampler):
     saved = ("random", "position")
 
     def __init__(self, mdp: MDP, seeds: Sequence[int]) -> None:
+        super().__init__()
         total = np.concatenate([[0.0], mdp.probability.cumsum()])
         cumulative = total[1:] - total[mdp.offsets[mdp.pair]]
-        self._model = (mdp.offsets, cumulative, mdp.next_state, mdp.reward, mdp.start.cumsum())
+        duration = np.ones(len(mdp.reward)) if mdp.duration is None else mdp.duration
+        self._model = (
+            mdp.offsets,
+            cumulative,
+            mdp.next_state,
+            mdp.reward,
+            duration,
+            mdp.start.cumsum(),
+        )
         self.available = np.broadcast_to(mdp.available, (len(seeds), *mdp.shape))
         self.random = np.array(seeds, dtype=np.uint64)  # [B] a stream for each run
         self.position = np.zeros((len(seeds), 3), np.int64)  # [B] state, age, rollouts finished
@@ -35,7 +45,7 @@ class Simulator(Sampler):
         return self._out
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _uniform(stream: Any) -> tuple[Any, float]:
     """SplitMix64 (Steele, Lea and Flood 2014). One integer of state lets every run own one."""
     stream += np.uint64(0x9E3779B97F4A7C15)
@@ -44,7 +54,7 @@ def _uniform(stream: Any) -> tuple[Any, float]:
     return stream, ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
-@njit(cache=True, inline="always")
+@njit(inline="always")
 def _bisect(ascending: Any, low: int, high: int, value: float) -> int:
     """The first index in [low, high) whose entry exceeds `value`, or else the last."""
     high -= 1
@@ -57,11 +67,11 @@ def _bisect(ascending: Any, low: int, high: int, value: float) -> int:
     return low
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _walk(
-    offsets: Any, chance: Any, successor: Any, pay: Any, start: Any,
+    offsets: Any, chance: Any, successor: Any, pay: Any, time: Any, start: Any,
     behaviour: Any, horizon: Any, random: Any, position: Any,
-    states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any,
+    states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any, durations: Any,
 ) -> None:  # fmt: skip
     runs, kinds, state_count, action_count = behaviour.shape
     choice = behaviour.reshape(-1)
@@ -84,6 +94,10 @@ def _walk(
             outcome = _bisect(chance, offsets[pair], offsets[pair + 1], draw)
             states[run, t], actions[run, t], ages[run, t] = state, action, age
             state, age = successor[outcome], age + 1
-            rewards[run, t], next_states[run, t] = pay[outcome], state
+            rewards[run, t], durations[run, t], next_states[run, t] = (
+                pay[outcome],
+                time[outcome],
+                state,
+            )
         random[run] = stream
         position[run, 0], position[run, 1], position[run, 2] = state, age, finished

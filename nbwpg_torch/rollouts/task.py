@@ -1,23 +1,25 @@
 """From whatever the user called the environment to the things that a run needs."""
 
-import difflib
-import sys
+import inspect
 from collections.abc import Callable
-from contextlib import closing
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
-import gymnasium
 from gymnasium.spaces import Discrete
+from gymnasium.vector import VectorEnv
 
-from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.files.models import is_model_file, read_mdp
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems import catalogue
+from nbwpg_torch.problems.operations import OPERATIONS, Operations
+from nbwpg_torch.problems.simulation import DURATION, OperationsSimulation
+from nbwpg_torch.rollouts.experience import Rules
 from nbwpg_torch.rollouts.gym_model import read_model
-from nbwpg_torch.rollouts.spaces import Spaces
+from nbwpg_torch.rollouts.maker import Maker, by_name
+from nbwpg_torch.rollouts.spaces import Spaces, View
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,9 +27,15 @@ class Source:
     """Which problem."""
 
     env: str | None = None
-    """A built-in problem (see `nbwpg envs`), a .csv or .npz file, or a Gymnasium id."""
-    on_terminal: Literal["absorb", "restart"] = "absorb"
-    """What termination means: a state that pays nothing for ever, or a new start."""
+    """A built-in problem (see `nbwpg envs`), a .csv or .npz file, a Gymnasium id, or
+    file.py:Name."""
+    env_kwargs: dict[str, Any] | None = None
+    """Arguments of the environment or the built-in problem, as in lead=4 demand=poisson."""
+    on_terminal: Literal["absorb", "restart", "truncate"] = "absorb"
+    """What termination means: a state that pays nothing for ever, a new start, or a time limit."""
+    duration_key: str | None = None
+    """The key of info that holds the time that a step took. The gain is then for each unit of
+    time."""
     start: str | None = None
     """The name of the first state, for a built-in problem or a file."""
     layout: Literal["ass", "sas"] | None = None
@@ -42,8 +50,22 @@ class Task:
     spaces: Spaces
     model: MDP | None = None  # for simulating and for exact values; never for learning
     problem: catalogue.Problem | None = None
-    make: Callable[[], gymnasium.Env] | None = None  # None: simulate the model
-    restart: bool = False
+    make: Maker | None = None  # None: simulate the model, or the operations problem
+    operations: Operations | None = None
+    rules: Rules = Rules()  # noqa: RUF009
+    settled: bool = False  # whether the view of the spaces has been chosen
+
+    @property
+    def is_cost(self) -> bool:
+        return bool(self.operations or (self.model and self.model.is_cost))
+
+    @property
+    def is_model(self) -> bool:
+        """Whether rollouts come from simulating `model`."""
+        return not self.make and not self.operations
+
+    def seen_as(self, view: View) -> "Task":
+        return replace(self, spaces=self.spaces.seen_as(view), settled=True)
 
     def names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """Of the states and the actions of a finite problem."""
@@ -65,19 +87,28 @@ class Task:
 
 def open_task(source: Source, env: Any = None) -> Task:
     """`env` is an MDP or a function that makes an environment. Without it, read `source.env`."""
-    name, problem = source.env or "", None
+    name, problem, arguments = source.env or "", None, source.env_kwargs or {}
     if env is None:
         if not name:
             raise InputError("Name a problem with --env, for example --env B1. See `nbwpg envs`.")
         if problem := catalogue.find(name):
-            name, env = problem.name, problem.build()
-        elif is_model_file(name) or Path(name).is_file():
+            name, env, arguments = problem.name, _build(problem.build, name, arguments), {}
+        elif name.lower() in OPERATIONS:
+            name, env = name.lower(), _build(OPERATIONS[name.lower()][0], name, arguments)
+            _refuse_unused(source, name, "start", "duration_key")
+            example = OperationsSimulation(env)
+            spaces = Spaces(example.single_observation_space, example.single_action_space)
+            return Task(name, spaces, operations=env)
+        elif is_model_file(name) or (Path(name).is_file() and not name.endswith(".py")):
             env = read_mdp(Path(name).expanduser(), layout=source.layout, encoding=source.encoding)
         else:
-            env = partial(_make, name)
+            env = partial(by_name, name)
     if isinstance(env, MDP):
+        _refuse_unused(source, name or "an MDP", "duration_key", *["env_kwargs"] * bool(arguments))
         model = env if source.start is None else env.starting_at(source.start)
-        return Task(name or "MDP", Spaces(*map(Discrete, model.shape)), model, problem)
+        spaces = Spaces(*map(Discrete, model.shape), coordinates=model.coordinates)
+        rules = Rules(duration_key=None if model.duration is None else DURATION)
+        return Task(name or "MDP", spaces, model, problem, rules=rules)
     if not callable(env):
         raise InputError(
             "env must be a name, a path, an MDP, or a function that makes a gymnasium.Env, such "
@@ -85,36 +116,26 @@ def open_task(source: Source, env: Any = None) -> Task:
         )
     if source.start is not None:
         raise InputError("--start is for built-in problems and files; reset() starts this one.")
-    make, restart = partial(_checked, env), source.on_terminal == "restart"
-    with closing(make()) as example:
-        spaces = Spaces(example.observation_space, example.action_space)
+    make, rules = Maker(partial(env, **arguments)), Rules(source.on_terminal, source.duration_key)
+    with make.example() as example:
         name = name or type(example.unwrapped).__name__
-        return Task(name, spaces, read_model(example, spaces, restart), None, make, restart)
+        if isinstance(example, VectorEnv):
+            spaces = Spaces(example.single_observation_space, example.single_action_space)
+            return Task(name, spaces, make=make, rules=rules)
+        spaces = Spaces(example.observation_space, example.action_space)
+        return Task(name, spaces, read_model(example, spaces, rules), make=make, rules=rules)
 
 
-def _checked(make: Callable[[], Any]) -> gymnasium.Env:
-    with blaming("Cannot make the environment"):
-        env = make()
-    if not isinstance(env, gymnasium.Env):
+def _build(build: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Any:
+    known = inspect.signature(build).parameters
+    if unknown := [key for key in arguments if key not in known]:
         raise InputError(
-            f"Expected one gymnasium.Env, not a {type(env).__name__}. The trainer makes as many "
-            "copies as it needs."
+            f"{name} has no argument {unknown[0]!r}. It takes {', '.join(known) or 'none'}."
         )
-    for space in ("observation_space", "action_space"):
-        if not hasattr(env, space):
-            raise InputError(f"{type(env).__name__} has no {space}. Set it in __init__.")
-    return env
+    return build(**arguments)
 
 
-def _make(name: str) -> gymnasium.Env:
-    if ":" in name and str(Path.cwd()) not in sys.path:
-        sys.path.append(str(Path.cwd()))  # an installed command does not look in the current folder
-    try:
-        return gymnasium.make(name, disable_env_checker=True)
-    except gymnasium.error.UnregisteredEnv as error:
-        close = difflib.get_close_matches(name, [*catalogue.PROBLEMS, *gymnasium.registry], 3, 0.5)
-        hint = f"Close names: {', '.join(close)}." if close else ""
-        raise InputError(
-            f"{name!r} is not a built-in problem ({', '.join(catalogue.PROBLEMS)}), a file or a "
-            f"registered Gymnasium id. {hint}"
-        ) from error
+def _refuse_unused(source: Source, name: str, *settings: str) -> None:
+    for setting in settings:
+        if getattr(source, setting) is not None:
+            raise InputError(f"{flag(setting)} has no effect on {name}. Leave it out.")

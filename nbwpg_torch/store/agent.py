@@ -9,71 +9,113 @@ import torch
 from torch import nn
 
 from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.mdp.model import Flags, Integers
+from nbwpg_torch.policies.adapters import adapted
 from nbwpg_torch.policies.build import build_policy
-from nbwpg_torch.policies.modules import Masked
-from nbwpg_torch.rollouts.spaces import Spaces, rebuild
-from nbwpg_torch.store.folder import CHECKPOINT, Folder
-from nbwpg_torch.store.storage import read_tensors
+from nbwpg_torch.policies.distributions import likeliest
+from nbwpg_torch.policies.modules import Softmax
+from nbwpg_torch.rollouts.description import rebuild
+from nbwpg_torch.rollouts.spaces import Spaces, View
+from nbwpg_torch.store.folder import FROM_PYTHON, Folder
 from nbwpg_torch.training.loop import Trainer
-
-FROM_PYTHON = "python"  # the stored name of a policy that was passed as a module
 
 
 class Agent:
     """`module` is the torch policy, and `act` plays its most likely action."""
 
     def __init__(self, module: nn.Module, interface: dict[str, Any]) -> None:
-        self._spaces = Spaces(*map(rebuild, interface["spaces"]))
+        self.spaces, self._trained = _spaces(interface), module
         names: Any = interface["names"] or ((), ())
-        states, self._actions = names
-        self._states = {name: index for index, name in enumerate(states)}
-        available, self._like = interface["available"], next(module.parameters())
-        if available is not None and not available.all():
-            module = Masked(module, available.to(self._like.device)).eval()
-        self.module = module
+        self.state_names, self.action_names = names
+        self._states = {name: index for index, name in enumerate(self.state_names)}
+        masks, self._like = interface["available"], next(module.parameters())
+        self._masks = None if masks is None else masks.numpy()
+        self.module = adapted(module, self.spaces, masks)
 
-    @torch.no_grad()
     def act(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
         """`info` may hold an action_mask. A state given by name gets its action by name."""
-        spaces, named = self._spaces, isinstance(observation, str)
+        spaces, named = self.spaces, isinstance(observation, str)
         if named and observation not in self._states:
             raise InputError(f"There is no state called {observation!r}.")
-        seen, available = spaces.encode(
-            self._states[observation] if named else observation, info or {}
-        )
-        vector = np.eye(1, spaces.observation_size, seen) if spaces.is_finite else seen[None]
-        outputs = self.module(torch.from_numpy(vector).to(self._like))[0].cpu().double().numpy()
-        if spaces.actions is None:
-            return spaces.decode(outputs[: spaces.action_count])
-        action = int(np.where(available, outputs, -np.inf).argmax())
-        return self._actions[action] if named else spaces.decode(action)
+        observation = self._states[observation] if named else observation
+        seen, available = spaces.encode(observation, info)
+        if self._masks is not None:
+            assert spaces.states
+            available = available & self._masks[spaces.states.index(observation)]
+        action = self.choose(np.asarray(seen)[None], available[None])
+        return self.action_names[action[0, 0]] if named else spaces.decode(action)[0]
+
+    def table(self) -> Integers:
+        """[S] the most likely action in every state of a finite problem."""
+        spaces, chosen = self.spaces, []
+        assert spaces.states and spaces.actions
+        for states in np.array_split(np.arange(spaces.states.size), 1 + spaces.states.size // 1024):
+            available = (
+                np.ones((len(states), spaces.action_count), bool)
+                if self._masks is None
+                else self._masks[states]
+            )
+            chosen.append(
+                self.choose(states if spaces.is_finite else spaces.vectors(states), available)
+            )
+        return np.ravel_multi_index(tuple(np.concatenate(chosen).T), spaces.axes)
+
+    @torch.no_grad()
+    def choose(self, seen: Any, available: Flags) -> Any:
+        """[N, axes] the most likely actions for observations as the sampler encodes them."""
+        spaces = self.spaces
+        if spaces.is_finite and type(self._trained) is Softmax:  # no need to spell out one-hot rows
+            outputs = self._trained.logits[torch.from_numpy(seen)]
+        else:
+            inputs = spaces.vectors(seen) if spaces.is_finite else seen
+            outputs = self._trained(torch.from_numpy(inputs).to(self._like))
+        if spaces.is_finite and self._masks is not None:
+            known = available & self._masks[seen]
+            available = np.where(known.any(-1, keepdims=True), known, available)
+        return likeliest(outputs.cpu().double().numpy(), available, spaces.axes)
 
 
 def interface_of(trainer: Trainer) -> dict[str, Any]:
     """All that an agent needs to know of the environment, so that loading one needs none."""
     task, spaces = trainer.task, trainer.task.spaces
+    available = trainer.sampler.available[0] if spaces.is_finite else None
+    if task.is_model and task.model:
+        available = task.model.available
     return {
         "spaces": spaces.description(),
-        "names": None if task.make else task.names(),
-        "available": torch.tensor(trainer.sampler.available[0]) if spaces.is_finite else None,
+        "view": list(spaces.view),
+        "coordinates": None if spaces.coordinates is None else torch.tensor(spaces.coordinates),
+        "names": task.names() if task.is_model else None,
+        "available": None if available is None else torch.tensor(available),
     }
 
 
-def load_policy(run: str | os.PathLike[str], module: nn.Module | None = None) -> Agent:
+def load_policy(
+    run: str | os.PathLike[str], module: nn.Module | None = None, *, trust_code: bool = False
+) -> Agent:
     """The policy in a run's last checkpoint.
 
-    If it was trained as a module passed from Python, or its file has moved, pass a `module` of
-    the same architecture to load it into.
+    If it was trained as a module passed from Python, or its file is gone, pass a `module` of the
+    same architecture to load it into. `trust_code` allows a file inside the run's own folder.
     """
-    folder = Folder(Path(run), "run")
-    stored = read_tensors(folder.path / CHECKPOINT, "Train again, or restore it from a copy.")
+    return agent_of(Folder(Path(run), "run", trust_code), module)
+
+
+def agent_of(folder: Folder, module: nn.Module | None = None) -> Agent:
+    stored = folder.checkpoint("Train again, or restore it from a copy.")
     if module is None and folder.config.policy == FROM_PYTHON:
         raise InputError(
-            f"{run} holds the weights of a module made in Python. Load them with "
+            f"{folder.path} holds the weights of a module made in Python. Load them with "
             "load_policy(run, module=YourModule(...))."
         )
-    spaces = Spaces(*map(rebuild, stored["interface"]["spaces"]))
-    policy = build_policy(str(folder.config.policy) if module is None else module, spaces, 0)
+    source = folder.policy() if module is None else module
+    policy = build_policy(source, _spaces(stored["interface"]), 0, width=folder.config.width or 0)
     with blaming("The policy does not match the checkpoint"):
         policy.load_state_dict(stored["trainer"]["module"])
     return Agent(policy, stored["interface"])
+
+
+def _spaces(interface: dict[str, Any]) -> Spaces:
+    observation, action = map(rebuild, interface["spaces"])
+    coordinates = None if interface["coordinates"] is None else interface["coordinates"].numpy()
+    return Spaces(observation, action, View(*interface["view"]), coordinates)

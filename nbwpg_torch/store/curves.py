@@ -26,7 +26,7 @@ class Curves(Stateful):
 
     def add(self, iteration: Iteration, seconds: float) -> None:
         (at, scores, step), trainer = iteration, self._trainer
-        position = trainer.env_steps if trainer.budget else trainer.iteration
+        position = trainer.env_steps if trainer.plan.steps else trainer.iteration
         if position <= self.last_step:
             return
         self.last_step = position
@@ -34,14 +34,16 @@ class Curves(Stateful):
         entropy = -(visits * at.log_probs).sum() / visits.sum().clamp_min(1e-300)
         if at.choices.actions is not None and at.choices.actions.is_floating_point():
             entropy += at.choices.actions.shape[-1] * np.log(2 * np.pi) / 2  # log pi omits it
+        terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
+        before, after = gradient(scores, at.mass, terms)[0].norm(dim=0)
         scalars = {
             "gain/estimated": at.gain,
             "bias/estimated": at.bias,
             "barrier/phase": step.bias_phase,
             "barrier/multiplier": step.multiplier,
             "barrier/slack": step.slack,
-            "gradient/pre_mixing_norm": gradient(scores, at.mass, pre_mixing_term(at)).norm(),
-            "gradient/post_mixing_norm": gradient(scores, at.mass, post_mixing_term(at)).norm(),
+            "gradient/pre_mixing_norm": before,
+            "gradient/post_mixing_norm": after,
             "critic/td_error": at.td_error,
             "critic/gain_standard_error": at.gain_error,
             "policy/step_size": step.length,
@@ -49,13 +51,17 @@ class Curves(Stateful):
             "rollouts/length": trainer.rollout_length().max(),
             "rollouts/steps_per_second": trainer.env_steps / seconds,
         }
-        if returns := trainer.sampler.episode_returns():
+        if returns := trainer.sampler.episodes.take_returns():
             scalars["rollouts/episode_return"] = np.mean(returns)
+        if (problem := trainer.task.operations) and problem.optimal_cost:
+            scalars["gain/optimal"] = -problem.optimal_cost
         point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
-        self._pending.append((point, at if self._referee.model else None))
+        exact = self._referee.model and trainer.task.spaces.is_finite
+        self._pending.append((point, at if exact else None))
 
     def write(self, folder: Path) -> None:
-        if evaluations := [at for _, at in self._pending if at]:
+        self._referee.audit()
+        if self._referee.model and (evaluations := [at for _, at in self._pending if at]):
             self._add_exact(evaluations)
         self.size = append_events(folder, self.size, (point for point, _ in self._pending))
         self._pending = []

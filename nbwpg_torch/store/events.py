@@ -16,7 +16,7 @@ from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from nbwpg_torch.store.storage import writing
+from nbwpg_torch.store.storage import refuse_link, writing
 
 _NAME = "events.out.tfevents.nbwpg"
 Point = tuple[int, float, dict[str, float]]  # step, wall time, value by tag
@@ -25,6 +25,7 @@ Point = tuple[int, float, dict[str, float]]  # step, wall time, value by tag
 def append_events(folder: Path, size: int, points: Iterable[Point]) -> int:
     """Write `points` after the file's first `size` bytes, and return its new size."""
     path = folder / _NAME
+    refuse_link(path)
     with writing(path), path.open("ab") as stream:
         size = min(size, stream.tell())
         buffer = io.BytesIO()
@@ -57,3 +58,17 @@ def _preamble() -> list[Event]:
     now = time.time()
     version = Event(wall_time=now, file_version="brain.Event:2")
     return [version, Event(wall_time=now, summary=Summary(value=[value]))]
+
+
+def read_events(folder: Path) -> dict[str, list[tuple[int, float]]]:
+    """The steps and the values of each tag."""
+    from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
+
+    curves: dict[str, list[tuple[int, float]]] = {}
+    for event in (
+        LegacyEventFileLoader(str(folder / _NAME)).Load() if (folder / _NAME).is_file() else ()
+    ):
+        for value in event.summary.value:
+            if value.HasField("simple_value"):
+                curves.setdefault(value.tag, []).append((event.step, value.simple_value))
+    return curves

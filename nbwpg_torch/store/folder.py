@@ -8,17 +8,21 @@ from datetime import datetime
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
 import torch
 
-from nbwpg_torch.errors import InputError, flag
+from nbwpg_torch.errors import InputError, blaming, flag
+from nbwpg_torch.imports import file_of
 from nbwpg_torch.mdp.model import MDP
-from nbwpg_torch.policies.build import BUILT_IN
+from nbwpg_torch.rollouts.spaces import View
 from nbwpg_torch.rollouts.task import Task, open_task
-from nbwpg_torch.store import storage
+from nbwpg_torch.store import code, migration, storage
 from nbwpg_torch.training.config import Config
 
 CONFIG, CHECKPOINT, SUMMARY, RESULTS = "config.json", "checkpoint.pt", "summary.json", "results.csv"
 _MODEL = "stored-mdp.pt"
+FROM_PYTHON = "python"  # the stored name of a policy that was passed as a module
+FREE = ("device", "threads")  # the settings that may change when a run resumes
 Kind = Literal["run", "sweep"]
 
 
@@ -41,75 +45,116 @@ def fresh_path(task: Task, config: Config) -> Path:
 
 
 class Folder:
-    def __init__(self, path: Path, kind: Kind) -> None:
+    def __init__(self, path: Path, kind: Kind, trust_code: bool = False) -> None:
         """Open an existing one."""
         advice = f"Name the folder of a {kind}. If it was stopped before it began, start it again."
-        self.path, self.record = path, storage.read_json(path / CONFIG, advice)
+        self.path, self._trust_code = path, trust_code
+        self.record = storage.read_json(path / CONFIG, advice)
         if self.record.get("kind") != kind:
             raise InputError(f"{path} holds a {self.record.get('kind')}, not a {kind}.")
         try:
-            self.config = Config(**self.record["config"])
+            self.record = migration.upgraded_record(self.record)
+            config, first = Config(**self.record["config"]), self.record["first_folder"]
         except (KeyError, TypeError, InputError) as error:
             raise InputError(f"{path / CONFIG} does not hold valid settings: {error}") from error
+        env, policy = (code.located(name, path, first) for name in (config.env, config.policy))
+        self.config = replace(config, env=env, policy=policy)
+        self.new = False  # whether this process made it, from code that its own user named
 
     @classmethod
     def create(cls, path: Path, kind: Kind, task: Task, config: Config, **extra: Any) -> "Folder":
         with storage.writing(path):
             if path.is_file():
                 raise InputError(f"{path} is a file. Name a folder for the results.")
-            if any((path / name).exists() for name in (CONFIG, CHECKPOINT, SUMMARY, RESULTS)):
-                raise InputError(
-                    f"{path} already holds results, which are never overwritten. Choose another "
-                    f"folder, or continue them with --resume {path}."
-                )
+            _refuse_results(path)
             path.mkdir(parents=True, exist_ok=True)
-        # A copy of the user's model keeps the run whole if their file changes or moves.
-        stores_model = task.make is None and task.problem is None
-        if stores_model:
-            storage.write_tensors(path / _MODEL, _pack(task.require_model("Storing")))
-        settings = _portable(config).settings()
-        record = {"kind": kind, "config": settings, "stores_model": stores_model, **extra}
-        storage.write_json(path / CONFIG, record)
-        return cls(path, kind)
+        with storage.lock(path):
+            _refuse_results(path)  # another run may have begun here a moment ago
+            # A copy of the user's model keeps the run whole if their file changes or moves.
+            if stores_model := task.is_model and task.problem is None:
+                storage.write_tensors(path / _MODEL, _pack(task.require_model("Storing")))
+            names = {name: code.relative(getattr(config, name), path) for name in ("env", "policy")}
+            record = {
+                "kind": kind,
+                "config": config.settings() | names,
+                "view": task.spaces.view,
+                "stores_model": stores_model,
+                "first_folder": str(path.resolve()) if any(map(file_of, names.values())) else None,
+                "earlier_steps": [],
+            }
+            storage.write_json(path / CONFIG, record | extra)
+        folder = cls(path, kind)
+        folder.new = True
+        return folder
 
     def task(self, env: Any = None) -> Task:
         """`env` stands in for an environment that was passed from Python."""
         if self.record["stores_model"]:
-            return open_task(self.config, _unpack(self.path / _MODEL))
-        if self.config.env is None and env is None:
+            task = open_task(self.config, _unpack(self.path / _MODEL))
+        elif self.config.env is None and env is None:
             raise InputError(
                 f"{self.path} was trained on an environment made in Python, which only Python can "
                 "make again. Use train(make_env, resume=...) or load_policy(...)."
             )
-        return open_task(self.config, None if self.config.env else env)
+        else:
+            self._vet(self.config.env)
+            task = open_task(self.config, None if self.config.env else env)
+        view = self.record["view"]
+        if view and (View(*view).inputs != "numbers") > bool(task.spaces.states):
+            raise InputError(f"The pair of spaces of {self.path} has changed since it was trained.")
+        return task.seen_as(View(*view) if view else migration.first_view(task.spaces))
 
-    def check_unchanged(self, asked: Config, out: str | os.PathLike[str] | None) -> None:
+    def policy(self) -> str:
+        """Its name, once it is safe to import."""
+        self._vet(self.config.policy)
+        return str(self.config.policy)
+
+    def checkpoint(self, advice: str) -> dict[str, Any]:
+        stored = storage.read_tensors(self.path / CHECKPOINT, advice)
+        with blaming(f"Cannot read {self.path / CHECKPOINT}"):
+            return migration.upgraded_checkpoint(stored)
+
+    def check_unchanged(self, asked: dict[str, Any], out: str | os.PathLike[str] | None) -> None:
         """A resumed run keeps its settings, so a different one must not pass unnoticed."""
         if out is not None and Path(out).resolve() != self.path.resolve():
             raise InputError(f"--resume writes to its own folder, not to {out}. Leave that out.")
-        default, stored = Config().settings(), self.config.settings()
-        for name, value in _portable(asked).settings().items():
-            if value != default[name] and value != stored[name]:
+        for name, value in asked.items():
+            stored = getattr(self.config, name)
+            if name in ("env", "policy") and file_of(value):
+                value, stored = (code.relative(one, self.path) for one in (value, stored))
+            if name not in FREE and value is not None and value != stored:
                 raise InputError(
-                    f"--resume keeps the stored settings, and {flag(name)} was {stored[name]}, "
+                    f"--resume keeps the stored settings, and {flag(name)} was {stored}, "
                     f"not {value}. Leave it out, or start anew."
                 )
 
+    def extend(self, steps: int) -> None:
+        """Raise the budget. The old one is kept, since the checkpoint still names it."""
+        self.record["earlier_steps"].append(self.config.steps)
+        self.record["config"]["steps"] = steps
+        self.config = replace(self.config, steps=steps)
+        storage.write_json(self.path / CONFIG, self.record)
 
-def _portable(config: Config) -> Config:
-    """With the policy file's path made absolute."""
-    if config.policy is None or config.policy in BUILT_IN or ":" not in config.policy:
-        return config
-    file, _, name = config.policy.rpartition(":")
-    return replace(config, policy=f"{Path(file).resolve()}:{name}")
+    def _vet(self, name: str | None) -> None:
+        if not self.new:
+            code.vet(name, self.path, self._trust_code)
+
+
+def _refuse_results(path: Path) -> None:
+    if any(os.path.lexists(path / name) for name in (CONFIG, CHECKPOINT, SUMMARY, RESULTS)):
+        raise InputError(
+            f"{path} already holds results, which are never overwritten. Choose another "
+            f"folder, or continue them with --resume {path}."
+        )
 
 
 def _pack(mdp: MDP) -> dict[str, Any]:
     parts = {field.name: getattr(mdp, field.name) for field in fields(MDP)}
-    return {k: v if isinstance(v, tuple) else torch.tensor(v) for k, v in parts.items()}
+    return {k: torch.tensor(v) if isinstance(v, np.ndarray) else v for k, v in parts.items()}
 
 
 def _unpack(path: Path) -> MDP:
     stored = storage.read_tensors(path, "Start anew from the original model.")
-    arrays = {name: part.numpy() for name, part in stored.items() if torch.is_tensor(part)}
-    return MDP(stored["states"], stored["actions"], **arrays)
+    del stored["format"]
+    parts: Any = {k: v.numpy() if torch.is_tensor(v) else v for k, v in stored.items()}
+    return MDP(**parts)

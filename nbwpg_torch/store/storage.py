@@ -9,11 +9,13 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
+import filelock
 import torch
 
 from nbwpg_torch.errors import InputError
 
-FORMAT = 1
+FORMAT = 2
+LOCK = "writer.lock"
 
 
 @contextmanager
@@ -24,11 +26,37 @@ def writing(path: Path) -> Iterator[None]:
         raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
 
 
+def refuse_link(path: Path) -> None:
+    if path.is_symlink():
+        raise InputError(
+            f"{path} is a symbolic link, and nothing is written through one. Remove it."
+        )
+
+
+@contextmanager
+def lock(folder: Path) -> Iterator[None]:
+    """Be the folder's only writer. The system lets go if this process dies."""
+    refuse_link(folder / LOCK)
+    held = filelock.FileLock(folder / LOCK, timeout=0, thread_local=False)
+    with writing(folder / LOCK):
+        try:
+            held.acquire()
+        except filelock.Timeout:
+            raise InputError(
+                f"Another process is writing to {folder}. Wait for it, or stop it."
+            ) from None
+    try:
+        yield
+    finally:
+        held.release()
+
+
 def write_bytes(path: Path, content: bytes | memoryview) -> None:
     draft = path.with_name(f".{path.name}.part")
     with writing(path):
         try:
-            with draft.open("wb") as stream:
+            draft.unlink(missing_ok=True)  # a new file cannot be a link to another
+            with draft.open("xb") as stream:
                 stream.write(content)
                 stream.flush()
                 os.fsync(stream.fileno())
@@ -71,9 +99,9 @@ def read_tensors(path: Path, advice: str) -> dict[str, Any]:
 def _versioned(content: Any, path: Path) -> dict[str, Any]:
     if not isinstance(content, dict) or "format" not in content:
         raise InputError(f"{path} was not written by nbwpg: it has no format version.")
-    if content["format"] != FORMAT:
+    if content["format"] not in range(1, FORMAT + 1):
         raise InputError(
-            f"{path} has format {content['format']}, and this release reads format {FORMAT}. "
+            f"{path} has format {content['format']}, and this release reads up to format {FORMAT}. "
             "Upgrade nbwpg-torch."
         )
     return content

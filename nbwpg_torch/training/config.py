@@ -1,9 +1,11 @@
 """Every setting of a run. The docstrings are the command line's help."""
 
+import json
 import math
 import numbers
 import os
 import types
+from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
@@ -12,7 +14,7 @@ from nbwpg_torch.rollouts.task import Source
 
 _LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
-_LEAST |= {"tie_tolerance": 0}
+_LEAST |= {"tie_tolerance": 0, "width": 1, "copies": 1}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -21,7 +23,12 @@ class Learning:
 
     policy: str | None = None
     """sigmoid, softmax, mlp or file.py:Name. By default, sigmoid for the paper's six problems,
-    softmax for other finite ones, and otherwise mlp."""
+    softmax for other tables, and otherwise mlp."""
+    width: int | None = None
+    """Units in each of mlp's two layers. By default, 32 to 256, to suit the observation."""
+    critic: Literal["table", "network"] | None = None
+    """One value for each state, or learned features. By default, a table wherever the budget can
+    fill one."""
     init: tuple[float, float] | None = None
     """The sigmoid policy's starting parameters. By default, 0 0."""
     seed: int = 0
@@ -31,6 +38,8 @@ class Learning:
     between 200,000 and 2,000,000; or 300,000 where the spaces are real-valued."""
     rollout_length: int | None = None
     """Steps before a rollout restarts. By default, it follows the evidence of mixing."""
+    copies: int | None = None
+    """Environments that step together for a network. By default, 4 to 512, to suit the budget."""
     objective: Literal["barrier", "gain", "bias", "penalty", "discounted"] = "barrier"
     """barrier is gain, then bias. penalty and discounted need a paper preset."""
     tie_tolerance: float | None = None
@@ -79,12 +88,7 @@ class Paper:
 @dataclass(frozen=True, kw_only=True)
 class Config(Paper, Machine, Learning, Source):
     def __post_init__(self) -> None:
-        hints = get_type_hints(Config)
-        for field in fields(Config):
-            value = _plain(getattr(self, field.name), hints[field.name], field.name)
-            object.__setattr__(self, field.name, value)
-            if field.name in _LEAST and value is not None and value < _LEAST[field.name]:
-                raise InputError(f"{flag(field.name)} must be at least {_LEAST[field.name]}.")
+        vars(self).update(plain_settings(self.settings()))  # the class is frozen
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
         if self.discount is not None and not 0 <= self.discount < 1:
@@ -108,6 +112,16 @@ class Config(Paper, Machine, Learning, Source):
         return {field.name: getattr(self, field.name) for field in fields(Config)}
 
 
+def plain_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Each checked on its own."""
+    hints = get_type_hints(Config)
+    plain = {name: _plain(value, hints[name], name) for name, value in settings.items()}
+    for name, value in plain.items():
+        if name in _LEAST and value is not None and value < _LEAST[name]:
+            raise InputError(f"{flag(name)} must be at least {_LEAST[name]}.")
+    return plain
+
+
 def _plain(value: Any, hint: Any, name: str) -> Any:
     """`value` as a built-in type, since a checkpoint that holds a NumPy scalar cannot be loaded."""
     if get_origin(hint) in (Union, types.UnionType):
@@ -122,6 +136,10 @@ def _plain(value: Any, hint: Any, name: str) -> Any:
         if hasattr(value, "__len__") and len(value) == 2:
             return tuple(_plain(part, float, name) for part in value)
         wanted = "two numbers"
+    elif get_origin(hint) is dict:
+        with suppress(TypeError, ValueError, AttributeError):
+            return json.loads(json.dumps(dict(value), default=lambda part: part.tolist())) or None
+        wanted = "a dict of values that JSON can store; pass others through a function that makes the environment"
     elif hint is str:
         return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
     else:

@@ -1,8 +1,7 @@
 """The training loop, for B runs at once: collect, evaluate, step."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,18 +13,16 @@ from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.optim.optimiser import Step
 from nbwpg_torch.policies.actor import Actor, Policies, flat_parameters
 from nbwpg_torch.policies.build import BUILT_IN, build_policy
-from nbwpg_torch.policies.scores import Scores, rehearse
-from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
-from nbwpg_torch.rollouts.continuous import ContinuousSampler
-from nbwpg_torch.rollouts.experience import Sampler
-from nbwpg_torch.rollouts.finite import FiniteSampler
-from nbwpg_torch.rollouts.simulator import Simulator
+from nbwpg_torch.policies.scores import Scores, rehearse, scores_at
+from nbwpg_torch.rollouts.experience import GymSampler
+from nbwpg_torch.rollouts.samplers import open_sampler
 from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.rollouts.together import FleetSampler
 from nbwpg_torch.stateful import Stateful
+from nbwpg_torch.training import defaults
+from nbwpg_torch.training.assessment import assess, greedy
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.presets import assemble
-
-_COPIES = 4
 
 
 class Start(NamedTuple):
@@ -47,7 +44,16 @@ class Iteration(NamedTuple):
 
 
 class Trainer(Stateful):
-    saved = ("iteration", "env_steps", "theta", "module", "sampler", "critic", "optimiser")
+    saved = (
+        "iteration",
+        "env_steps",
+        "theta",
+        "module",
+        "sampler",
+        "critic",
+        "optimiser",
+        "assessment",
+    )
 
     def __init__(
         self,
@@ -56,76 +62,77 @@ class Trainer(Stateful):
         starts: Sequence[Start] | None = None,
         module: nn.Module | None = None,
     ) -> None:
-        self.task, self.config = task, config
+        self.task, self.config = task, config = defaults.settle(task, config, module is not None)
         starts = starts or [Start(config.seed, config.init)]
-        policy = policy_name(task, config) if module is None else module
+        policy = str(config.policy) if module is None else module
         if policy != "sigmoid" and any(start.init for start in starts):
             raise InputError("--init and --grid set the sigmoid policy. Add --policy sigmoid.")
-        modules = [build_policy(policy, task.spaces, *start) for start in starts]
+        modules = [build_policy(policy, task.spaces, *start, config.width or 0) for start in starts]
         self.module = modules[0]
         self.actor = Actor(self.module, task.spaces.observation_size, config.device)
         self.theta = torch.stack([flat_parameters(module) for module in modules])  # [B, P]
         if policy not in BUILT_IN:
             rehearse(self.actor, self.theta[0], task.spaces)
         seeds = [start.stream() for start in starts]
-        self.sampler = _sampler(task, seeds)
-        self.critic, self.optimiser, self.iterations, self.budget = assemble(
+        self.sampler = open_sampler(task, seeds, defaults.copies(config))
+        self.critic, self.optimiser, self.plan = assemble(
             task, config, self.actor, self.sampler, seeds
         )
         self.iteration = self.env_steps = 0
+        self.assessment: dict[str, Any] | None = None  # the fields of an Estimate
 
     def __iter__(self) -> Iterator[Iteration]:
         """Between iterations the state is whole, so a run can be saved or stopped there."""
-        actor, critic = self.actor, self.critic
-        while self.iteration < self.iterations:
-            policies = Policies(actor, self.theta)
-            if steps := self._next_batch():
-                behaviour = critic.behaviour(policies)
-                critic.learn(self.sampler.collect(behaviour, steps, self.rollout_length()))
-            evaluation = critic.evaluate(policies)
-            critic.adapt(evaluation)
-            scores = Scores(actor, self.theta, evaluation.choices)
+        while self.iteration < self.plan.iterations:
+            policies = Policies(self.actor, self.theta)
+            if self.plan.steps:
+                policies = self._collect(policies)
+            evaluation = self.critic.evaluate(policies)
+            self.critic.adapt(evaluation)
+            scores = scores_at(self.actor, self.theta, evaluation.choices)
             step = self.optimiser.step(self.theta, scores, evaluation, self.iteration)
             self.theta = step.theta
             self.iteration += 1
-            self.env_steps += steps
             yield Iteration(evaluation, scores, step)
+        if self.plan.reserve and self.assessment is None:
+            self._assess()
 
     def evaluate(self) -> Evaluation:
         """Of the policies as they now stand."""
         return self.critic.evaluate(Policies(self.actor, self.theta))
 
     def rollout_length(self) -> Integers:
-        """[B], or [B, S] where it depends on the state that a rollout is in."""
+        """By run, by state or by copy of the environment, as the sampler takes it."""
         if self.config.rollout_length:
             return np.full(len(self.theta), self.config.rollout_length)
-        return self.critic.rollout_length(self.budget)
+        return self.critic.rollout_length(self.plan.steps)
 
-    def full_config(self) -> Config:
-        """With the budget spelled out, so that a stored run outlives a change of defaults."""
-        return (
-            replace(self.config, steps=self.budget)
-            if self.config.preset == "default"
-            else self.config
-        )
+    def rejoin(self) -> None:
+        """Carry on from the steps already taken, under a plan that is not the one that took them."""
+        plan, reached = self.plan, self.env_steps + self.sampler.copies
+        self.iteration = sum(plan.due(done + 1) < reached for done in range(plan.iterations))
+        self.assessment = None
 
-    def _next_batch(self) -> int:
-        due = self.budget * (self.iteration + 1) // self.iterations - self.env_steps
-        return due - due % self.sampler.copies
+    def _collect(self, policies: Policies) -> Policies:
+        """Teach the critic from a new batch. The policies come back with their normaliser moved."""
+        sampler, due = self.sampler, self.plan.due(self.iteration + 1)
+        behaviour, horizon = self.critic.behaviour(policies), self.rollout_length()
+        if self.task.make and not self.env_steps and self.config.preset == "default":
+            assert isinstance(sampler, GymSampler)
+            if (trial := min(due // 4, max(200, 4 * sampler.copies))) >= max(5, sampler.copies):
+                self.env_steps += sampler.check_seed(behaviour, trial, horizon)
+        experience = sampler.collect(behaviour, due - self.env_steps, horizon)
+        self.critic.learn(experience)
+        self.env_steps += experience.reward.shape[-1]
+        if self.task.spaces.is_finite:
+            return policies
+        self.theta = self.actor.restandardise(self.theta, experience.observation)
+        return Policies(self.actor, self.theta)
 
-
-def policy_name(task: Task, config: Config) -> str:
-    if config.policy:
-        return config.policy
-    if task.problem and task.problem.name in PAPER_PROBLEMS:
-        return "sigmoid"
-    return "softmax" if task.spaces.is_finite else "mlp"
-
-
-def _sampler(task: Task, seeds: Sequence[int]) -> Sampler:
-    if task.make is None:
-        return Simulator(task.require_model("Simulation"), seeds)
-    (seed,) = seeds
-    if task.spaces.is_finite:
-        return FiniteSampler(task.make, task.spaces, seed, task.restart)
-    return ContinuousSampler(task.make, task.spaces, seed, task.restart, _COPIES)
+    def _assess(self) -> None:
+        assert isinstance(self.sampler, FleetSampler)
+        steps, mixing_time = self.plan.steps - self.env_steps, float(self.evaluate().mixing_time)
+        if steps >= self.sampler.copies:
+            act = greedy(self.actor.acting(self.theta[0]), self.task.spaces.axes)
+            estimate, taken = assess(self.sampler, act, steps, mixing_time)
+            self.assessment, self.env_steps = estimate._asdict(), self.env_steps + taken

@@ -8,53 +8,78 @@ import numpy as np
 from nbwpg_torch.critics.critic import Critic
 from nbwpg_torch.critics.table.critic import WIDENING, TableCritic
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.optim.advantages import Advantages, EveryAction, SampledAction
 from nbwpg_torch.optim.natural import NaturalStep
-from nbwpg_torch.optim.optimiser import Method
+from nbwpg_torch.optim.optimiser import Method, Plan
 from nbwpg_torch.policies.actor import Actor
-from nbwpg_torch.policies.modules import Normaliser
-from nbwpg_torch.rollouts.continuous import ContinuousSampler
 from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.rollouts.spaces import MOST_PAIRS
 from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.rollouts.together import FleetSampler
 from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
 
-_ITERATIONS = 100
+_TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
+# A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
+_MOST_ITERATIONS = {"joint": 100, "axes": 150, "means": 250}
+_GROWTH = 5.0  # early steps need only a rough direction
+_LARGEST_BATCH = 300_000
+_ASSESSMENT = 0.05  # of the budget
+_COUNTED = (64, 400)  # the bounds on how many distinct observations a table may hold
 
 
 def assemble(
     task: Task, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
 ) -> Method:
     """`seeds` has one entry for each run of the batch."""
-    if config.preset == "default":
-        return _model_free(task, config, actor, sampler, seeds)
-    from nbwpg_torch.paper.presets import Settings, paper_method
+    if config.preset != "default":
+        from nbwpg_torch.paper.presets import Settings, paper_method
 
-    settings = Settings(*(getattr(config, name) for name in Settings._fields))
-    return paper_method(task, settings, actor, sampler, seeds)
+        settings = Settings(*(getattr(config, name) for name in Settings._fields))
+        return paper_method(task, settings, actor, sampler, seeds)
 
-
-def _model_free(
-    task: Task, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
-) -> Method:
-    critic: Critic
-    advantages: Advantages
-    if isinstance(sampler, ContinuousSampler):
-        from nbwpg_torch.critics.network.critic import NetworkCritic
-
-        normaliser = next(part for part in actor.module.modules() if isinstance(part, Normaliser))
-        critic = NetworkCritic(sampler, normaliser, task.spaces.actions is not None, seeds[0])
-        advantages, usual_steps, batches = SampledAction(), 300_000, (1_000, 2_000)
+    assert config.steps
+    if config.steps < (least := sampler.copies * (1 if task.spaces.is_finite else 2)):
+        raise InputError(f"--steps must be at least {least} for this environment.")
+    widening, timed = WIDENING * (config.objective != "gain"), bool(task.rules.duration_key)
+    if task.spaces.is_finite:
+        steps = config.steps
+        iterations = np.clip(
+            _TABLE_ITERATIONS, steps / _LARGEST_TABLE_BATCH, steps // sampler.copies
+        )
+        critic: Critic = TableCritic(sampler.available, widening, timed)
+        plan = Plan(math.ceil(iterations), steps)
     else:
-        critic = TableCritic(sampler, 0.0 if config.objective == "gain" else WIDENING)
-        usual_steps = int(np.clip(10_000 * sampler.available[0].sum(), 200_000, 2_000_000))
-        advantages, batches = EveryAction(), (1, 20_000)
-    steps = config.steps or usual_steps
-    if steps < sampler.copies:
-        raise InputError(f"--steps must be at least {sampler.copies} for this environment.")
-    # The cap on a batch keeps memory from growing with the budget.
-    iterations = math.ceil(np.clip(_ITERATIONS, steps / batches[1], steps / batches[0]))
+        assert isinstance(sampler, FleetSampler)
+        critic, plan = _for_vectors(task, config, sampler, widening, seeds[0])
     use_q_1 = config.post_mixing != "none"
-    optimiser = NaturalStep(
-        len(seeds), iterations, advantages, config.objective, use_q_1, config.tie_tolerance
+    return Method(
+        critic, NaturalStep(len(seeds), plan, config.objective, use_q_1, config.tie_tolerance), plan
     )
-    return Method(critic, optimiser, iterations, steps)
+
+
+def _for_vectors(
+    task: Task, config: Config, sampler: FleetSampler, widening: float, seed: int
+) -> tuple[Critic, Plan]:
+    from nbwpg_torch.critics.counting import Census, CountingCritic
+    from nbwpg_torch.critics.network.critic import MOST_ENTRIES, NetworkCritic
+
+    spaces, steps, insist = task.spaces, config.steps or 0, config.critic == "table"
+    size, actions = spaces.observation_size, spaces.action_count
+    reserve = max(int(max(_ASSESSMENT * steps, min(0.1 * steps, 2000))), sampler.copies)
+    # The batches grow with the budget, and the work that does not depend on their size is shared.
+    largest = min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions)) * (1 + _GROWTH) / (2 * _GROWTH)
+    iterations = max(min(0.3 * steps**0.5, _MOST_ITERATIONS[spaces.view.outputs]), steps / largest)
+    iterations = max(int(min(iterations, (steps - reserve) / (24 * sampler.copies))), 1)
+
+    if insist and spaces.view.outputs != "joint":
+        raise InputError("--critic table needs a short list of actions. Use --critic network.")
+    most = 0
+    if spaces.view.outputs == "joint" and config.critic != "network":
+        most = min(
+            max(steps // (STEPS_FOR_A_PAIR * actions), _COUNTED[0] * (actions <= 32)), _COUNTED[1]
+        )
+        most = min(MOST_PAIRS // actions, 10_000) if insist else most
+    census = Census(size, actions, widening, bool(task.rules.duration_key))
+    network = NetworkCritic(sampler, spaces, 64 if size < 10 else 128, steps, seed)
+    critic = CountingCritic(sampler, census, network, most, steps, insist)
+    return critic, Plan(iterations, steps, _GROWTH, reserve)

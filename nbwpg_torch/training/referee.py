@@ -3,12 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.critics.table.counts import Sample
+from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.exact.evaluation import Values, evaluate
 from nbwpg_torch.exact.solver import Solution, solve
 from nbwpg_torch.mdp.model import MDP, Flags, Floats
 from nbwpg_torch.policies.actor import NEGLIGIBLE
+from nbwpg_torch.policies.adapters import Joint
+from nbwpg_torch.rollouts.audit import contradiction
 from nbwpg_torch.training.loop import Trainer
 
 
@@ -16,6 +22,39 @@ class Referee:
     def __init__(self, trainer: Trainer) -> None:
         self._trainer, self.model = trainer, trainer.task.model
         self._optimum: tuple[bytes, Solution] | None = None
+        self.complaint: str | None = None  # why an environment's own table is no longer believed
+        if trainer.task.make and not trainer.task.spaces.is_finite:
+            self.model = None  # only a table's counts could show that it is true
+
+    def audit(self) -> None:
+        """Drop env.unwrapped.P if the steps that the learner has seen contradict it."""
+        critic = self._trainer.critic
+        if (
+            self.model
+            and self._trainer.task.make
+            and isinstance(critic, TableCritic)
+            and critic.counts.edges.size
+        ):
+            sample = Sample(critic.counts)
+            count = sample.frequency * sample.visits.flat[sample.pair]
+            self.complaint = contradiction(
+                self.model, sample.pair, sample.successor, count, sample.reward
+            )
+            self.model = None if self.complaint else self.model
+
+    def log_probs(self, at: Evaluation) -> Tensor:
+        """[B, S, A] in every state. A network's run is judged by its most likely action."""
+        trainer, spaces = self._trainer, self._trainer.task.spaces
+        if spaces.is_finite:
+            return at.log_probs
+        assert spaces.states
+        act = trainer.actor.acting(trainer.theta[0])
+        pieces = np.array_split(np.arange(spaces.states.size), 1 + spaces.states.size // 1024)
+        logits = torch.from_numpy(np.concatenate([act(spaces.vectors(p)) for p in pieces]))
+        logits = Joint(spaces.axes)(logits.double())
+        if self.model:
+            logits = logits.masked_fill(~torch.tensor(self.model.available), -torch.inf)
+        return torch.zeros_like(logits).scatter(-1, logits.argmax(-1, True), 1.0).log()[None]
 
     def policy(self, log_probs: Tensor) -> Floats:
         """[B, S, A] the probabilities that a run reports and is judged by."""
@@ -35,10 +74,23 @@ class Referee:
     def optimum(self) -> Solution:
         """Among the actions that the environment's masks have been seen to allow."""
         assert self.model
-        masks = self._trainer.sampler.available[0]
+        masks = (
+            self._trainer.sampler.available[0] if self._trainer.task.make else self.model.available
+        )
         if self._optimum is None or self._optimum[0] != masks.tobytes():
             self._optimum = masks.tobytes(), solve(_restricted(self.model, masks))
         return self._optimum[1]
+
+    def best(self) -> dict[str, float | None] | None:
+        """The optimal gain and bias, as far as they are known."""
+        if self.model:
+            return {"gain": self.optimum().gain, "bias": self.optimum().bias}
+        problem = self._trainer.task.operations
+        return (
+            {"gain": -problem.optimal_cost, "bias": None}
+            if problem and problem.optimal_cost
+            else None
+        )
 
 
 def _restricted(mdp: MDP, masks: Flags) -> MDP:

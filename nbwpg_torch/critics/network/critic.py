@@ -1,180 +1,215 @@
-"""The critic for real-valued spaces: least-squares TD on learned features, for one run."""
+"""The critic for vectors: least-squares TD on learned features, for one run."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.network import exploration
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.values import LeastSquaresTD
-from nbwpg_torch.mdp.model import Integers
+from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.policies import distributions
 from nbwpg_torch.policies.actor import Choices, Policies
-from nbwpg_torch.policies.modules import Normaliser
-from nbwpg_torch.policies.sampling import sample_actions
-from nbwpg_torch.rollouts.continuous import Behaviour, ContinuousSampler, Segments
+from nbwpg_torch.rollouts.experience import Steps
+from nbwpg_torch.rollouts.spaces import Spaces
+from nbwpg_torch.rollouts.together import Behaviour, FleetSampler
 
-_WINDOW = 16_000  # steps of experience that are kept
-_RECENT = 6_000  # of which the policy's gradient uses the latest
+MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
+# Small batches are topped up with older steps: for the values, and for the policy's gradient.
+_WINDOW, _RECENT = 16_000, 6_000
 _LARGEST_RATIO = 2.0
-_PERTURBATIONS = 16
-_ROLLOUT_LENGTHS = (32, 1000)
-
-
-class _Fit(NamedTuple):
-    system: LeastSquaresTD
-    weights: Tensor  # [F + 1, 2] for v_b and v_1
-    log_probs: Tensor  # [T, L]
-    ratio: Tensor  # [T, L]
-    values: Tensor  # [T, L, 2] not yet centred
-    td_error: Tensor  # [T, L, 2]
+_LONGEST_TRACE, _SHORTEST_VALUE_TRACE = 0.9, 0.6
+_CORRELATIONS = (0.04, 0.1)  # at which the trace is 0, and at which it is longest
+_POWER = 1
+_INERTIA = (2500, 30)
+_FIRST_ROLLOUT = 128
+_LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
+_LONG_LIFE = 1000  # steps. An ending costs at most this much gain, unless rollouts last longer.
 
 
 @dataclass(frozen=True)
 class NetworkEvaluation(Evaluation):
-    returns: Tensor  # [T * L, 2] what the features should predict
-    episodic: bool
-    random: torch.Generator  # a copy of the critic's, after this evaluation's draws
+    returns: Tensor  # [window, 2] what the features should predict
+    values: Tensor  # [window, 2] v_b and v_1
+    correlation: float  # of successive TD errors
 
 
 class NetworkCritic(Critic):
-    saved = ("window", "features", "horizon", "informed")
+    saved = ("features", "steps", "fresh", "correlation", "mixing_time", "exploring")
 
     def __init__(
-        self, sampler: ContinuousSampler, normaliser: Normaliser, discrete: bool, seed: int
+        self, sampler: FleetSampler, spaces: Spaces, width: int, budget: int, seed: int
     ) -> None:
-        self._sampler, self._normaliser, self._discrete = sampler, normaliser, discrete
-        self.window: list[Tensor] = []  # the fields of Segments
-        self.features = Features(len(normaliser.mean), seed)
-        self.horizon = _ROLLOUT_LENGTHS[1]
-        self.informed = False  # whether any two steps have yet differed in reward or in ending
+        self._sampler, self._axes, self._budget = sampler, spaces.axes, budget
+        self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
+        self.features = Features(spaces.observation_size, width, seed)
+        self.window: Steps | None = None
+        self.steps = self.fresh = 0  # in all, and in the last batch
+        self.correlation, self.mixing_time, self.exploring = _CORRELATIONS[1], 0.0, True
 
     def behaviour(self, policies: Policies) -> Behaviour:
-        actor = policies.actor
-        actor.assign(policies.theta[0])
-
-        def act(observations: Any, available: Any, random: np.random.Generator) -> tuple[Any, Any]:
-            outputs = actor.forward(observations)
-            return sample_actions(outputs, available if self._discrete else None, random)
-
-        return act
+        act = policies.actor.acting(policies.theta[0])
+        return lambda seen, mask, random: distributions.draw(act(seen), mask, self._axes, random)
 
     def rollout_length(self, budget: int) -> Integers:
-        return np.array([self.horizon])
+        """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
 
-    def learn(self, experience: Segments) -> None:
-        self._normaliser.update(experience.observation.flatten(0, 1))
-        kept = _WINDOW // self._sampler.copies
-        joined = zip(self.window or [part[:0] for part in experience], experience, strict=True)
-        self.window = [torch.cat(parts)[-kept:].clone() for parts in joined]
-        reward = Segments(*self.window).reward
-        self.informed |= bool(experience.absorbed.any() or (reward != reward[0, 0]).any())
+        An early policy that lets a queue grow without end is cut short. The copies are out of step
+        with each other, and where nothing else restarts them, a quarter keep visiting the start.
+        """
+        sampler = self._sampler
+        lengths = max(_FIRST_ROLLOUT, self.steps / sampler.copies / 2) * np.linspace(
+            0.5, 1.25, sampler.copies
+        )
+        if not sampler.episodes.ended:
+            lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * self.mixing_time))
+        return lengths.astype(np.int64)
 
-    def values(self, policies: Policies, observations: Tensor) -> Tensor:
-        """[N, 2] v_b and v_1. Each is centred by the gain of the problem that follows it."""
-        fit = self._fit(policies)
-        offsets = fit.system.gain(fit.system.solve(-fit.values))
-        return fit.system.value(self._encode(observations), fit.weights) + offsets
+    def learn(self, experience: Steps) -> None:
+        self.fresh = len(experience.reward)
+        self.steps += self.fresh
+        self.features.restandardise(experience.observation)
+        if self.window is not None and self.fresh < self._kept:
+            experience = Steps.joined(self.window[self.fresh - self._kept :], experience)
+        self.window = experience
+        self.exploring = self.exploring and exploration.is_uninformed(
+            experience, self._axes, self._sampler.episodes.terminated, self.steps / self._budget
+        )
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
-        window, fit = Segments(*self.window), self._fit(policies)
-        system, advantage = fit.system, fit.system.advantage(fit.td_error)
-        ratio, age = _recent(fit.ratio), _recent(window.age)
-        stationary, deviation = _weightings(age, system.episodic)
-        late = stationary > 0
-        centred = _recent(advantage).clone()
-        for part in (late, ~late):  # an advantage averages to zero under any state weighting
-            centred[part] -= ratio[part] @ centred[part] / ratio[part].sum().clamp_min(1e-12)
+        steps = self.window
+        assert steps is not None
+        columns = steps.available[None], steps.observation, steps.action
+        choices = Choices(*map(torch.from_numpy, columns), axes=self._axes)  # type: ignore[misc]
+        log_probs = policies.actor.log_probs(policies.theta, choices)
+        log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
 
-        random = self.features.random.clone_state()
-        bias, bias_error, gap_error = self._uncertain(fit, stationary, random)
-        td_error = fit.td_error[..., 0].square().mean().sqrt()
-        spread = fit.values.std((0, 1), correction=0)
-        mixing_time = 2 * spread[1] / spread[0].clamp_min(1e-300)  # v_1 sums v_b while it fades
+        # An ending leads back to the start, at the cost of a whole episode's return.
+        start, ending = (
+            self.features(self._sampler.starts).mean(0, keepdim=True),
+            _ending_cost(steps),
+        )
+        breaks = self.features(steps.next_observation[~steps.follows])
+        breaks[steps.absorbed[~steps.follows]] = start
+        reward = steps.reward - ending * steps.absorbed
+        if self.exploring:
+            reward = exploration.novelty(steps, self.features.normaliser)
+        oldest, trace = int(steps.age.max()) + 1, _trace(self.correlation)
+        value_trace = max(trace, _SHORTEST_VALUE_TRACE)
+        system = LeastSquaresTD(
+            steps,
+            self.features(steps.observation),
+            breaks,
+            np.exp(log_ratio),
+            value_trace,
+            1 / max(oldest, _LEAST_HORIZON),
+            np.interp(trace, (0, _LONGEST_TRACE), _INERTIA) / max(len(reward), _WINDOW),
+        )
+        weights, td_b = system.solve(reward, self.features.prior[:, 0])
+        v_b = system.value(weights)
+        next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
+        v_1, pace = system.value(next_weights), max(steps.duration.mean(), 1e-300)
+        mixing_time = 2 * v_1.std() / max(v_b.std() * pace, 1e-300)  # v_1 sums v_b while it fades
 
+        recent = slice(-max(self.fresh, _RECENT), None)
+        latest = steps[recent]
+        lasting = _share_lasting(steps)
+        late, rollouts = _after_mixing(latest, mixing_time)
+        stationary = lasting * late / pace
+        gain = stationary @ latest.reward
+        bias = (
+            lasting * (system.value(weights, start)[0] - late @ v_b[recent])
+            + (1 - lasting) * ending
+        )
+        q_b, q_1 = (system.advantage(td, trace)[recent] for td in (td_b, td_1))
+        returns = [v + system.advantage(td, value_trace) for v, td in ((v_b, td_b), (v_1, td_1))]
+        # Where the environment's noise outweighs the values' errors, it differs widely by state.
+        size = abs(td_b).mean() + 1e-300
+        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** (
+            _POWER * (1 - trace / _LONGEST_TRACE)
+        )
+        values = {
+            "log_correction": log_ratio[recent, None] - log_probs[0, recent].numpy(),
+            "stationary": stationary,
+            "deviation": (1 - len(late) * lasting * late) / rollouts,  # all visits, less T mu
+            "q_b": q_b[:, None],
+            "q_1": q_1[:, None],
+            "gap_error": noise[recent, None],
+            "gain": gain,
+            "bias": bias * (not self.exploring),
+            "gain_error": td_b.std() * np.linalg.norm(stationary),
+            "bias_error": td_b.std() * (1 + mixing_time) / len(td_b) ** 0.5,  # roughly
+            "spread": stationary @ abs(latest.reward - gain * latest.duration),
+            "td_error": td_b.std(),
+            "mixing_time": mixing_time,
+        }
         return NetworkEvaluation(
-            choices=Choices(
-                _recent(window.available)[None], _recent(window.observation), _recent(window.action)
-            ),
-            log_probs=_recent(fit.log_probs)[None, :, None],
-            log_correction=(ratio.clamp_min(1e-300).log() - _recent(fit.log_probs))[None, :, None],
-            stationary=stationary[None],
-            deviation=deviation[None],
-            q_b=centred[None, :, :1],
-            q_1=centred[None, :, 1:],
-            gap_error=_recent(gap_error)[None, :, None],
-            gain=(stationary @ _recent(window.reward))[None],
-            bias=bias[None] * self.informed,
-            gain_error=(td_error * stationary.square().sum().sqrt())[None],
-            bias_error=bias_error[None],
-            spread=td_error[None],
-            td_error=td_error[None],
-            mixing_time=mixing_time[None],
-            returns=(fit.values + advantage).flatten(0, 1),
-            episodic=system.episodic,
-            random=random,
+            choices=choices[recent],
+            log_probs=log_probs[:, recent],
+            **{
+                name: torch.as_tensor(np.array(value, float))[None]
+                for name, value in values.items()
+            },
+            returns=torch.from_numpy(np.stack(returns, axis=-1)),
+            values=torch.from_numpy(np.stack([v_b, v_1], axis=-1)),
+            correlation=_correlation(td_b),
         )
 
     def adapt(self, at: NetworkEvaluation) -> None:
-        window = Segments(*self.window)
-        self.features.random.set_state(at.random.get_state())
-        self.features.learn(self._normaliser(window.observation.flatten(0, 1)), at.returns)
-        self._choose_horizon(window, at.episodic, float(at.mixing_time))
+        assert self.window is not None
+        self.features.learn(self.window.observation, at.returns)
+        self.features.remember(self.window.observation, at.values)
+        self.correlation += 0.2 * (at.correlation - self.correlation)
+        self.mixing_time = float(at.mixing_time)
 
-    def _fit(self, policies: Policies) -> _Fit:
-        window = Segments(*self.window)
-        flat = Segments(*(part.flatten(0, 1) for part in window))
-        choices = Choices(flat.available[None], flat.observation, flat.action)
-        log_probs = policies.actor.log_probs(policies.theta, choices).view_as(window.log_prob)
-        ratio = (log_probs - window.log_prob).exp().clamp_max(_LARGEST_RATIO)
-        features = self._encode(window.observation)
-        system = LeastSquaresTD(window, features, self._encode(window.next_observation), ratio)
-        reward = window.reward[..., None]
-        if not self.informed:  # with nothing to learn from yet, head for the least familiar states
-            reward = self._normaliser(window.observation).square().mean(-1, keepdim=True)
-        first = system.solve(reward)
-        v_b = system.value(features, first)
-        weights = torch.cat([first, system.solve(-v_b)], dim=-1)
-        td_error = system.td_error(torch.cat([reward, -v_b], dim=-1), weights)
-        return _Fit(system, weights, log_probs, ratio, system.value(features, weights), td_error)
+    def state_dict(self) -> dict[str, Any]:
+        kept = () if self.window is None else self.window[-self._kept :]
+        return super().state_dict() | {"window": [torch.tensor(column) for column in kept]}
 
-    def _uncertain(
-        self, fit: _Fit, stationary: Tensor, random: torch.Generator
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """The bias, its standard error, and [T, L] those of the advantages.
-
-        The errors come from refitting with the TD errors' signs drawn at random.
-        """
-        window, shape = Segments(*self.window), (*fit.ratio.shape, _PERTURBATIONS)
-        signs = torch.randint(2, shape, generator=random) * 2 - 1
-        shifts = fit.system.solve(fit.td_error[..., :1] * signs)
-        moved = fit.system.value(self._encode(window.observation), shifts)
-        values = torch.cat([fit.values[..., :1], moved], dim=-1)
-        at_start = values[window.age == window.age.min()]  # the window may hold no age of 0
-        bias = at_start.mean(0) - stationary @ _recent(values)
-        variance = bias[1:].square().mean() + at_start[:, 0].var(correction=0) / len(at_start)
-        return bias[0], variance.sqrt(), fit.system.td_error(0.0, shifts).square().mean(-1).sqrt()
-
-    def _encode(self, observations: Tensor) -> Tensor:
-        return self.features(self._normaliser(observations))
-
-    def _choose_horizon(self, window: Segments, episodic: bool, mixing_time: float) -> None:
-        """Let episodes run their course; otherwise restart well after the chain has mixed."""
-        if episodic or self._sampler.has_time_limit:
-            self.horizon = _ROLLOUT_LENGTHS[1]
-        elif window.age.max() + 1 >= self.horizon:
-            self.horizon = int(np.clip(10 * mixing_time, *_ROLLOUT_LENGTHS))
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.window = (
+            Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
+        )
 
 
-def _recent(values: Tensor) -> Tensor:
-    """[N, ...] the latest steps of `values` [T, L, ...]."""
-    return values.flatten(0, 1)[-_RECENT:]
+def _ending_cost(steps: Steps) -> float:
+    """An episode's total reward is g / rho, where rho is the rate of endings on the chain that
+    restarts. Its gradient is that of g - (g / rho) rho, so each ending costs g / rho.
+
+    As endings become rare that grows without bound, and one of them would decide the step.
+    """
+    life = len(steps.reward) / max(steps.absorbed.sum(), 1)
+    return float(steps.reward.mean() * min(life, max(_LONG_LIFE, steps.age.max() + 1)))
 
 
-def _weightings(age: Tensor, episodic: bool) -> tuple[Tensor, Tensor]:
-    """[N] mu from the second half of the rollouts, and H[s0] as all visits less T * mu."""
-    late = (age >= (age.max() + 1) // 2).double()
-    stationary = torch.zeros_like(late) if episodic else late / late.sum()
-    return stationary, (1 - len(age) * stationary) / (age == 0).sum().clamp_min(1)
+def _share_lasting(steps: Steps) -> float:
+    """Of the rollouts that are over, those that were cut short while the task went on."""
+    return float(1 - steps.absorbed.sum() / max((steps.absorbed | steps.cut).sum(), 1))
+
+
+def _after_mixing(steps: Steps, mixing_time: float) -> tuple[Floats, float]:
+    """[N] equal weights on the steps that stand for mu, and how many rollouts the rest amount to."""
+    warm = min((steps.age.max() + 1) // 2, max(16, 5 * mixing_time))
+    late = steps.age >= warm
+    return late / late.sum(), max((steps.age == 0).sum(), (~late).sum() / max(warm, 1), 1)
+
+
+def _correlation(td_error: Floats) -> float:
+    """How far successive TD errors are correlated, beyond what chance would give."""
+    centred = (td_error - td_error.mean())[-50_000:]
+    centred /= max(np.linalg.norm(centred), 1e-300)
+    products = (centred[lag:] * centred[:-lag] for lag in range(1, 9))
+    return max(sum(part.sum() ** 2 - 2 * (part**2).sum() for part in products), 0.0) ** 0.5
+
+
+def _trace(correlation: float) -> float:
+    """A trace mends errors in the values, but adds up the environment's noise.
+
+    Noise leaves successive TD errors uncorrelated, and errors in the values do not.
+    """
+    return float(np.interp(correlation, _CORRELATIONS, (0, _LONGEST_TRACE)))

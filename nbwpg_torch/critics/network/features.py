@@ -1,40 +1,91 @@
 """State features that are learned by predicting v_b and v_1."""
 
-import torch
-from torch import Tensor, nn
+from itertools import pairwise
+from typing import Any
 
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbwpg_torch.compiled import compiled
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.actor import CHUNK
+from nbwpg_torch.policies.normaliser import Normaliser
+from nbwpg_torch.policies.perceptron import Pass, layers_of
 from nbwpg_torch.stateful import Stateful
 
-_WIDTH = 64
-_UPDATES, _MINIBATCH = 100, 256
-_EMPHASIS = torch.tensor([1.0, 0.1])  # v_b decides most steps; v_1 only breaks ties
+_UPDATES, _MINIBATCH, _RATE = 60, 256, 3e-3
+_EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
 
 
 class Features(Stateful):
     """The last hidden layer of a network with one head for v_b and one for v_1."""
 
-    saved = ("network", "adam", "random")
+    saved = ("normaliser", "sizes", "weights", "moments", "updates", "prior", "random")
 
-    def __init__(self, observation_size: int, seed: int) -> None:
-        with torch.random.fork_rng(devices=[]):
-            torch.default_generator.manual_seed(seed)
-            layers = nn.Linear(observation_size, _WIDTH), nn.Linear(_WIDTH, _WIDTH)
-            body = nn.Sequential(layers[0], nn.SiLU(), layers[1], nn.SiLU())
-            self.network = nn.Sequential(body, nn.Linear(_WIDTH, 2))
-        self.adam = torch.optim.Adam(self.network.parameters(), 3e-3, fused=True)
-        self.random = torch.Generator().manual_seed(seed)
+    def __init__(self, observation_size: int, width: int, seed: int) -> None:
+        self.normaliser, self.random = (
+            Normaliser(observation_size),
+            torch.Generator().manual_seed(seed),
+        )
+        self.sizes = [observation_size, width, width, 2]
+        count = sum((before + 1) * after for before, after in pairwise(self.sizes))
+        self.weights = torch.empty(count, dtype=torch.float32).uniform_(
+            -1, 1, generator=self.random
+        )
+        for weight, bias in layers_of(self.weights, self.sizes):
+            weight /= weight.shape[1] ** 0.5
+            bias /= weight.shape[1] ** 0.5
+        self.moments, self.updates = torch.zeros(2, count, dtype=torch.float32), 0  # Adam's
+        self.prior = torch.zeros(
+            width, 2, dtype=torch.float64
+        )  # the last values, in these features
 
-    @torch.no_grad()
-    def __call__(self, observations: Tensor) -> Tensor:
-        """[N, F]."""
-        return self.network[0](observations.float()).double()
+    def __call__(self, observations: Floats) -> Tensor:
+        """[N, F] in float32."""
+        layers, standardise = layers_of(self.weights, self.sizes), self.normaliser.frozen()
+        features = self.weights.new_empty(len(observations), self.sizes[-2])
+        for rows, out in zip(
+            torch.from_numpy(observations).split(CHUNK), features.split(CHUNK), strict=True
+        ):
+            out.copy_(Pass(layers, standardise(rows), silu=True).inputs[-1])
+        return features
 
-    def learn(self, observations: Tensor, values: Tensor) -> None:
+    def restandardise(self, observations: Floats) -> None:
+        self.normaliser.follow(
+            torch.from_numpy(observations), layers_of(self.weights, self.sizes)[0]
+        )
+
+    def learn(self, observations: Floats, values: Tensor) -> None:
         """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed."""
-        spread = values.std(0, correction=0)
-        inputs = observations.float()
-        targets = ((values - values.mean(0)) / torch.where(spread > 0, spread, 1.0)).float()
-        for rows in torch.randint(len(inputs), (_UPDATES, _MINIBATCH), generator=self.random):
-            self.adam.zero_grad()
-            ((self.network(inputs[rows]) - targets[rows]) ** 2 * _EMPHASIS).mean().backward()
-            self.adam.step()
+        rows = torch.randint(len(values), (_UPDATES, _MINIBATCH), generator=self.random)
+        spread, mean = torch.std_mean(values, 0, correction=0)
+        targets = ((values[rows] - mean) / torch.where(spread > 0, spread, 1.0)).float()
+        emphasis = self.weights.new_tensor(_EMPHASIS) / _MINIBATCH
+        gradient, standardise = torch.empty_like(self.weights), self.normaliser.frozen()
+        layers, slopes = (layers_of(flat, self.sizes) for flat in (self.weights, gradient))
+        arrays = self.weights.numpy(), gradient.numpy(), *self.moments.numpy()
+        for batch, target in zip(rows.numpy(), targets, strict=True):
+            forward = Pass(layers, standardise(torch.from_numpy(observations[batch])), silu=True)
+            forward.pull((forward.outputs - target) * emphasis, slopes)  # of the squared error
+            self.updates += 1
+            _adam(*arrays, self.updates, _RATE)
+
+    def remember(self, observations: Floats, values: Tensor) -> None:
+        """Express `values` [N, 2] in the features as they now are."""
+        every = 1 + len(values) // (2 * CHUNK)
+        features, values = self(observations[::every]).double(), values[::every]
+        features = features - features.mean(0)
+        gram = features.T @ features
+        ridge = (1e-4 * gram.trace() + 1e-12) * torch.eye(len(gram), dtype=gram.dtype)
+        self.prior = torch.linalg.solve(gram + ridge, features.T @ (values - values.mean(0)))
+
+
+@compiled
+def _adam(weights: Any, gradient: Any, first: Any, second: Any, updates: int, rate: float) -> None:
+    """Kingma and Ba's update. A call of torch's own takes as long as a whole pass of this network."""
+    length, scale = np.float32(rate / (1 - 0.9**updates)), np.float32(1 / (1 - 0.999**updates))
+    for k in range(len(weights)):
+        first[k] += np.float32(0.1) * (gradient[k] - first[k])
+        second[k] += np.float32(0.001) * (gradient[k] * gradient[k] - second[k])
+        weights[k] -= length * first[k] / (np.sqrt(scale * second[k]) + np.float32(1e-8))

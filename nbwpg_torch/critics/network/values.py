@@ -1,74 +1,102 @@
-"""Least-squares TD(lambda) with no discount, on features of a window of past experience."""
+"""Least-squares TD(lambda) with no discount, on the features of recent steps."""
 
 from typing import Any
 
+import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
-from nbwpg_torch.rollouts.continuous import Segments
+from nbwpg_torch.compiled import compiled
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.actor import CHUNK
+from nbwpg_torch.rollouts.experience import Steps
 
-_LAMBDA = 0.9
+_MOST_ROWS = 40_000  # for the features' covariance
+_SMOOTHING = 100  # times the ridge, for a fit that needs no detail
 _RIDGE = 1e-4  # relative to the features' total variance
 
 
 class LeastSquaresTD:
-    """Solves r - g + v(s') - v(s) = 0 on average along eligibility traces, for any reward r.
+    """Solves r - g tau + v(s') - v(s) = 0 on average along eligibility traces, for any reward r.
 
     The weight of the constant feature is free of that equation, so it stands for the gain g.
-    Where rollouts terminate, g = 0 and v = 0 at the end, and it is the constant of v after all.
     """
 
     def __init__(
-        self, window: Segments, features: Tensor, following: Tensor, ratio: Tensor
+        self,
+        steps: Steps,
+        features: Tensor,
+        breaks: Tensor,
+        ratio: Floats,
+        trace: float,
+        slowest: float,
+        inertia: float,
     ) -> None:
-        """`features` and `following` are [T, L, F]; `ratio` [T, L] is pi over the behaviour."""
-        self.episodic = bool(window.absorbed.any())
-        self._mean = features.mean((0, 1))
-        self._scale = features.var((0, 1), correction=0).sum().sqrt().clamp_min(1e-12)
-        here = self._basis(features)
-        self._change = here - self._basis(following) * ~window.absorbed[..., None]
-        if not self.episodic:
-            self._change[..., 0] = 1.0
-        # Truncated importance ratios carry past experience over to the current policy.
-        decay, continues = _LAMBDA * ratio.clamp_max(1.0), window.age > 0
-        self._backward = (decay * continues).roll(-1, 0).flip(0)
-        traces = _accumulate(here, decay.roll(1, 0) * continues) * ratio[..., None]
-        self._traces = traces.flatten(0, 1) / ratio.numel()
-        ridge = torch.full((here.shape[-1],), _RIDGE, dtype=torch.float64)
+        """`features` is [N, F]. `breaks` holds the next state's, for each row that none follows.
+
+        `ratio` [N] is pi over the behaviour. Truncated, it carries old steps over to this policy.
+        """
+        self._features, self._follows = features, steps.follows
+        self._ratio, self._duration = ratio, steps.duration / max(steps.duration.mean(), 1e-300)
+        self._every = slice(None, None, 1 + len(features) // _MOST_ROWS)
+        self._mean = features[self._every].mean(0)
+        shape = len(features), features.shape[1] + 1
+        self._traces, self._change = torch.empty(2, *shape, dtype=torch.float32)
+        _assemble(
+            features.numpy(), self._mean.numpy(), breaks.numpy(), steps.follows, self._duration,
+            ratio, trace, self._traces.numpy(), self._change.numpy(),
+        )  # fmt: skip
+        self._few = torch.nn.functional.pad(features[self._every] - self._mean, (1, 0), value=1.0)
+        gram = _mean_product(self._few, self._few)
+        ridge = torch.full_like(gram[0], _RIDGE * float(gram[1:, 1:].trace()) + 1e-12)
         ridge[0] = 1e-12
-        self._matrix = self._traces.T @ self._change.flatten(0, 1) + ridge.diag()
-        if not self.episodic:
-            flat = here.flatten(0, 1)
-            covariance = flat.T @ flat * self._traces[:, 0].mean() + ridge.diag()
-            self._matrix = _hastened(self._matrix, covariance, 1 / float(window.age.max() + 1))
+        self._gram = gram + _SMOOTHING * ridge.diag()
+        covariance = gram * self._traces[:, 0].mean() + ridge.diag()
+        self._matrix = _hastened(
+            _mean_product(self._traces, self._change) + ridge.diag(), covariance, slowest
+        )
+        self._matrix -= ridge.diag()
+        self._anchor = inertia * covariance + ridge.diag()
+        self._anchor[0], self._anchor[:, 0] = 0.0, 0.0  # the gain has no prior
+        self._anchor[0, 0] = 1e-12
 
-    def solve(self, reward: Tensor) -> Tensor:
-        """[F + 1, R] weights for rewards [T, L, R]."""
-        # Taking out a constant first keeps a constant reward from leaving rounding error in v.
-        level = 0.0 if self.episodic else reward[0, 0]
-        weights = torch.linalg.solve(self._matrix, self._traces.T @ (reward - level).flatten(0, 1))
-        weights[0] += level
-        return weights
+    def solve(self, reward: Floats, prior: Tensor) -> tuple[Tensor, Floats]:
+        """[F] the weights of v for `reward` [N], and [N] the TD errors."""
+        # Taking out the mean and the unit first leaves float32 all its digits for the rest.
+        excess = reward - reward.mean() * self._duration
+        if (unit := abs(excess).max()) <= 1e-12 * abs(reward).max():
+            return torch.zeros_like(self._mean, dtype=torch.float64), np.zeros(len(reward))
+        target = _mean_product(self._traces, torch.from_numpy(excess / unit).float()[:, None])
+        anchor = self._anchor[:, 1:] @ prior / unit
+        weights = torch.linalg.solve(self._matrix + self._anchor, target[:, 0] + anchor)
+        return unit * weights[1:], excess - unit * (self._change @ weights.float()).double().numpy()
 
-    def gain(self, weights: Tensor) -> Tensor:
-        """[R]."""
-        return torch.zeros_like(weights[0]) if self.episodic else weights[0]
+    def value(self, weights: Tensor, features: Tensor | None = None) -> Floats:
+        """[N] v up to a constant, at `features` or else at the steps."""
+        features, unit = (
+            self._features if features is None else features,
+            weights.abs().max() + 1e-300,
+        )
+        weights = (weights / unit).float()
+        return (unit * (features @ weights - self._mean @ weights).double()).numpy()
 
-    def value(self, features: Tensor, weights: Tensor) -> Tensor:
-        """[..., R] v, up to a constant unless rollouts terminate."""
-        return self._basis(features)[..., 1:] @ weights[1:] + (weights[0] - self.gain(weights))
+    def typical(self, values: Floats) -> Floats:
+        """[N] a smooth regression of `values` on the features."""
+        few = torch.from_numpy(values[self._every] / (unit := values.mean() + 1e-300)).float()
+        weights = (
+            unit * torch.linalg.solve(self._gram, _mean_product(self._few, few[:, None]))[:, 0]
+        )
+        return float(weights[0]) + self.value(weights[1:])
 
-    def td_error(self, reward: Tensor | float, weights: Tensor) -> Tensor:
-        """[T, L, R]."""
-        return reward - self._change @ weights
+    def advantage(self, td_error: Floats, trace: float) -> Floats:
+        """[N] each TD error plus the fading sum of those after it in its rollout."""
+        return _sum_ahead(td_error, self._follows, self._ratio, trace)
 
-    def advantage(self, td_error: Tensor) -> Tensor:
-        """[T, L, R] each TD error plus the fading sum of those after it in its rollout."""
-        return _accumulate(td_error.flip(0), self._backward).flip(0)
 
-    def _basis(self, features: Tensor) -> Tensor:
-        return torch.nn.functional.pad((features - self._mean) / self._scale, (1, 0), value=1.0)
+def _mean_product(left: Tensor, right: Tensor) -> Tensor:
+    """Over the rows. Only short sums are left to float32."""
+    pairs = zip(left.split(CHUNK), right.split(CHUNK), strict=True)
+    return torch.stack([(a.T @ b).double() for a, b in pairs]).sum(0) / len(left)
 
 
 def _hastened(matrix: Tensor, covariance: Tensor, slowest: float) -> Tensor:
@@ -77,23 +105,39 @@ def _hastened(matrix: Tensor, covariance: Tensor, slowest: float) -> Tensor:
     Rollouts cannot measure a mode that outlasts them. Its fitted rate can pass through zero, and
     then the values blow up and change sign. The modes that they can measure are left as they are.
     """
+    if not torch.linalg.cholesky_ex(matrix + matrix.T - 2 * slowest * covariance).info:
+        return matrix  # every direction decays that fast, so every mode does
     rates, modes = torch.linalg.eig(torch.linalg.solve(covariance, matrix))
-    shortfall = (slowest - rates.real).clamp_min(0.0)
-    if not shortfall.any():
-        return matrix
-    return matrix + covariance @ ((modes * shortfall) @ torch.linalg.pinv(modes)).real
+    slow = rates.real < slowest
+    duals = torch.linalg.solve_ex(
+        modes.T, torch.eye(len(modes), dtype=modes.dtype)[:, slow]
+    ).result.T
+    shift = ((modes[:, slow] * (slowest - rates.real[slow])) @ duals).real
+    return matrix + covariance @ shift.nan_to_num(0.0, 0.0, 0.0)
 
 
-def _accumulate(values: Tensor, decay: Tensor) -> Tensor:
-    """y[t] = values[t] + decay[t] * y[t - 1]."""
-    total = values.clone(memory_format=torch.contiguous_format)
-    _accumulate_in_place(total.numpy(), decay.contiguous().numpy())
+@compiled
+def _assemble(
+    features: Any, mean: Any, breaks: Any, follows: Any, duration: Any,
+    ratio: Any, trace: float, traces: Any, change: Any,
+) -> None:  # fmt: skip
+    """Fill in each row's trace, and its features less the next state's. The constant comes first."""
+    running, decay, used = np.zeros(traces.shape[1], np.float32), np.float32(0), 0
+    for row in range(len(features)):
+        here, weight = features[row], np.float32(ratio[row])
+        following = features[row + 1] if follows[row] else breaks[used]
+        used += not follows[row]
+        running[0] = 1 + decay * running[0]
+        traces[row, 0], change[row, 0] = weight * running[0], duration[row]
+        for k in range(len(here)):
+            running[k + 1] = here[k] - mean[k] + decay * running[k + 1]
+            traces[row, k + 1], change[row, k + 1] = weight * running[k + 1], here[k] - following[k]
+        decay = np.float32(trace * min(ratio[row], 1.0) * follows[row])
+
+
+@compiled
+def _sum_ahead(values: Any, follows: Any, ratio: Any, trace: float) -> Any:
+    total = values.copy()
+    for row in range(len(total) - 2, -1, -1):
+        total[row] += trace * min(ratio[row + 1], 1.0) * follows[row] * total[row + 1]
     return total
-
-
-@njit(cache=True)
-def _accumulate_in_place(total: Any, decay: Any) -> None:
-    for t in range(1, total.shape[0]):
-        for copy in range(total.shape[1]):
-            for column in range(total.shape[2]):
-                total[t, copy, column] += decay[t, copy] * total[t - 1, copy, column]

@@ -3,9 +3,10 @@
 from typing import Any
 
 import numpy as np
-from numba import njit
 from scipy import sparse
 
+from nbwpg_torch.compiled import compiled
+from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.rollouts.experience import Transitions
 from nbwpg_torch.stateful import Stateful
@@ -14,18 +15,29 @@ from nbwpg_torch.stateful import Stateful
 class Counts(Stateful):
     """A count, a mean reward and a sum of squared deviations for each of E edges (s, a, s').
 
+    If steps are timed, the duration's mean and squared deviations follow, and then the products of
+    its deviations with the reward's.
+
     Only edges that some run has seen are stored, so memory follows the problem's sparsity and
     not the number of steps. State S is the absorbing state that termination leads to.
     """
 
     saved = ("edges", "moments", "starts", "oldest")
 
-    def __init__(self, runs: int, states: int, actions: int) -> None:
+    def __init__(self, runs: int, states: int, actions: int, timed: bool = False) -> None:
         self.shape = (runs, states + 1, actions)
         self.edges = np.zeros(0, np.int64)  # [E] (s * A + a) * (S + 1) + s', ascending
-        self.moments = np.zeros((runs, 0, 3))  # [B, E, 3]
+        self.moments = np.zeros((runs, 0, 6 if timed else 3))  # [B, E, 3 or 6]
         self.starts = np.zeros((runs, states + 1))  # [B, S + 1] where rollouts began
         self.oldest = np.zeros(runs, np.int64)  # [B] steps in the longest rollout
+
+    def grow(self, extra: int) -> None:
+        """Add states before the absorbing one."""
+        runs, states, actions = self.shape
+        pair, successor = np.divmod(self.edges, states)
+        self.edges = pair * (states + extra) + successor + extra * (successor == states - 1)
+        self.starts = np.pad(self.starts, ((0, 0), (0, extra)))
+        self.shape = runs, states + extra, actions
 
     def add(self, batch: Transitions) -> None:
         _, states, actions = self.shape
@@ -40,7 +52,7 @@ class Counts(Stateful):
                 return
             seen = (batch.state.astype(np.int64) * actions + batch.action) * states
             edges = np.union1d(self.edges, seen + batch.next_state)
-            moments = np.zeros((len(self.moments), len(edges), 3))
+            moments = np.zeros((len(self.moments), len(edges), self.moments.shape[2]))
             moments[:, np.searchsorted(edges, self.edges)] = self.moments
             self.edges, self.moments = edges, moments
 
@@ -52,7 +64,7 @@ class Sample:
         self.shape = runs, states, actions = counts.shape
         run, edge = np.nonzero(counts.moments[..., 0])
         pair, successor = np.divmod(counts.edges[edge], states)
-        count, self.reward, squares = counts.moments[run, edge].T
+        count, self.reward, squares = counts.moments[run, edge, :3].T
         self.reward_variance = squares / count
         self.pair = run * states * actions + pair  # an index into [B, S, A]
         self.successor = run * states + successor  # an index into [B, S]
@@ -64,10 +76,33 @@ class Sample:
         self.rollouts = counts.starts.sum(-1)  # [B]
         self.start = counts.starts / self.rollouts[:, None]  # [B, S]
 
+        # Time is counted in ticks, each as long as the mean step.
+        self.tick, self.duration, self._time_moments = np.ones(runs), np.ones(len(edge)), None
+        if counts.moments.shape[2] > 3:
+            duration, squares, products = counts.moments[run, edge, 3:].T
+            self.tick = np.bincount(run, count * duration) / np.bincount(run, count)
+            if not self.tick.all():
+                raise InputError("Every step so far took no time. Check --duration-key.")
+            tick = self.tick[run]
+            self.duration, self._time_moments = (
+                duration / tick,
+                (squares / tick**2 / count, products / tick / count),
+            )
+        self.run = run
+
         self.frequency = count / self.visits.flat[self.pair]
         offsets = np.searchsorted(self.pair, np.arange(self.visits.size + 1))
         shape = self.visits.size, runs * states
         self._next = sparse.csr_array((self.frequency, self.successor, offsets), shape=shape)
+
+    def excess(self, gain: Floats) -> tuple[Floats, Floats]:
+        """The mean and the variance of r - g tau on each edge, for `gain` [B]."""
+        gain, variance = gain[self.run], self.reward_variance
+        if self._time_moments:
+            time_variance, covariance = self._time_moments
+            variance = np.maximum(variance + gain**2 * time_variance - 2 * gain * covariance, 0)
+        excess = self.reward - gain * self.duration
+        return excess * (abs(excess) > 1e-12 * abs(self.reward)), variance  # without the rounding
 
     def mean(self, per_edge: Floats) -> Floats:
         """[B, S, A] the mean over each pair's transitions."""
@@ -89,9 +124,9 @@ class Sample:
         return flat.reshape(*self.shape[:2], -1)
 
 
-@njit(cache=True, nogil=True)
+@compiled
 def _tally(
-    states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any,
+    states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any, durations: Any,
     done: int, action_count: int, offsets: Any, successor: Any, moments: Any, starts: Any,
 ) -> int:  # fmt: skip
     """Welford's update from transition `done` on. Stops at the first edge that is not stored."""
@@ -109,6 +144,12 @@ def _tally(
             if surprise != 0:
                 moments[run, edge, 1] += surprise / moments[run, edge, 0]
                 moments[run, edge, 2] += surprise * (rewards[run, t] - moments[run, edge, 1])
+            if moments.shape[2] > 3:
+                before = durations[run, t] - moments[run, edge, 3]
+                moments[run, edge, 3] += before / moments[run, edge, 0]
+                after = durations[run, t] - moments[run, edge, 3]
+                moments[run, edge, 4] += before * after
+                moments[run, edge, 5] += surprise * after
             if ages[run, t] == 0:
                 starts[run, states[run, t]] += 1
     return runs * steps

@@ -12,17 +12,15 @@ from nbwpg_torch.critics.table.exploration import Explorer
 from nbwpg_torch.critics.table.resolvent import RIDGE
 from nbwpg_torch.critics.table.uncertainty import Errors, standard_errors
 from nbwpg_torch.critics.table.values import Fit
-from nbwpg_torch.errors import InputError
-from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Choices, Policies, log_likelihood
-from nbwpg_torch.rollouts.experience import Sampler, Transitions
+from nbwpg_torch.rollouts.experience import Transitions
 
 # The share of the start distribution that is spread over all states seen. A bias-optimal policy
 # is optimal from every start, and a route cannot prove itself until its own states improve.
 WIDENING = 0.01
 _FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
 _FORGETTING = 0.97
-_MOST_PAIRS = 2_000_000
 _TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
 
 
@@ -39,20 +37,25 @@ class TableEvaluation(Evaluation):
 class TableCritic(Critic):
     saved = ("counts", "explorer", "exposure")
 
-    def __init__(self, sampler: Sampler, widening: float = WIDENING) -> None:
-        if (pairs := sampler.available[0].size) > _MOST_PAIRS:
-            raise InputError(
-                f"Training allows {_MOST_PAIRS:,} state-action pairs, and this problem has "
-                f"{pairs:,}. `nbwpg solve` takes larger models."
-            )
-        self._sampler, self._widening = sampler, widening
-        self.counts = Counts(*sampler.available.shape)
+    def __init__(self, available: Flags, widening: float = WIDENING, timed: bool = False) -> None:
+        """`available` [B, S, A] is the sampler's own array, which it fills in as it meets masks."""
+        self.available, self._widening = available, widening
+        self.counts = Counts(*available.shape, timed)
         self.explorer = Explorer(*self.counts.shape)
-        self.exposure = torch.zeros(sampler.available.shape[:2], dtype=torch.float64)
+        self.exposure = torch.zeros(available.shape[:2], dtype=torch.float64)
+
+    def grow(self, states: int) -> None:
+        """Make room for more states."""
+        if extra := states - self.available.shape[1]:
+            self.available = np.pad(
+                self.available, ((0, 0), (0, extra), (0, 0)), constant_values=True
+            )
+            self.exposure = torch.nn.functional.pad(self.exposure, (0, extra))
+            self.counts.grow(extra)
+            self.explorer.grow(extra)
 
     def behaviour(self, policies: Policies) -> Floats:
-        policy = log_likelihood(policies.logits, self._choices()).exp().numpy()
-        return self.explorer.behaviour(policy, self._sampler.available)
+        return self.explorer.behaviour(self._scored(policies)[1].exp().numpy(), self.available)
 
     def rollout_length(self, budget: int) -> Integers:
         return np.minimum(self.explorer.rollout_length[:, :-1], max(budget // _FEWEST_ROLLOUTS, 32))
@@ -61,8 +64,7 @@ class TableCritic(Critic):
         self.counts.add(experience)
 
     def evaluate(self, policies: Policies) -> TableEvaluation:
-        choices, sample = self._choices(), Sample(self.counts)
-        log_probs = log_likelihood(policies.logits, choices)
+        (choices, log_probs), sample = self._scored(policies), Sample(self.counts)
         fit = Fit(sample, np.pad(log_probs.numpy(), _TERMINAL_ROW))
         errors = standard_errors(fit)
         stationary, deviation = fit.weightings(sample.seen / sample.seen.sum(-1, keepdims=True))
@@ -74,30 +76,32 @@ class TableCritic(Critic):
         mixing_time = np.maximum(mixing_time, 2 * self.counts.oldest * cut_short)
 
         resolution = RIDGE * fit.unit.max(-1) * (1 + mixing_time) + 1e-14 * abs(fit.gain)
+        tick = torch.from_numpy(sample.tick)  # the fit's unit of time
         return TableEvaluation(
             choices=choices,
             log_probs=log_probs,
             log_correction=0.0,
-            stationary=_by_state(fit.stationary).lerp(_by_state(stationary), self._widening),
+            stationary=_by_state(fit.stationary).lerp(_by_state(stationary), self._widening)
+            / tick[:, None],
             deviation=_by_state(fit.deviation).lerp(_by_state(deviation), self._widening),
             q_b=_by_state(fit.q_b),
-            q_1=_by_state(fit.q_1),
+            q_1=_by_state(fit.q_1) * tick[:, None, None],
             gap_error=_by_state(errors.gap),
-            gain=torch.from_numpy(fit.gain),
+            gain=torch.from_numpy(fit.gain) / tick,
             bias=torch.from_numpy(fit.bias),
-            gain_error=torch.from_numpy(errors.gain + resolution),
+            gain_error=torch.from_numpy(errors.gain + resolution) / tick,
             bias_error=torch.from_numpy(errors.bias + resolution * (1 + mixing_time)),
             td_error=torch.from_numpy(errors.td),
             mixing_time=torch.from_numpy(mixing_time),
-            spread=torch.from_numpy(fit.spread),
+            spread=torch.from_numpy(fit.spread) / tick,
             ordinary=torch.from_numpy(fit.ordinary),
-            exposure=_by_state(fit.stationary).maximum(self.exposure),
+            exposure=(_by_state(fit.stationary) / tick[:, None]).maximum(self.exposure),
             fit=fit,
             errors=errors,
         )
 
     def adapt(self, at: TableEvaluation) -> None:
-        available = np.pad(self._sampler.available, _TERMINAL_ROW)
+        available = np.pad(self.available, _TERMINAL_ROW)
         self.explorer.update(at.fit, at.errors, available, at.mixing_time.numpy())
         gap, error = (
             part.gather(-1, at.likeliest)[..., 0] for part in (at.gap(at.q_b), at.gap_error)
@@ -108,10 +112,12 @@ class TableCritic(Critic):
     def untried(self) -> int:
         sample = Sample(self.counts)
         missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]
-        return int((missing[:-1] & self._sampler.available[0]).sum())
+        return int((missing[:-1] & self.available[0]).sum())
 
-    def _choices(self) -> Choices:
-        return Choices(available=torch.from_numpy(self._sampler.available.copy()))
+    def _scored(self, policies: Policies) -> tuple[Choices, Tensor]:
+        """Every state, and [B, S, A] log pi there."""
+        choices = Choices(torch.from_numpy(self.available.copy()))
+        return choices, log_likelihood(policies.logits, choices)
 
 
 def _by_state(values: Floats) -> Tensor:

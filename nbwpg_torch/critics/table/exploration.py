@@ -27,6 +27,11 @@ class Explorer(Stateful):
         self.unfamiliar = np.ones(runs, bool)  # whether some pair has hardly been tried
         self.rollout_length = np.full((runs, states), 16)  # by the state that a rollout is in
 
+    def grow(self, extra: int) -> None:
+        for name, first in (("stakes", 0), ("uncertainty", 0), ("rollout_length", 16)):
+            table = getattr(self, name)
+            setattr(self, name, np.insert(table, [table.shape[1] - 1] * extra, first, axis=1))
+
     def behaviour(self, policy: Floats, available: Flags) -> Floats:
         """[B, 8, S, A] policies that take rollouts in turn."""
         settling = _greedy(self.stakes, available) + _ON_POLICY * policy

@@ -13,6 +13,7 @@ from nbwpg_torch.critics.table.values import SURPRISE, Fit
 from nbwpg_torch.mdp.model import Floats
 
 _PERTURBATIONS = 32
+_SELECTION = 0.4  # the mean of max(0, z) for a standard normal z
 _PROBES = 8  # choosing where to sample needs less precision than testing a gap
 
 
@@ -28,10 +29,11 @@ class Errors(NamedTuple):
 def standard_errors(fit: Fit) -> Errors:
     sample, visits = fit.sample, np.maximum(fit.sample.visits, 1)
     # Each variance allows for one outcome not yet seen, so that few samples never look certain.
-    own = SURPRISE * abs(fit.reward - fit.gain[:, None, None]) * sample.tried
+    own = SURPRISE * abs(fit.excess) * sample.tried
     unseen = np.maximum(fit.unit[..., None], own)
-    noise = sample.mean(sample.reward_variance) + unseen**2 / visits
-    backup = sample.reward + fit.v_b.flat[sample.successor]
+    excess, variance = sample.excess(fit.gain)
+    noise = sample.mean(variance) + unseen**2 / visits
+    backup = excess + fit.v_b.flat[sample.successor]
     spread = sample.variance(backup)
     backup_error = np.sqrt((spread + noise) / visits)
     gain_variance = ((fit.stationary[..., None] * fit.policy * backup_error) ** 2).sum((1, 2))
@@ -42,12 +44,20 @@ def standard_errors(fit: Fit) -> Errors:
     effect += fit.stationary.flat[source] * fit.v_1.flat[sample.successor]
     effect_variance = (sample.variance(effect) + fit.deviation[..., None] ** 2 * noise) / visits
     start_variance = (sample.start * (fit.v_b - fit.bias[:, None]) ** 2).sum(-1) / sample.rollouts
+    # Choosing among close actions by their own errors moves the estimates, always the same way.
+    gap_error = _gap_error(fit, backup_error) * sample.tried
+    closeness = np.exp(
+        -0.5
+        * ((fit.q_b.max(-1, keepdims=True) - fit.q_b) / (2 * gap_error + 1e-100)).clip(0, 40) ** 2
+    )
+    selection = _SELECTION * (fit.stationary * (closeness * gap_error).max(-1)).sum(-1)
+    widening = np.sqrt(1 + selection**2 / (gain_variance + 1e-300))
     return Errors(
         unseen=unseen,
         backup=backup_error,
-        gap=_gap_error(fit, backup_error) * sample.tried,
-        gain=np.sqrt(gain_variance),
-        bias=np.sqrt((fit.policy**2 * effect_variance).sum((1, 2)) + start_variance),
+        gap=gap_error,
+        gain=widening * np.sqrt(gain_variance),
+        bias=widening * np.sqrt((fit.policy**2 * effect_variance).sum((1, 2)) + start_variance),
         td=np.sqrt((sample.visits * spread).sum((1, 2)) / sample.visits.sum((1, 2))),
     )
 

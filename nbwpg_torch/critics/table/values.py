@@ -4,6 +4,8 @@ Reweighting the transitions by the current policy gives one linear system, I - P
 it yields v_b and v_1; solved backward it yields the state weightings mu and H[s0].
 """
 
+from functools import partial
+
 import numpy as np
 
 from nbwpg_torch.critics.table.counts import Sample
@@ -24,42 +26,51 @@ class Fit:
         weights = np.exp(logits - logits.max(-1, keepdims=True))
         weights[weights < NEGLIGIBLE] = 0.0
         self.policy = sample.tried * weights / weights.sum(-1, keepdims=True)
-        self._resolvent = _resolvent(sample, self.policy)
+        # The chain runs in continuous time, so that each state holds it for its mean duration.
+        duration = np.where(sample.tried, sample.mean(sample.duration), 1.0)
+        self._stay = np.where(sample.seen, (self.policy * duration).sum(-1), 1.0).clip(1e-6)
+        self._resolvent = _resolvent(sample, self.policy, self._stay)
         self.stationary, self.deviation = self.weightings(sample.start)
 
-        self.reward = reward = sample.mean(sample.reward)
+        reward = sample.mean(sample.reward)
         self.spread, self.unit, usual = self._scales(reward, weights.argmax(-1))
-        self.ordinary = np.maximum(self.spread, _upside(reward - usual[..., None], sample.tried))
+        upside = _upside(sample.mean(sample.excess(usual[:, 0])[0]), sample.tried)
+        self.ordinary = np.maximum(self.spread, upside)
         # A state that has never been left is taken to pay badly.
         expected = np.where(sample.seen, (self.policy * reward).sum(-1), usual - self.unit)
         expected[:, -1] = 0.0
-        self.gain = (self.stationary * expected).sum(-1) / self.stationary.sum(-1)
-        self.v_b = self._centred(self.values(expected - self.gain[:, None]))
-        self.v_1 = self._centred(self.values(-self.v_b))
+        self.gain = (self.stationary * expected).sum(-1) / (self.stationary * self._stay).sum(-1)
+        self.v_b = self._centred(self.values(expected - self.gain[:, None] * self._stay))
+        self.v_1 = self._centred(self.values(-self.v_b * self._stay))
         self.bias = (sample.start * self.v_b).sum(-1)
-        self.q_b = self._settled(reward - self.gain[:, None, None] + sample.next_value(self.v_b))
-        self.q_1 = self._settled(sample.next_value(self.v_1) - self.v_b[..., None])
+        self.excess = sample.mean(sample.excess(self.gain)[0])
+        self.q_b = self._settled(self.excess + sample.next_value(self.v_b))
+        self.q_1 = self._settled(sample.next_value(self.v_1) - self.v_b[..., None] * duration)
         # An untried action ranks last until the explorer has tried it.
         doubt = np.where(self.unit > 0, self.unit, 1.0)[..., None]
         self.q_b -= ~sample.tried * (doubt + np.ptp(self.q_b, axis=-1, keepdims=True))
 
     def values(self, reward: Floats) -> Floats:
         """[B, S, ...] the sum of future `reward` [B, S, ...] from each state."""
-        return self._resolvent.solve(reward)
+        return self._resolvent.solve(self._per_stay(reward))
 
     def visits(self, start: Floats) -> Floats:
         """[B, S, ...] the sum of future visits from `start` [B, S, ...]."""
-        return self._resolvent.solve(start, transposed=True)
+        return self._per_stay(self._resolvent.solve(start, transposed=True))
 
     def weightings(self, start: Floats) -> tuple[Floats, Floats]:
-        """[B, S] mu and H[start]."""
-        visits = self.visits
+        """[B, S] mu and H[start], as numbers of visits."""
+        time = partial(self._resolvent.solve, transposed=True)
         # Each projection takes the error from ridge^k to ridge^(k + 1).
-        stationary = visits(visits(start))
+        stationary = time(time(start))
         stationary /= stationary.sum(-1, keepdims=True)
-        deviation = visits(start - stationary)
-        deviation -= RIDGE * visits(deviation)
-        return np.where(stationary > 1e-10, stationary, 0.0), deviation
+        deviation = time(start - stationary)
+        deviation -= RIDGE * time(deviation)
+        stationary = self._per_stay(stationary)
+        return np.where(stationary > 1e-10, stationary, 0.0), self._per_stay(deviation)
+
+    def _per_stay(self, values: Floats) -> Floats:
+        return values / (self._stay if values.ndim == 2 else self._stay[..., None])
 
     def _scales(self, reward: Floats, likeliest: Integers) -> tuple[Floats, Floats, Floats]:
         """[B] the spread, [B, S] the size of a surprising reward, and [B, 1] the usual reward.
@@ -72,10 +83,10 @@ class Fit:
         def at_likeliest(values: Floats) -> Floats:
             return np.take_along_axis(values, chosen, -1)[..., 0]
 
-        usual = (self.stationary * at_likeliest(reward)).sum(-1) / self.stationary.sum(-1)
-        distance = abs(sample.reward - usual[sample.successor // sample.shape[1]])
-        distance = np.hypot(distance, np.sqrt(sample.reward_variance))
-        distance = at_likeliest(sample.mean(distance))
+        time = (self.stationary * self._stay).sum(-1)
+        usual = (self.stationary * at_likeliest(reward)).sum(-1) / time
+        excess, variance = sample.excess(usual)
+        distance = at_likeliest(sample.mean(np.sqrt(excess**2 + variance)))
         spread = (self.stationary * distance).sum(-1, keepdims=True)
         visits = self.stationary + abs(self.deviation)
         on_the_way = (visits * distance).sum(-1, keepdims=True) / visits.sum(-1, keepdims=True)
@@ -83,7 +94,7 @@ class Fit:
         return spread[:, 0], SURPRISE * unit, usual[:, None]
 
     def _centred(self, values: Floats) -> Floats:
-        return values - (self.stationary * values).sum(-1, keepdims=True)
+        return values - (self.stationary * self._stay * values).sum(-1, keepdims=True)
 
     def _settled(self, q: Floats) -> Floats:
         """Give the state's best value to untried actions, and to those a rounding error below."""
@@ -103,7 +114,7 @@ def _upside(excess: Floats, tried: Flags) -> Floats:
     return np.maximum(best, shortfall.min((1, 2)))
 
 
-def _resolvent(sample: Sample, policy: Floats) -> Resolvent:
+def _resolvent(sample: Sample, policy: Floats, stay: Floats) -> Resolvent:
     """Of the chain that `policy` makes of the transitions seen."""
     runs, states, actions = sample.shape
     # A state that few rollouts have left may only seem to be a trap, so it leaks back to the
@@ -115,4 +126,4 @@ def _resolvent(sample: Sample, policy: Floats) -> Resolvent:
     target = np.concatenate([sample.successor, run * states + sample.start.argmax(-1)[run]])
     trusted = (policy * (1 - doubt)).flat[sample.pair] * sample.frequency
     flow = np.concatenate([trusted, leak[run, state]])
-    return Resolvent(source, target, flow, (runs, states))
+    return Resolvent(source, target, flow / stay.flat[source], (runs, states))

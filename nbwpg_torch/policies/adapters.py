@@ -1,0 +1,88 @@
+"""Layers around a trained policy, so that what it takes and gives depends on the spaces alone.
+
+How it was trained may differ: on a state's components, or with one softmax for each axis.
+"""
+
+from functools import reduce
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from nbwpg_torch.policies.distributions import Axes
+from nbwpg_torch.rollouts.spaces import Spaces
+
+
+def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.Module:
+    """`available` [S, A] holds the masks of a finite problem."""
+    plain, view, like = spaces.plain_view(), spaces.view, next(module.parameters())
+    layers = [module]
+    if plain.inputs != "numbers" and view.inputs == "numbers":
+        assert spaces.states
+        layers.insert(
+            0, Components(torch.tensor(spaces.vectors(np.arange(spaces.states.size))).to(like))
+        )
+    if plain.outputs != view.outputs:
+        layers.append(Joint(spaces.axes))
+    if not spaces.axes and spaces.box.open.any():
+        layers.append(Stretch(torch.tensor(spaces.box.open), torch.tensor(spaces.box.origin)))
+    module = nn.Sequential(*layers) if len(layers) > 1 else module
+    if available is not None and not available.all():
+        module = Masked(module, available)
+    return module.to(like.device).eval()
+
+
+class Components(nn.Module):
+    """From one-hot states to their components."""
+
+    table: Tensor
+
+    def __init__(self, table: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("table", table)  # [S, D]
+
+    def forward(self, one_hot: Tensor) -> Tensor:
+        return self.table[one_hot.argmax(-1)]
+
+
+class Joint(nn.Module):
+    """From the logits of each axis to those of every combination."""
+
+    def __init__(self, axes: Axes) -> None:
+        super().__init__()
+        self.axes = list(axes)
+
+    def forward(self, logits: Tensor) -> Tensor:
+        parts = logits.split(self.axes, -1)
+        return reduce(lambda a, b: (a[..., None] + b[..., None, :]).flatten(-2), parts)
+
+
+class Stretch(nn.Module):
+    """Puts the means and deviations of a Box's open axes in the action's own unit."""
+
+    open: Tensor
+    origin: Tensor
+
+    def __init__(self, open_axes: Tensor, origin: Tensor) -> None:
+        super().__init__()
+        self.register_buffer("open", open_axes)
+        self.register_buffer("origin", origin)
+
+    def forward(self, outputs: Tensor) -> Tensor:
+        mean, log_std = outputs.chunk(2, dim=-1)
+        wide = self.origin.to(mean) + mean.sinh(), log_std + mean.cosh().log()
+        return torch.where(self.open.repeat(2), torch.cat(wide, -1), outputs)
+
+
+class Masked(nn.Module):
+    """Gives the actions that a state does not offer a logit of minus infinity."""
+
+    available: Tensor
+
+    def __init__(self, module: nn.Module, available: Tensor) -> None:
+        super().__init__()
+        self.module = module
+        self.register_buffer("available", available)  # [S, A]
+
+    def forward(self, one_hot: Tensor) -> Tensor:
+        return self.module(one_hot).masked_fill(~self.available[one_hot.argmax(-1)], -torch.inf)

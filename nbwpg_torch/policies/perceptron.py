@@ -1,0 +1,61 @@
+"""The built-in networks, differentiated by hand.
+
+They are so small that autograd's bookkeeping would cost several times their matrix products.
+"""
+
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import torch
+from torch import Tensor
+
+Layers = list[tuple[Tensor, Tensor]]  # each one's weight and bias
+
+
+def layers_of(flat: Tensor, sizes: Sequence[int]) -> Layers:
+    """Views of `flat`, laid out as the parameters of successive nn.Linear are."""
+    shapes = [(after, before) for before, after in pairwise(sizes)]
+    parts = flat.split([size for rows, columns in shapes for size in (rows * columns, rows)])
+    return [(parts[2 * n].view(shape), parts[2 * n + 1]) for n, shape in enumerate(shapes)]
+
+
+class Pass:
+    """One forward pass over `inputs` [N, D], with tanh or SiLU between the layers."""
+
+    def __init__(self, layers: Layers, inputs: Tensor, silu: bool = False) -> None:
+        self._layers, self._silu = layers, silu
+        self.inputs, self._sums = [inputs], []  # of each layer, and of each activation
+        for weight, bias in layers[:-1]:
+            self._sums.append(total := torch.addmm(bias, self.inputs[-1], weight.T))
+            if not silu:  # NumPy's is up to ten times faster than torch's
+                np.tanh(total.numpy(), out=total.numpy())
+            self.inputs.append(torch.nn.functional.silu(total) if silu else total)
+
+    @cached_property
+    def outputs(self) -> Tensor:
+        weight, bias = self._layers[-1]
+        return torch.addmm(bias, self.inputs[-1], weight.T)
+
+    def pull(self, change: Tensor, gradient: Layers) -> None:
+        """Write into `gradient` that of the sum of `change` [N, O] times the outputs."""
+        for n in reversed(range(len(self._layers))):
+            torch.mm(change.T, self.inputs[n], out=gradient[n][0])
+            torch.sum(change, 0, out=gradient[n][1])
+            if n:
+                change = self._through(change @ self._layers[n][0], n - 1)
+
+    def push(self, direction: Layers) -> Tensor:
+        """[N, O] the change in the outputs as the layers move along `direction`."""
+        change = torch.addmm(direction[0][1], self.inputs[0], direction[0][0].T)
+        for n, (weight, bias) in enumerate(direction[1:], 1):
+            carried = self._through(change, n - 1)
+            change = torch.addmm(bias, self.inputs[n], weight.T).addmm_(
+                carried, self._layers[n][0].T
+            )
+        return change
+
+    def _through(self, change: Tensor, activation: int) -> Tensor:
+        slope = torch.ops.aten.silu_backward if self._silu else torch.ops.aten.tanh_backward
+        return slope.default(change, self._sums[activation])

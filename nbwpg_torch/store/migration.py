@@ -1,0 +1,111 @@
+"""Bringing what earlier releases stored up to today's format, as it is read."""
+
+from typing import Any
+
+import torch
+
+from nbwpg_torch.rollouts.description import rebuild
+from nbwpg_torch.rollouts.episodes import Episodes
+from nbwpg_torch.rollouts.spaces import Spaces, View
+from nbwpg_torch.store.storage import FORMAT
+
+_FIRST_WIDTH = 32
+
+
+def first_view(spaces: Spaces) -> View:
+    """Format 1 had no other."""
+    return spaces.plain_view()._replace(stretch=False)
+
+
+def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
+    """Of config.json."""
+    if record["format"] == 1:
+        record |= {"format": FORMAT, "view": None, "first_folder": None, "earlier_steps": []}
+        if record["config"]["policy"] == "mlp":
+            record["config"]["width"] = _FIRST_WIDTH
+    return record
+
+
+def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
+    if stored["format"] == 1:
+        observation, action = map(rebuild, stored["interface"]["spaces"])
+        view = first_view(Spaces(observation, action))
+        stored["interface"] |= {"view": list(view), "coordinates": None}
+        trainer = stored["trainer"]
+        trainer["assessment"] = None
+        trainer["sampler"] |= {"episodes": Episodes().state_dict(), "ignores_seed": False}
+        if "explorer" in trainer["critic"]:
+            _upgrade_table(trainer["critic"])
+        elif "window" in trainer["critic"]:
+            _upgrade_network(trainer)
+        stored["identity"].pop("pair of spaces")  # it is now told from the interface
+    return stored
+
+
+def _upgrade_table(critic: dict[str, Any]) -> None:
+    explorer = critic["explorer"]
+    contenders = explorer.pop("contenders").double()  # what the settler sampled then
+    explorer |= {"stakes": contenders, "unfamiliar": torch.ones(len(contenders), dtype=torch.bool)}
+    critic["exposure"] = torch.zeros_like(contenders[:, :-1, 0])
+
+
+def _upgrade_network(trainer: dict[str, Any]) -> None:
+    old, module, steps = trainer["critic"], trainer["module"], trainer["env_steps"]
+    normaliser = {name: module[f"0.{name}"] for name in ("count", "mean", "variance")}
+    network = {
+        "features": _features(old["features"]) | {"normaliser": normaliser},
+        "window": _flat(old["window"]),
+    }
+    network |= {
+        "steps": steps,
+        "fresh": 0,
+        "correlation": 0.1,
+        "mixing_time": 0.0,
+        "exploring": not old["informed"],
+    }
+    trainer["critic"] = {"network": network, "counting": False, "steps": steps, "census": None}
+    # Rollouts start afresh on loading, which fills these in.
+    trainer["sampler"] |= dict.fromkeys(("starts", "age", "turn"), torch.zeros(0)) | {"fleet": {}}
+
+
+def _features(old: dict[str, Any]) -> dict[str, Any]:
+    """From a module and its optimiser to flat vectors."""
+    parts, adam = list(old["network"].values()), list(old["adam"]["state"].values())
+    weights = torch.cat([part.flatten() for part in parts])
+    moments = torch.zeros(2, len(weights), dtype=torch.float32)
+    for moment, name in zip(moments, ("exp_avg", "exp_avg_sq") if adam else (), strict=False):
+        moment.copy_(torch.cat([state[name].flatten() for state in adam]))
+    return {
+        "sizes": [parts[0].shape[1], *map(len, parts[1::2])],
+        "weights": weights,
+        "moments": moments,
+        "prior": torch.zeros(parts[-2].shape[1], 2, dtype=torch.float64),
+        "updates": int(adam[0]["step"]) if adam else 0,
+        "random": old["random"],
+    }
+
+
+def _flat(window: list[torch.Tensor]) -> list[torch.Tensor]:
+    """From columns [T, L, ...] to those of Steps."""
+    if not window:
+        return []
+    observation, available, age, action, log_prob, reward, following, absorbed = window
+    follows = age.roll(-1, 0) > 0
+    follows[-1] = False
+    cut = (age.roll(-1, 0) == 0) & ~absorbed
+    cut[-1] = False
+    action = action if action.ndim == 3 else action[..., None]
+    columns = (
+        observation,
+        available,
+        action,
+        log_prob,
+        reward,
+        torch.ones_like(reward),
+        following,
+        age,
+        absorbed,
+        cut,
+        follows & ~absorbed,
+    )
+    return [column.transpose(0, 1).flatten(0, 1) for column in columns]

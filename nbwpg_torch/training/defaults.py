@@ -1,0 +1,119 @@
+"""The settings that a run leaves open, chosen from its spaces and its budget alone."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.limits import LIMITS
+from nbwpg_torch.policies.build import BUILT_IN, MOST_ONE_HOT_STATES
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
+from nbwpg_torch.rollouts.samplers import open_fleet
+from nbwpg_torch.rollouts.spaces import MOST_ONE_HOT, MOST_PAIRS, View
+from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.training.config import Config
+
+STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
+FEW_PAIRS = 2_000  # a table this small is used at any budget
+_MOST_JOINT = 500  # combinations of a built-in network's axes that get a logit each
+_STEPS_FOR_A_COPY = 22_000
+
+
+def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, Config]:
+    """The task as the policy will see it, and the settings spelled out."""
+    steps = config.steps or _usual_steps(task)
+    if not task.settled:
+        task = task.seen_as(
+            _view(task, config, steps, own_module or config.policy not in (None, *BUILT_IN))
+        )
+    spaces, policy = task.spaces, config.policy
+    if policy is None and task.problem and task.problem.name in PAPER_PROBLEMS and spaces.is_finite:
+        policy = "sigmoid"
+    policy = policy or ("softmax" if spaces.is_finite else "mlp")
+    if config.width and (policy != "mlp" or own_module):
+        raise InputError("--width sets the built-in network. Add --policy mlp.")
+    width = config.width or (_width(task) if policy == "mlp" and not own_module else None)
+    if config.preset == "default":
+        config = replace(config, steps=steps)
+    return task, replace(config, policy=policy, width=width)
+
+
+def copies(config: Config) -> int:
+    """More copies share the cost of calling the policy, and fewer keep each one's history long."""
+    return config.copies or 2 ** int(
+        np.clip(round(math.log2((config.steps or 1) / _STEPS_FOR_A_COPY)), 2, 9)
+    )
+
+
+def _usual_steps(task: Task) -> int:
+    states, actions = task.spaces.states, task.spaces.actions
+    if not states or not actions:
+        return 300_000
+    pairs = (
+        int(task.model.available.sum())
+        if task.is_model and task.model
+        else states.size * actions.size
+    )
+    return min(max(10_000 * pairs, 200_000), 2_000_000)
+
+
+def _width(task: Task) -> int:
+    size = task.spaces.observation_size
+    return 32 if task.spaces.is_finite else 64 if size <= 32 else 128 if size <= 256 else 256
+
+
+def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
+    """A user's module always gets the plain view, which depends on the spaces alone."""
+    spaces, view = task.spaces, task.spaces.plain_view()
+    states, actions = spaces.states, spaces.actions
+    structured = bool(states and (len(states.sizes) > 1 or spaces.coordinates is not None))
+    wants_table = (
+        config.critic == "table"
+        or config.policy in ("softmax", "sigmoid")
+        or config.preset != "default"
+    )
+    if config.critic == "network" and wants_table:
+        raise InputError("--critic network needs --preset default, and a network as the policy.")
+    if (
+        states
+        and actions
+        and view.inputs != "index"
+        and (wants_table or (task.is_model and not structured))
+    ):
+        raise InputError(
+            f"A table allows {MOST_PAIRS:,} state-action pairs and {LIMITS['actions']:,} actions, and "
+            f"this problem has {states.size * actions.size:,} and {actions.size:,}. "
+            + (
+                "`nbwpg solve` takes larger models."
+                if task.is_model
+                else "Use --critic network with --policy mlp."
+            )
+        )
+    if states and actions and view.inputs == "index":
+        large = states.size * actions.size > max(steps / STEPS_FOR_A_PAIR, FEW_PAIRS)
+        if own_module:
+            unfit = structured and states.size > MOST_ONE_HOT_STATES
+        else:
+            unfit = structured and large and not wants_table and not _masks(task)[0]
+        if config.critic == "network" or (unfit and config.critic is None):
+            one_hot = states.size <= (
+                MOST_ONE_HOT_STATES if own_module else MOST_ONE_HOT * (not structured)
+            )
+            view = view._replace(inputs="one-hot" if one_hot else "numbers")
+    many = actions and len(actions.sizes) > 1 and actions.size > _MOST_JOINT
+    if many and view.inputs != "index" and not own_module and not _masks(task)[1]:
+        view = view._replace(outputs="axes")
+    return view
+
+
+def _masks(task: Task) -> tuple[bool, bool]:
+    """Whether a reset shows any action mask, and whether one of them is on combinations."""
+    if not task.make:
+        return False, False
+    fleet = open_fleet(task, 1)
+    try:
+        fleet.reset(np.ones(fleet.size, bool), seed=0)
+    finally:
+        fleet.close()
+    return task.spaces.masks.seen, task.spaces.masks.seen_joint
