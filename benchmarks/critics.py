@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from nbwpg_torch.rollouts.continuous import Segments
 from torch import Tensor
 
 from benchmarks import control
@@ -13,7 +14,6 @@ from nbwpg_torch.critics.network.critic import NetworkCritic
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.experiments.run import Run
-from nbwpg_torch.rollouts.continuous import Segments
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer

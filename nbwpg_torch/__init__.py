@@ -10,6 +10,7 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.files.models import read_mdp, write_mdp
 from nbwpg_torch.mdp.arrays import from_arrays
+from nbwpg_torch.mdp.functions import from_function
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.environments import register_problems as _register_problems
 
@@ -21,6 +22,7 @@ __all__ = [
     "MDP",
     "InputError",
     "from_arrays",
+    "from_function",
     "load_policy",
     "read_mdp",
     "solve",

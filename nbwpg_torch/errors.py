@@ -1,5 +1,6 @@
 """The errors and notes that users are meant to read."""
 
+import logging
 import sys
 import sysconfig
 import traceback
@@ -54,3 +55,8 @@ def printable(text: str) -> str:
 def note(message: str) -> None:
     """Something that the user should know, and that needs no action."""
     print(printable(message), file=sys.stderr)
+
+
+def progress(message: str) -> None:
+    """How far a long computation has come. The command line shows it, and so can `logging`."""
+    logging.getLogger("nbwpg_torch").info(message)

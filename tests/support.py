@@ -43,7 +43,7 @@ def rows(env, seeds=10, starts=None, **settings):
 def fitted(mdp, policy, steps, runs=1, horizon=50):
     """The table critic's view of `policy` [1, S, A], from uniformly random rollouts."""
     sampler = Simulator(mdp, range(runs))
-    critic = TableCritic(sampler, widening=0.0)
+    critic = TableCritic(sampler.available, widening=0.0, timed=mdp.duration is not None)
     critic.learn(sampler.collect(sampler.available[:, None] * 1.0, steps, np.full(runs, horizon)))
     actor = Actor(Softmax(*mdp.shape), len(mdp.states))
     theta = torch.from_numpy(policy).clamp_min(1e-300).log().flatten(1).repeat(runs, 1)

@@ -4,7 +4,7 @@ import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from tyro.conf import Positional, arg
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
@@ -41,8 +41,12 @@ class Train:
 
 @dataclass(frozen=True, kw_only=True)
 class Solve(Source):
-    """Print the exact bias-optimal policy of a problem whose model is known."""
+    """Print the exact optimal policy of a problem whose model is known."""
 
+    criterion: Literal["gain", "bias", "blackwell"] = "bias"
+    """bias is the best gain and then the best bias. blackwell breaks the ties in bias too."""
+    discount: float | None = None
+    """Also show what this discount factor would cost in gain and bias."""
     json: bool = False
     """Print JSON, with every state."""
 

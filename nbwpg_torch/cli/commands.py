@@ -4,6 +4,7 @@ import json
 import shlex
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
@@ -11,9 +12,13 @@ from nbwpg_torch.cli import arguments, display
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact import solver
 from nbwpg_torch.exact.blackwell import blackwell_discount
+from nbwpg_torch.exact.discounting import check_discount, discounted_solution
 from nbwpg_torch.files.models import write_mdp
+from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.catalogue import PROBLEMS
-from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.problems.operations import OPERATIONS
+from nbwpg_torch.rollouts.task import Task, open_task
+from nbwpg_torch.store.wording import Wording
 from nbwpg_torch.training.config import Config
 
 
@@ -32,31 +37,42 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
 
         def watch(iteration: Any) -> None:
             at = iteration.evaluation
-            note = (
-                f"{trainer.env_steps:,} steps, gain {float(at.gain):.4g}, bias {float(at.bias):.4g}"
+            values = Wording(trainer.task.is_cost).both(
+                {"gain": float(at.gain), "bias": float(at.bias)}, 4
             )
+            note = f"{trainer.env_steps:,} steps, {values}"
             show(trainer.task.name, trainer.iteration, trainer.plan.iterations, note)
 
         result = run.finish(watch)
     display.summary(result.summary)
     viewer = display.program("tensorboard")
     display.say(f"Saved in {run.path}. For the curves, run:\n  {viewer} --logdir {folder}")
+    display.say(
+        f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {folder}"
+    )
 
 
 def solve(args: arguments.Solve) -> None:
-    task = open_task(args)
-    model = task.require_model("Solving")
-    solution = solver.solve(model)
-    report = {
-        "gain": solution.gain,
-        "bias": solution.bias,
-        "blackwell_discount": blackwell_discount(model, solution),
-        "policy": {state: solution.policy[state] for state in task.names()[0]},
-    }
+    if args.discount is not None:
+        check_discount(args.discount)
+    with display.stages():
+        task = open_task(args)
+        model = _checked_model(task, "Solving")
+        shown = model.states[: -1 if task.make else None]  # without the terminal state
+
+        def described(solution: solver.Solution) -> dict[str, Any]:
+            policy = {state: solution.policy[state] for state in shown}
+            return {"gain": solution.gain, "bias": solution.bias, "policy": policy}
+
+        optimal = solver.optimal_series(model, args.criterion)
+        report = described(solver.solution_of(optimal))
+        report |= {"blackwell_discount": blackwell_discount(optimal), "is_cost": model.is_cost}
+        if args.discount is not None:
+            report["discounted"] = described(discounted_solution(optimal, args.discount))
     if args.json:
         print(json.dumps(report))
     else:
-        display.solution(report)
+        display.solution(report, args.discount, model.duration is not None)
 
 
 def evaluate(args: arguments.Evaluate) -> None:
@@ -99,7 +115,8 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
             lambda done, total: show(name, done, total, f"{done:,} runs"),
         )
         plot_sweep(path / "sweep.png", name, results, job.grid)
-    display.sweep([row for result in results for row in result["rows"]], results[0]["optimum"])
+    rows = [row for result in results for row in result["rows"]]
+    display.sweep(rows, results[0]["optimum"], job.task.is_cost)
     display.say(f"Wrote {path / 'results.csv'} and {path / 'sweep.png'}.")
 
 
@@ -113,7 +130,8 @@ def reproduce(args: arguments.Reproduce) -> None:
 
 
 def export(args: arguments.Export) -> None:
-    write_mdp(open_task(args).require_model("Exporting"), args.out)
+    with display.stages():
+        write_mdp(_checked_model(open_task(args), "Exporting"), args.out)
     display.say(f"Wrote {args.out}.")
 
 
@@ -124,6 +142,21 @@ def envs(args: arguments.Envs) -> None:
         best = solver.solve(mdp)
         rows.append((problem.name, len(mdp.states), best.gain, best.bias, problem.description))
     display.table(("name", "states", "gain", "bias", "what it tests"), rows)
+    simulators = [
+        (name, what, " ".join(f"{field.name}={field.default}" for field in fields(kind)))
+        for name, (kind, what) in OPERATIONS.items()
+    ]
+    display.table(("simulator", "what it is", "--env-kwargs"), simulators)
+
+
+def _checked_model(task: Task, purpose: str) -> MDP:
+    model = task.require_model(purpose)
+    if task.make:
+        from nbwpg_torch.rollouts.audit import contradiction_at_random
+
+        if complaint := contradiction_at_random(task):
+            raise InputError(f"{complaint} Correct it, or use `nbwpg train`, which needs no table.")
+    return model
 
 
 @contextmanager

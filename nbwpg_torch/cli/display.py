@@ -1,11 +1,13 @@
 """Everything that the terminal shows. Users' names are always text, never markup."""
 
+import logging
 import shlex
 import shutil
 import statistics
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +18,10 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from nbwpg_torch.errors import printable
+from nbwpg_torch.store.wording import Wording, losses
 
 _MOST_ROWS = 50
+_PATIENCE = 2.0  # seconds of silence
 
 
 def say(text: str) -> None:
@@ -49,38 +53,75 @@ def progress() -> Iterator[Callable[..., None]]:
         yield show
 
 
+@contextmanager
+def stages() -> Iterator[None]:
+    """Show what `errors.progress` reports, once the work has proved to be long."""
+    console, logger = Console(stderr=True), logging.getLogger("nbwpg_torch")
+    began = shown = time.monotonic()
+
+    class Stages(logging.Handler):
+        def emit(self, record: logging.LogRecord) -> None:
+            nonlocal shown
+            status.update(Text(record.getMessage()))
+            if not console.is_terminal and (now := time.monotonic()) - shown >= _PATIENCE:
+                shown = now
+                print(f"{now - began:4.0f} s: {record.getMessage()}", file=sys.stderr, flush=True)
+
+    handler, level, status = Stages(), logger.level, console.status("reading")
+    logger.addHandler(handler)
+    logger.setLevel(logging.INFO)
+    try:
+        with status if console.is_terminal else nullcontext():
+            yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
+
+
 def summary(report: dict[str, Any]) -> None:
     if report["policy"]:
         rows = []
         for state, chances in report["policy"].items():
-            action = max(chances, key=chances.get)
-            rows.append(
-                (state, action, f"{chances[action]:.4f}", ", ".join(report["ties"].get(state, ())))
-            )
+            action, tied = max(chances, key=chances.get), report["ties"].get(state, ())
+            rows.append((state, action, f"{chances[action]:.4f}", ", ".join(tied)))
         _states(("state", "action", "probability", "could not be told apart"), rows, "summary.json")
-    known = [key for key in ("exact", "optimum") if report[key]]
+    known, words = [key for key in ("exact", "optimum") if report[key]], Wording(report["is_cost"])
     table(
         ("", "estimate", "95% interval", *known),
         (
             (
-                quantity,
-                report["estimate"][quantity],
-                " to ".join(map(_cell, report["interval"][quantity])),
-                *(report[key][quantity] for key in known),
+                words.name(quantity),
+                words.value(report["estimate"][quantity]),
+                _span(words.interval(report["interval"][quantity])),
+                *(words.value(report[key][quantity]) for key in known),
             )
             for quantity in ("gain", "bias")
         ),
     )
     if report["gain_tolerance"]:
-        say(f"The ties could hide up to {report['gain_tolerance']:.2g} of gain.")
+        say(f"The ties could hide up to {report['gain_tolerance']:.2g} of {words.name('gain')}.")
     say(f"{report['env_steps']:,} environment steps in {report['train_seconds']:.1f} s.")
     for warning in report["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)
 
 
-def solution(report: dict[str, Any]) -> None:
+def solution(report: dict[str, Any], asked: float | None, timed: bool) -> None:
+    """`asked` is the discount of report["discounted"]."""
     _states(("state", "action"), list(report["policy"].items()), "--json")
-    say(f"gain {_cell(report['gain'])}, bias {_cell(report['bias'])}")
+    words = Wording(report["is_cost"])
+    say(words.both(report) + f". The {words.name('gain')} is for each unit of time." * timed)
+    if other := report.get("discounted"):
+        changes = sum(action != report["policy"][s] for s, action in other["policy"].items())
+        gain, bias = losses(report, other)
+        quantity, loss = ("gain", gain) if bias is None else ("bias", bias)
+        verdict = (
+            f"is {abs(loss):.6g} {'worse' if loss > 0 else 'better'} in {words.name(quantity)}"
+        )
+        say(
+            f"A discount of {asked:.15g} changes the action in {changes:,} of "
+            f"{len(other['policy']):,} states, for {words.both(other)}.\n"
+            f"That {verdict if loss else 'loses nothing from this start'}."
+        )
     discount = report["blackwell_discount"]
     if discount is None:
         say("The discount factor that this problem would need is too near 1 to resolve.")
@@ -92,17 +133,28 @@ def solution(report: dict[str, Any]) -> None:
 
 
 def playback(report: dict[str, Any]) -> None:
-    rows = [(key.replace("_", " "), value) for key, value in report.items() if key != "exact"]
-    rows += [(f"exact {key}", value) for key, value in (report["exact"] or {}).items()]
+    words, pay = Wording(report["is_cost"]), "cost" if report["is_cost"] else "reward"
+    rows = [
+        ("episodes", report["episodes"]),
+        ("mean total cost" if words.is_cost else "mean return", words.value(report["mean_return"])),
+        ("standard error", report["standard_error"]),
+        ("mean length", report["mean_length"]),
+        (f"mean {pay}", words.value(report["mean_reward"])),
+    ]
+    if report["gain_interval"]:
+        rows += [(f"long-run {words.name('gain')}", words.value(report["gain"]))]
+        rows += [("its 95% interval", _span(words.interval(report["gain_interval"])))]
+    rows += [(f"exact {words.name(k)}", words.value(v)) for k, v in (report["exact"] or {}).items()]
     table(("most likely action", ""), (row for row in rows if row[1] is not None))
 
 
-def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None) -> None:
-    lines = []
+def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost: bool) -> None:
+    lines, words = [], Wording(is_cost)
     for quantity in ("gain", "bias"):
-        values = [row[quantity] for row in rows]
-        best = optimum[quantity] if optimum else "unknown"
-        lines.append((quantity, min(values), statistics.median(values), max(values), best))
+        values = [words.value(row[quantity]) for row in rows]
+        best = words.value(optimum[quantity]) if optimum else None
+        spread = min(values), statistics.median(values), max(values)
+        lines.append((words.name(quantity), *spread, best))
     table(("exact" if optimum else "estimated", "least", "median", "most", "optimum"), lines)
     if optimum:
         say(f"Solved {sum(row['solved'] for row in rows):,} of {len(rows):,} runs.")
@@ -122,5 +174,11 @@ def _states(headers: Sequence[str], rows: Sequence[Sequence[Any]], where: str) -
         say(f"{len(rows) - _MOST_ROWS:,} more states are in {where}.")
 
 
+def _span(ends: list[float]) -> str:
+    return " to ".join(map(_cell, ends))
+
+
 def _cell(value: Any) -> str:
+    if value is None:
+        return "unknown"
     return f"{value + 0.0:.8g}" if isinstance(value, float) else str(value)

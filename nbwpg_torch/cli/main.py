@@ -38,9 +38,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             ),
         )
         command = getattr(commands, type(arguments).__name__.lower())
-        command(arguments, given(arguments, words)) if isinstance(
-            arguments, Train | Sweep
-        ) else command(arguments)
+        if isinstance(arguments, Train | Sweep):
+            command(arguments, given(arguments, words))
+        else:
+            command(arguments)
     except InputError as error:
         _fail(error, f"error: {error}", 2)
     except MemoryError as error:

@@ -55,7 +55,7 @@ class Census(TableCritic):
         following = np.roll(state, -1)
         following[~steps.follows] = self.find(steps.next_observation[~steps.follows])
         steps = steps._replace(observation=state, next_observation=following)
-        steps = steps[(state >= 0) & ((following >= 0) | steps.absorbed)]
+        steps = steps.take((state >= 0) & ((following >= 0) | steps.absorbed))
         rows, actions = np.nonzero(~steps.available)
         self.available[0, steps.observation[rows], actions] = False
         steady = bool((self.available[0, steps.observation] == steps.available).all())

@@ -8,9 +8,12 @@ periodic chains need no special care.
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from scipy import sparse
 
+from nbwpg_torch.exact import krylov
 from nbwpg_torch.exact.visits import Visits, dense_visits, sparse_visits, without_loops
 from nbwpg_torch.mdp.model import Floats, Integers
 
@@ -27,6 +30,7 @@ class Chains:
         if isinstance(transitions, list):
             transitions = [without_loops(matrix) for matrix in transitions]
             first = np.stack([_sparse_classes(matrix) for matrix in transitions])
+            self._iterate = list(map(krylov.fills_in, transitions))
         else:
             first = _dense_classes(transitions)
         runs, size = first.shape
@@ -37,10 +41,13 @@ class Chains:
         self._class = np.maximum(first, 0) + size * np.arange(runs)[:, None]  # [B, S]
         self._unichain = self._root.sum() == runs
 
+        if isinstance(transitions, list) and any(self._iterate):
+            self._move_roots(np.stack(list(map(_crowding, transitions, self._iterate))))
         weight = self._factorise(transitions)
         if weight.max() > 100:
             # Rounding grows with the time taken to reach a root, so move the rarely visited ones.
-            self._move_roots(weight)
+            # The factor keeps good roots in place, so that a run does not depend on its batch.
+            self._move_roots(np.where(self._root, 100, weight))
             weight = self._factorise(transitions)
         total = np.where(self._recurrent, self._class_sum(weight), 1)
         self._stationary = weight / total  # [B, S] summing to 1 within each class
@@ -62,7 +69,7 @@ class Chains:
 
     def deviation_error(self, error: Floats) -> Floats:
         """How far H x can move when x - P* x is off by at most `error`."""
-        relative = np.abs(self._visits.right(error))
+        relative = np.abs((self._visits.rough or self._visits.right)(error))
         return relative + np.abs(self.limit(relative))
 
     def limit_from(self, d: Floats) -> Floats:
@@ -83,22 +90,36 @@ class Chains:
         """Set N for the current roots, and return the stationary weights relative to them."""
         leak = self._root + LEAST_LEAK
         if isinstance(transitions, list):
-            each = list(map(sparse_visits, transitions, leak))
+            each = list(map(sparse_visits, transitions, leak, self._iterate))
             self._visits = Visits(
-                lambda x: np.stack([one.right(row) for one, row in zip(each, x, strict=True)]),
-                lambda d: np.stack([one.left(row) for one, row in zip(each, d, strict=True)]),
+                _row_by_row([one.right for one in each]),
+                _row_by_row([one.left for one in each]),
+                _row_by_row([one.rough or one.right for one in each]),
             )
         else:
             self._visits = dense_visits(transitions, leak, self._try_lu)
         return self._visits.left(self._root.astype(float)) * self._recurrent
 
     def _move_roots(self, weight: Floats) -> None:
-        # The factor keeps good roots in place, so that a run does not depend on its batch.
-        heaviest_first = np.argsort(-np.where(self._root, 100, weight), axis=None, kind="stable")
+        heaviest_first = np.argsort(-weight, axis=None, kind="stable")
         heaviest_first = heaviest_first[self._recurrent.flat[heaviest_first]]
         _, leaders = np.unique(self._class.flat[heaviest_first], return_index=True)
         self._root = np.zeros_like(self._root)
         self._root.flat[heaviest_first[leaders]] = True
+
+
+def _row_by_row(products: list[Callable[[Floats], Floats]]) -> Callable[[Floats], Floats]:
+    return lambda x: np.stack([product(row) for product, row in zip(products, x, strict=True)])
+
+
+def _crowding(moves: sparse.csr_array, iterate: bool) -> Floats:
+    """[S] roughly where the chain spends its time. Iteration cannot work from a rare root."""
+    size = moves.shape[0]
+    if not iterate:
+        return np.zeros(size)
+    outflow = moves.sum(1) + 1e-3 * moves.sum() / size
+    system = sparse.eye_array(size, format="csr") - sparse.diags_array(1 / outflow) @ moves
+    return np.nan_to_num(krylov.roughly(system.T.tocsr(), np.ones(size), 1e-2) / outflow)
 
 
 def _dense_classes(transitions: Floats) -> Integers:

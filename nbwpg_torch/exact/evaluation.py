@@ -21,11 +21,17 @@ class Values:
     def __init__(self, mdp: MDP, policy: Floats) -> None:
         policy = checked_policy(mdp, policy)
         self._mdp = mdp
-        self._chains = Chains(_transitions(mdp, policy))
+        # [B, S] the mean time that a step takes. The chain moves at a rate of 1 over that.
+        self._stay = np.ones(policy.shape[:2])
+        if mdp.duration is not None:
+            self._stay = (policy * mdp.expected_duration).sum(-1)
+        self._tick = self._stay.min(-1, keepdims=True)
+        self._chains = Chains(_transitions(mdp, policy * (self._tick / self._stay)[..., None]))
         self._start = np.broadcast_to(mdp.start, policy.shape[:2])  # [B, S]
         # Relative to the likeliest action, so that actions with one reward give exactly that.
         usual = mdp.expected_reward[np.arange(len(mdp.states)), policy.argmax(-1)]
-        self._reward = usual + (policy * (mdp.expected_reward - usual[..., None])).sum(-1)  # [B, S]
+        reward = usual + (policy * (mdp.expected_reward - usual[..., None])).sum(-1)
+        self._reward = reward / self._stay  # [B, S] for each unit of time
 
     @cached_property
     def gain(self) -> Floats:
@@ -45,32 +51,33 @@ class Values:
     @cached_property
     def v_b(self) -> Floats:
         """[B, S] H r."""
-        return self._chains.deviation(self._reward)
+        return self._tick * self._chains.deviation(self._reward)
 
     @cached_property
     def v_1(self) -> Floats:
         """[B, S] -H v_b."""
-        return -self._chains.deviation(self.v_b)
+        return -self._tick * self._chains.deviation(self.v_b)
 
     @cached_property
     def q_b(self) -> Floats:
-        """[B, S, A] r(s, a) - g(s) + E v_b(s'), or 0 where the action is not offered."""
-        return self._backup(self._mdp.expected_reward - self.state_gain[..., None], self.v_b)
+        """[B, S, A] r(s, a) - g(s) tau + E v_b(s'), or 0 where the action is not offered."""
+        usual = self.state_gain[..., None] * self._mdp.expected_duration
+        return self._backup(self._mdp.expected_reward - usual, self.v_b)
 
     @cached_property
     def q_1(self) -> Floats:
-        """[B, S, A] -v_b(s) + E v_1(s'), or 0 where the action is not offered."""
-        return self._backup(-self.v_b[..., None], self.v_1)
+        """[B, S, A] -v_b(s) tau + E v_1(s'), or 0 where the action is not offered."""
+        return self._backup(-self.v_b[..., None] * self._mdp.expected_duration, self.v_1)
 
     @cached_property
     def stationary(self) -> Floats:
-        """[B, S] start @ P*."""
-        return self._chains.limit_from(self._start)
+        """[B, S] start @ P*, as visits for each unit of time."""
+        return self._chains.limit_from(self._start) / self._stay
 
     @cached_property
     def deviation(self) -> Floats:
-        """[B, S] start @ H."""
-        return self._chains.deviation_from(self._start)
+        """[B, S] start @ H, as visits."""
+        return self._chains.deviation_from(self._start) * self._tick / self._stay
 
     def _backup(self, reward: Floats, value: Floats) -> Floats:
         expected = (self._mdp.transitions @ value.T).T.reshape(-1, *self._mdp.shape)

@@ -8,22 +8,26 @@ chapters 9 and 10). Multichain and periodic models need nothing more.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from functools import reduce
+from typing import Any, Literal
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 
-from nbwpg_torch.exact.laurent import Expansion, Term, first_sign
-from nbwpg_torch.mdp.model import MDP, Floats, Integers
+from nbwpg_torch.errors import InputError, progress
+from nbwpg_torch.exact.guess import first_guess, row_max
+from nbwpg_torch.exact.laurent import Expansion, Series, Term, first_sign
+from nbwpg_torch.mdp.functions import name_of
+from nbwpg_torch.mdp.model import MDP, Flags, Integers
 
 # A switch must gain several times what a tie may lose, or gaps of about that size would flip-flop.
 MARGIN = 16
+Criterion = Literal["gain", "bias", "blackwell"]
+_MOST_TERMS = 24  # later ones are lost in the rounding of those before
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
-    """A bias-optimal policy, with its gain and bias from the start."""
+    """An optimal policy, with its gain and bias from the start."""
 
     gain: float
     bias: float
@@ -31,85 +35,99 @@ class Solution:
     actions: Integers  # [S] the same, as indices
 
 
-def solve(mdp: MDP) -> Solution:
-    """The best gain in every state and, among the policies that earn it, the best bias."""
+def solve(mdp: MDP, criterion: Criterion = "bias") -> Solution:
+    """The best gain in every state and, among the policies that earn it, the best bias.
+
+    The `criterion` "gain" stops at the first of those. "blackwell" breaks the ties in bias too, and
+    gives a policy that is optimal for every discount close enough to 1.
+    """
+    return solution_of(optimal_series(mdp, criterion))
+
+
+def optimal_series(mdp: MDP, criterion: Criterion = "bias") -> Series:
+    terms = {"gain": 2, "bias": 3, "blackwell": all_terms(mdp)}
+    if criterion not in terms:
+        raise InputError(f"The criterion must be one of {', '.join(terms)}, not {criterion!r}.")
     expansion = Expansion(mdp)
-    actions, (gain, bias, _) = policy_iteration(expansion, _first_guess(expansion), terms=3)
+    return policy_iteration(Series(expansion, first_guess(expansion)), terms[criterion])
+
+
+def all_terms(mdp: MDP) -> int:
+    """Actions that tie in this many terms tie in all (Miller and Veinott 1969)."""
+    return min(len(mdp.states) + 2, _MOST_TERMS)
+
+
+def solution_of(series: Series) -> Solution:
+    expansion, mdp = series.expansion, series.expansion.mdp
     return Solution(
-        float(mdp.start @ gain.value) + expansion.shift,
-        float(mdp.start @ bias.value),
-        dict(zip(mdp.states, (mdp.actions[a] for a in actions.tolist()), strict=True)),
-        actions,
+        (float(mdp.start @ series[0].value) + expansion.shift) / expansion.tick,
+        float(mdp.start @ series[1].value),
+        _ByName(zip(mdp.states, map(mdp.actions.__getitem__, series.policy.tolist()), strict=True)),
+        series.policy,
     )
 
 
+class _ByName(dict[str, str]):
+    """A state may also be looked up as itself, such as the tuple that from_function met."""
+
+    def __missing__(self, state: Any) -> str:
+        if isinstance(state, str):
+            raise KeyError(state)
+        return self[name_of(state)]
+
+
 @np.errstate(over="ignore", invalid="ignore")  # a term that overflows decides nothing
-def policy_iteration(
-    expansion: Expansion, policy: Integers, terms: int
-) -> tuple[Integers, list[Term]]:
-    """Improve `policy` on the first `terms` of g, v_b, v_1, ..., and return it with them."""
+def policy_iteration(series: Series, terms: int) -> Series:
+    """Improve a policy on the first `terms` of g, v_b, v_1, ..."""
     seen: set[int] = set()
-    trusted = terms
     rounds, next_leap = 0, 3
     while True:
-        values = expansion.values(policy, terms)
-        if hash(policy.tobytes()) in seen:
+        if (key := hash(series.policy.tobytes())) in seen:
             # Only a gap at the edge of rounding can cause a cycle: a later term profits from
             # calling it a tie, and an earlier term objects. The earlier one has priority.
-            trusted -= 1
+            terms -= 1
             seen.clear()
-        seen.add(hash(policy.tobytes()))
-        improved = _improve(expansion, policy, values[:trusted])
-        changed = improved != policy
+        seen.add(key)
+        progress(f"exact round {rounds + 1}")
+        improved = _improve(series, terms)
+        changed = improved != series.policy
         if not changed.any():
-            return policy, values
-        policy, rounds = improved, rounds + 1
+            return series
+        series, rounds = Series(series.expansion, improved), rounds + 1
         # Leaps grow rarer, so plain rounds, which are sure to end, always get their turn.
         if rounds == next_leap:
-            policy, next_leap = _leap(expansion, policy, changed), 2 * next_leap
+            series, next_leap = _leap(series, changed), 2 * next_leap
             seen.clear()
 
 
-def _first_guess(expansion: Expansion, sweeps: int = 40) -> Integers:
-    """Value iteration: all these sweeps cost about one exact evaluation, and they save several."""
-    mdp = expansion.mdp
-    reward = np.where(mdp.available, expansion.reward.value, -np.inf)
-    q = reward
-    for _ in range(sweeps):
-        q = reward + (expansion.table @ _best(q)).reshape(q.shape)
-    return q.argmax(1)
-
-
-def _best(q: Floats) -> Floats:
-    """[S] q.max(1), which NumPy is slow at when there are few actions."""
-    return reduce(np.maximum, q.T) if q.shape[1] < 16 else q.max(1)
-
-
-def _improve(expansion: Expansion, policy: Integers, values: list[Term]) -> Integers:
+def _improve(series: Series, terms: int) -> Integers:
     """Switch on the first term in which some action is better, among those tied so far."""
-    improved = policy.copy()
-    tied = expansion.mdp.available.copy()
-    for advantage, error in expansion.advantages(policy, values):
+    improved, tied = series.policy.copy(), series.expansion.rivals(series.policy)
+    for order in range(terms):
+        if not tied.any() or (order > 2 and (improved != series.policy).any()):
+            break  # each term costs a solve
+        advantage, error = series.advantage(order, tied)
         lead = np.where(tied & (advantage > MARGIN * error), advantage, 0)
-        switching = _best(lead) > 0
+        switching = row_max(lead) > 0
         improved[switching] = lead[switching].argmax(1)
         tied &= (advantage >= -error) & ~switching[:, None]
     return improved
 
 
-def _leap(expansion: Expansion, policy: Integers, changed: NDArray[np.bool_]) -> Integers:
+def _leap(series: Series, changed: Flags) -> Series:
     """Try heading for the best state that has just improved, or for any that is worth more.
 
     A round of policy iteration carries news only one step, so a corridor would take S rounds.
     A leap carries it the whole way.
     """
-    values = expansion.values(policy, 3)
-    ranking = np.lexsort([term.value for term in reversed(values)])
-    rival = _steer(expansion.mdp, policy, ranking[np.flatnonzero(changed[ranking])[-1] :])
+    expansion, policy = series.expansion, series.policy
+    ranking = np.lexsort([series[order].value for order in (2, 1, 0)])
+    targets = ranking[np.flatnonzero(changed[ranking])[-1] :]
+    rival = Series(expansion, _steer(expansion.mdp, policy, targets))
     # Following, in each state, the policy that is worth more there is no worse than either.
-    pairs = zip(values, expansion.values(rival, 3), strict=True)
+    pairs = ((series[order], rival[order]) for order in range(3))
     lead = [Term(new.value - old.value, new.error + old.error) for old, new in pairs]
-    return np.where(first_sign(lead) > 0, rival, policy)
+    return Series(expansion, np.where(first_sign(lead) > 0, rival.policy, policy))
 
 
 def _steer(mdp: MDP, policy: Integers, targets: Integers) -> Integers:
@@ -117,7 +135,7 @@ def _steer(mdp: MDP, policy: Integers, targets: Integers) -> Integers:
     from scipy.sparse.csgraph import dijkstra
 
     size = len(policy)
-    edges = mdp.next_state, mdp.pair // len(mdp.actions)
+    edges = mdp.next_state.astype(np.int32), (mdp.pair // len(mdp.actions)).astype(np.int32)
     backwards = sparse.csr_array((mdp.probability, edges), shape=(size, size))
     distance = dijkstra(backwards, indices=targets, unweighted=True, min_only=True)
     expected = (mdp.transitions @ np.minimum(distance, size)).reshape(mdp.shape)

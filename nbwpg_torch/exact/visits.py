@@ -17,7 +17,10 @@ from typing import NamedTuple
 import numpy as np
 from scipy import sparse
 
+from nbwpg_torch.exact import krylov
 from nbwpg_torch.mdp.model import Floats
+
+_LONGEST_WAIT = 100  # moves before leaking, for each state, that iteration is trusted with
 
 
 class Visits(NamedTuple):
@@ -25,6 +28,7 @@ class Visits(NamedTuple):
 
     right: Callable[[Floats], Floats]  # x -> N @ x
     left: Callable[[Floats], Floats]  # d -> d @ N
+    rough: Callable[[Floats], Floats] | None = None  # `right` to a digit or two, if that is quicker
 
 
 def dense_visits(moves: Floats, leak: Floats, try_lu: bool = False) -> Visits:
@@ -74,30 +78,44 @@ def _invert_by_lu(moves: Floats, leak: Floats) -> Floats | None:
     return matrix if np.isfinite(matrix).all() and np.abs(matrix @ leak - 1).max() < 1e-13 else None
 
 
-def sparse_visits(moves: sparse.csr_array, leak: Floats, accuracy: float = 1e-11) -> Visits:
+def sparse_visits(
+    moves: sparse.csr_array, leak: Floats, iterate: bool, accuracy: float = 1e-11
+) -> Visits:
     """For one large chain: moves [S, S] with an empty diagonal, leak and vectors [S].
 
-    Iteration and LU are quicker than state reduction, but they subtract. So each must first
-    reproduce N @ leak = 1, which says that everything leaks in the end.
+    Iteration and LU are quicker than state reduction, but they subtract, so each must first pass
+    a test. LU must reproduce N @ leak = 1, which says that everything leaks in the end.
     """
-    system = sparse.diags_array(moves.sum(1) + leak, format="csr") - moves
-
-    def accurate(solution: Floats | None, accuracy: float = accuracy) -> bool:
-        return solution is not None and bool(np.abs(solution - 1).max() < accuracy)
+    outflow = moves.sum(1) + leak
+    system = sparse.diags_array(outflow, format="csr") - moves
 
     @cache
     def direct() -> Visits:
         visits = _factorised(system)
-        return visits if visits and accurate(visits.right(leak)) else _reduced(moves, leak)
+        accurate = visits and np.abs(visits.right(leak) - 1).max() < accuracy
+        return visits if visits and accurate else _reduced(moves, leak)
 
-    # Iteration leaves rounding in every row, and that adds up over the steps taken to leak: about
-    # S of them in such a chain, and many more if the root is a rare state.
-    if not (spreads_quickly(moves) and accurate(_iterate(system, leak), accuracy * len(leak))):
+    if not iterate:
         return direct()
-    return Visits(
-        lambda x: direct().right(x) if (y := _iterate(system, x)) is None else y,
-        lambda d: direct().left(d) if (y := _iterate(system.T, d)) is None else y,
-    )
+    # Iteration leaves rounding in every row, which adds up over the moves made before leaking.
+    # They are many if the chain nearly decomposes.
+    jumps = sparse.diags_array(1 / outflow) @ system
+    wait = krylov.bounded(jumps, np.ones(len(leak)))
+    if wait is None or wait.max() > _LONGEST_WAIT * len(leak) * accuracy / 1e-11:
+        return direct()
+
+    def right(x: Floats) -> Floats:
+        return direct().right(x) if (y := krylov.accurately(jumps, x / outflow)) is None else y
+
+    def left(d: Floats) -> Floats:
+        y = krylov.accurately(jumps.T.tocsr(), d)
+        return direct().left(d) if y is None else y / outflow
+
+    def rough(x: Floats) -> Floats:
+        even = x.min() > 1e-4 * x.max()
+        return y if even and (y := krylov.bounded(jumps, x / outflow)) is not None else right(x)
+
+    return Visits(right, left, rough)
 
 
 def _factorised(system: sparse.csr_array) -> Visits | None:
@@ -108,36 +126,6 @@ def _factorised(system: sparse.csr_array) -> Visits | None:
     except RuntimeError:  # a pivot cancelled to zero
         return None
     return Visits(lambda x: factors.solve(x, "T"), factors.solve)
-
-
-def spreads_quickly(moves: sparse.csr_array) -> bool:
-    """Whether a few steps lead to most states. Then LU fills in, but iteration converges fast."""
-    from scipy.sparse.csgraph import dijkstra
-
-    size = moves.shape[0]
-    if size < 700:
-        return False
-    steps = dijkstra(moves, indices=np.arange(1, 4) * size // 4, unweighted=True, limit=14)
-    return bool(np.isfinite(steps).sum(1).max() > min(size / 2, 2000))
-
-
-def _iterate(system: sparse.sparray, x: Floats) -> Floats | None:
-    """Solve until only rounding is left in every row, or give up with None."""
-    from scipy.sparse.linalg import bicgstab
-
-    diagonal, magnitude = system.diagonal(), abs(system)
-    jacobi = sparse.diags_array(1 / diagonal)
-    y = np.zeros(len(x))
-    with np.errstate(all="ignore"):  # divergence fails the test below
-        for _ in range(5):
-            for _ in range(10):  # Jacobi sweeps mend the small entries, which a norm overlooks
-                y += (x - system @ y) / diagonal
-            residual = x - system @ y
-            if (np.abs(residual) <= 1e-14 * (magnitude @ np.abs(y)) + 1e-250).all():
-                return y if np.isfinite(y).all() else None
-            unit = np.abs(residual).max()
-            y += unit * bicgstab(system, residual / unit, rtol=1e-8, maxiter=100, M=jacobi)[0]
-    return None
 
 
 def _reduced(moves: sparse.csr_array, leak: Floats) -> Visits:

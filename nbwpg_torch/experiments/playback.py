@@ -73,7 +73,7 @@ def play_episodes(
             if not copies.size:  # every copy's next step is a reset
                 sampler.restart()
                 continue
-            step = sampler.step(act, limit)[copies]
+            step = sampler.step(act, limit).take(copies)
             totals[copies] += np.c_[step.reward, np.ones(len(copies))]
             over = copies[step.absorbed | step.cut]
             finished += totals[over[quota[over] > 0]].tolist()

@@ -172,7 +172,7 @@ def resumed_run(
         run = Run(folder.task(env), config, module)
         if (folder.path / CHECKPOINT).exists():
             _restore(run, folder)
-        if further:
+        if further and steps:
             folder.extend(steps)
             (folder.path / SUMMARY).unlink(missing_ok=True)  # it is unfinished again
         run.path, run.held = folder.path, held.pop_all()
@@ -181,10 +181,9 @@ def resumed_run(
 
 def _identity(trainer: Trainer) -> dict[str, Any]:
     """What must not change under a checkpoint. The user's files may move, and so may the run."""
-    settings = trainer.config.settings() | {"steps": trainer.plan.steps}
-    settings["env"] = (
-        settings["env"].rpartition(":")[2] if file_of(settings["env"]) else settings["env"]
-    )
+    settings, env = trainer.config.settings(), trainer.config.env
+    settings["steps"] = trainer.plan.steps
+    settings["env"] = env.rpartition(":")[2] if env and file_of(env) else env
     return {name: value for name, value in settings.items() if name not in ("policy", *FREE)}
 
 

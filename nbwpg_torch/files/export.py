@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nbwpg_torch.files.cells import escape_cell, folded
-from nbwpg_torch.files.spreadsheet import COLUMNS
+from nbwpg_torch.files.header import COLUMNS
 from nbwpg_torch.mdp.model import MDP
 
 
@@ -18,7 +18,11 @@ def table_rows(mdp: MDP) -> Iterator[Sequence[str]]:
     # A start entry also tells the reader that `a` and `A` are both meant as states.
     lookalikes = len(set(map(folded, mdp.states))) < len(states)
     with_start = lookalikes or mdp.start[0] != 1 or bool(mdp.start[1:].any())
-    header = (*COLUMNS, "start") if with_start else COLUMNS
+    pay = ("cost", 0.0 - mdp.reward) if mdp.is_cost else ("reward", mdp.reward)
+    numbers = dict([("probability", mdp.probability), pay])
+    if mdp.duration is not None:  # rates become durations, which is the same model
+        numbers["duration"] = mdp.duration
+    header = (*COLUMNS[:3], *numbers, *["start"] * bool(with_start))
     yield header
 
     # The reader numbers actions as they appear. Where that would differ, list them first.
@@ -27,10 +31,10 @@ def table_rows(mdp: MDP) -> Iterator[Sequence[str]]:
             yield [name if title == "action" else "" for title in header]
 
     previous = -1
-    for s, a, following, probability, reward in zip(
-        state, action, mdp.next_state, mdp.probability, mdp.reward, strict=True
+    for s, a, following, *values in zip(
+        state, action, mdp.next_state, *numbers.values(), strict=True
     ):
-        row = [states[s], actions[a], states[following], _exact(probability), _exact(reward)]
+        row = [states[s], actions[a], states[following], *map(_exact, values)]
         if with_start:
             row.append(_exact(mdp.start[s]) if s != previous else "")
         previous = s

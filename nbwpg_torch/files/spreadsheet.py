@@ -16,19 +16,10 @@ import numpy as np
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.files.cells import trimmed
-from nbwpg_torch.mdp.checks import Integers, listed, shown
+from nbwpg_torch.files.header import COLUMNS, needed_columns, places
+from nbwpg_torch.mdp.checks import Integers, shown
 from nbwpg_torch.mdp.limits import check_limit
 
-COLUMNS = ("state", "action", "next_state", "probability", "reward")
-_SPELLINGS = {  # the first is preferred, so another column called `from` or `p` is just extra
-    "state": "state states currentstate fromstate from s",
-    "action": "action actions decision a",
-    "next_state": "nextstate nextstates tostate newstate next to",
-    "probability": "probability probabilities transitionprobability prob p",
-    "reward": "reward rewards payoff profit r",
-    "start": "start startprobability",
-    "cost": "cost costs",
-}
 _HEADER_WITHIN = 200  # lines
 
 
@@ -49,6 +40,7 @@ class Sheet:
     lines: Integers  # [rows] where each row begins in the file
     separator: str
     declared_actions: list[str]  # from rows that hold only an action, above the first outcome
+    ignored: list[str]  # the other columns
 
     def fault(self, column: Column, code: int, problem: str) -> InputError:
         """An error at the first line where the column holds `cells[code]`."""
@@ -63,11 +55,12 @@ def read_sheet(text: bytes) -> Sheet:
     skipped, separator = _find_header(head)
     records = _records(chain(head[skipped:], stream), separator, skipped + 1)
     line, header = next(records)
-    places = _places(header, line)
-    pick, probability = itemgetter(*places.values()), places["probability"]
+    where = places(header, line)
+    pick, probability = itemgetter(*where.values()), where.get("probability", where.get("rate", 0))
     # Where the second half of 2,5 or 1,000 would land if its comma were read as a separator.
-    spills = {probability + 1, places["reward"] + 1} if separator == "," else set()
-    spills -= {*places.values(), len(header)}
+    spills = {i + 1 for name, i in where.items() if name not in (*COLUMNS[:3], "start")}
+    spills = spills - {*where.values(), len(header)} if separator == "," else set()
+    ignored: list[str] = []
 
     # Each distinct cell is stored once, so a row costs a few integers.
     known: dict[str, int] = defaultdict(count().__next__)
@@ -79,7 +72,7 @@ def read_sheet(text: bytes) -> Sheet:
             filled = [cell for cell in map(trimmed, row) if cell]
             if not filled or trimmed(row[0]).startswith(("#", "```")):
                 continue
-            if not lines and filled == [trimmed(row[places["action"]])]:
+            if not lines and filled == [trimmed(row[where["action"]])]:
                 declared += filled
                 continue
         elif row[probability] == header[probability] and row[1:] == header[1:]:
@@ -90,6 +83,13 @@ def read_sheet(text: bytes) -> Sheet:
                 f"Line {line}: it has more cells than the header names. "
                 f"Put double quotes around any name or number that contains {separator!r}."
             )
+        if not lines:
+            others = (i for i in range(len(header)) if i not in where.values())
+            ignored = [
+                shown(header[i]) if trimmed(header[i]) else f"number {i + 1}"
+                for i in others
+                if trimmed(header[i] + row[i])
+            ]
         codes.extend(map(known.__getitem__, pick(row)))
         lines.append(line)
     if not lines:
@@ -98,9 +98,9 @@ def read_sheet(text: bytes) -> Sheet:
     cells, table = list(known), np.asarray(codes).reshape(len(lines), -1)
     columns = {
         name: _column(header[place], cells, table[:, i])
-        for i, (name, place) in enumerate(places.items())
+        for i, (name, place) in enumerate(where.items())
     }
-    return Sheet(columns, np.asarray(lines), separator, declared)
+    return Sheet(columns, np.asarray(lines), separator, declared, ignored)
 
 
 def _column(title: str, cells: list[str], codes: Integers) -> Column:
@@ -135,21 +135,6 @@ def _swallows_rows(cell: str, separator: str) -> bool:
     return len(parts) > 1 and rows and not cell.startswith("'")
 
 
-def _key(title: str) -> str:
-    """A column's title without case, punctuation or a unit in brackets."""
-    return re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]|[\W_]", "", title.strip().casefold())
-
-
-def _matches(header: list[str]) -> dict[str, list[int]]:
-    """For each known column in the header, the positions that hold its best spelling."""
-    keys = [_key(title) for title in header]
-    return {
-        name: [i for i, key in enumerate(keys) if key == best]
-        for name, spellings in _SPELLINGS.items()
-        if (best := next((word for word in spellings.split() if word in keys), None))
-    }
-
-
 def _find_header(head: list[str]) -> tuple[int, str]:
     """The index and separator of the first line that names the most of the needed columns."""
     if not any(trimmed(line).strip(",;\t") for line in head):
@@ -163,7 +148,7 @@ def _find_header(head: list[str]) -> tuple[int, str]:
                     _, row = next(_records(iter(head[index:]), separator, 1))
                 except InputError:
                     continue
-                found = len(_matches(row).keys() & set(COLUMNS))
+                found = len(needed_columns(row))
                 if found == len(COLUMNS):
                     return index, separator
                 if found > most:
@@ -171,22 +156,3 @@ def _find_header(head: list[str]) -> tuple[int, str]:
         if best:
             return best
     raise InputError(f"No header found. Put the line {','.join(COLUMNS)} above the rows.")
-
-
-def _places(header: list[str], line: int) -> dict[str, int]:
-    """Where each column is."""
-    matches = _matches(header)
-    if "cost" in matches:
-        raise InputError(
-            f"Line {line}: the column {shown(header[matches['cost'][0]])} is ambiguous, because "
-            "rewards are maximised. Put costs in a 'reward' column as negative numbers, "
-            "and rename or remove this one."
-        )
-    if missing := [name for name in COLUMNS if name not in matches]:
-        raise InputError(
-            f"Line {line}: the header has no column {listed(missing)}. It needs "
-            f"{listed(COLUMNS)}, and has {listed([shown(title) for title in header if title])}."
-        )
-    if repeated := [name for name, places in matches.items() if len(places) > 1]:
-        raise InputError(f"Line {line}: several columns are called {repeated[0]}. Keep one.")
-    return {name: places[0] for name, places in matches.items()}

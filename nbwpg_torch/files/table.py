@@ -7,13 +7,17 @@ from collections import defaultdict
 import numpy as np
 from numpy.typing import NDArray
 
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.files.cells import folded, readings, unescape_cell
 from nbwpg_torch.files.decoding import decode, looks_misdecoded
+from nbwpg_torch.files.header import COLUMNS, PAY, PAY_RATES
 from nbwpg_torch.files.spreadsheet import Sheet, read_sheet
 from nbwpg_torch.mdp.checks import OutcomeError, listed, shown, start_distribution
 from nbwpg_torch.mdp.limits import check_shape
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
+from nbwpg_torch.mdp.time import jump_chain
+
+_CHANCES = ("probability", "start")
 
 
 def read_table(data: bytes, start: str | None = None, encoding: str | None = None) -> MDP:
@@ -42,12 +46,34 @@ def read_table(data: bytes, start: str | None = None, encoding: str | None = Non
         0 if starts is None or np.isnan(starts).all() else np.nan_to_num(starts, posinf=np.inf)
     )
     first = start_distribution(default if start is None else start, names)
-    pair, probability = state * len(actions) + action, numbers["probability"]
+    labels, pair = (names, tuple(actions)), state * len(actions) + action
+    is_cost = not {"reward", "reward_rate"} & numbers.keys()
     try:
-        return MDP(names, tuple(actions), pair, next_state, probability, numbers["reward"], first)
+        probability, reward, duration = _outcomes(labels, pair, numbers)
+        mdp = MDP(*labels, pair, next_state, probability, reward, first, duration, is_cost)
     except OutcomeError as error:
         lines = sheet.lines[error.rows].tolist()
         raise InputError(f"Line{'s' * (len(lines) > 1)} {listed(lines)}: {error}") from None
+    if ignored := list(dict.fromkeys(sheet.ignored)):
+        note(f"Ignoring the column{'s' * (len(ignored) > 1)} {', '.join(ignored)}.")
+    if not is_cost and {"cost", "cost_rate"} & numbers.keys():
+        note("The table has both rewards and costs. The costs are taken off the rewards.")
+    return mdp
+
+
+def _outcomes(
+    labels: tuple[tuple[str, ...], tuple[str, ...]], pair: Integers, numbers: dict[str, Floats]
+) -> tuple[Floats, Floats, Floats | None]:
+    """[rows] the probability, the reward and the duration."""
+    zero = np.zeros(len(pair))
+    reward, reward_rate = (
+        numbers.get(earned, zero) - numbers.get(spent, zero) for earned, spent in (PAY, PAY_RATES)
+    )
+    if "rate" in numbers:
+        return jump_chain(*labels, pair, numbers["rate"], reward, reward_rate)
+    if (duration := numbers.get("duration")) is not None:
+        reward = reward + reward_rate * np.nan_to_num(duration, posinf=0, neginf=0)
+    return numbers["probability"], reward, duration
 
 
 def _numbered(sheet: Sheet, title: str, known: dict[str, int], assumed: bool) -> Integers:
@@ -109,7 +135,7 @@ def _refuse_split_states(
 
 def _numbers(sheet: Sheet) -> dict[str, Floats]:
     """[rows] for each numeric column. The other cells decide what 1,234 or 1.234 means."""
-    titles = [title for title in ("probability", "reward", "start") if title in sheet.columns]
+    titles = [title for title in sheet.columns if title not in COLUMNS[:3]]
     values = {title: _readings(sheet, title) for title in titles}
     marks = {
         mark
@@ -140,7 +166,7 @@ def _readings(sheet: Sheet, title: str) -> Floats:
     """[cells, 2] the values under a decimal point and a decimal comma; NaN where impossible."""
     column = sheet.columns[title]
     cells = list(map(unescape_cell, column.cells))
-    if title != "reward" and ("%" in column.title or "percent" in column.title.lower()):
+    if title in _CHANCES and ("%" in column.title or "percent" in column.title.lower()):
         cells = [cell if "%" in cell or not cell else cell + "%" for cell in cells]
     both = np.array(list(map(readings, cells)), dtype=float)
     for code in np.flatnonzero(np.isnan(both).all(axis=1)).tolist():
@@ -148,8 +174,9 @@ def _readings(sheet: Sheet, title: str) -> Floats:
             problem = f"{shown(cell)} is not a finite number. Write it like 0.25, 1/4 or 25%."
             raise sheet.fault(column, code, f"the {title} {problem}")
         if title != "start":
-            raise sheet.fault(column, code, f"the {title} is missing. Fill it in, even if it is 0.")
-    if title != "reward":  # as a probability, 1.000 is never a thousand
+            advice = "Fill it in" + ", even if it is 0" * (title not in ("duration", "rate"))
+            raise sheet.fault(column, code, f"the {title} is missing. {advice}.")
+    if title in _CHANCES:  # as a probability, 1.000 is never a thousand
         both[(both > 2) & (both[:, ::-1] <= 2)] = np.nan
     return both
 

@@ -13,6 +13,7 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp import checks
 from nbwpg_torch.mdp.limits import check_limit, check_shape
 from nbwpg_torch.mdp.model import MDP, Floats
+from nbwpg_torch.mdp.time import jump_chain
 
 Layout = Literal["ass", "sas"]  # (action, state, next state) or (state, action, next state)
 
@@ -49,13 +50,23 @@ def from_arrays(
     start: int | str | Sequence[float] | Floats = 0,
     states: Sequence[str] | None = None,
     actions: Sequence[str] | None = None,
+    durations: Any = None,
+    cost: bool = False,
+    rates: bool = False,
+    reward_rates: Any = None,
 ) -> MDP:
     """Build an MDP from transition probabilities and rewards.
 
     `transitions` is (A,S,S), (S,A,S), or a list of A sparse (S,S) matrices. `layout` is needed
     only for a dense array with S == A. `rewards` is (S,A), (S,), or shaped like `transitions`;
     -inf marks an action that a state does not offer. `start` is an index, name or distribution.
+
+    `durations` are the mean times of the steps. With `rates`, `transitions` holds the rates of a
+    continuous-time model, which also pays `reward_rates` for each unit of time. Both are shaped as
+    rewards are. With `cost`, every reward is a cost, and inf marks what is not offered.
     """
+    if (durations if rates else reward_rates) is not None:
+        raise InputError("durations go with probabilities, and reward_rates with rates=True.")
     p, r = _array(transitions, "transitions"), _array(rewards, "rewards")
     if isinstance(p, _SparseStack) and layout is None and p.shape[1] == p.shape[2]:
         layout = "ass"
@@ -63,20 +74,33 @@ def from_arrays(
     state_names = _names(states, n_states, "state")
     action_names = _names(actions, n_actions, "action")
 
-    if r.shape != p.shape:
-        r = _by_pair(r, p.shape, n_states, n_actions)
-        r = np.broadcast_to((r.T if layout == "ass" else r)[:, :, None], p.shape)
-        offered = r[:, :, 0] != -np.inf
-    elif isinstance(r, _SparseStack):
-        offered = ((r.rows == -np.inf).sum(axis=1) < n_states).reshape(p.shape[:2])
+    def by_outcome(values: _Array, what: str) -> _Array:
+        if values.shape == p.shape:
+            return values
+        table = _by_pair(values, p.shape, n_states, n_actions, what)
+        return np.broadcast_to((table.T if layout == "ass" else table)[:, :, None], p.shape)
+
+    r, sign = by_outcome(r, "rewards"), -1.0 if cost else 1.0
+    if isinstance(r, _SparseStack):
+        offered = ((r.rows == -sign * np.inf).sum(axis=1) < n_states).reshape(p.shape[:2])
     else:
-        offered = r.max(axis=2) != -np.inf
+        distinct = r[:, :, :1] if r.strides[2] == 0 else r
+        offered = (distinct != -sign * np.inf).any(axis=2)
 
     i, j, next_state = index = _entries(p, offered)
     state, action = (j, i) if layout == "ass" else (i, j)
     pair = state.astype(np.int64) * n_actions + action
+    chance, reward, duration = p[index], sign * r[index], None
+    if durations is not None:
+        duration = by_outcome(_array(durations, "durations"), "durations")[index]
+    if rates:
+        paid: Any = 0.0
+        if reward_rates is not None:
+            paid = sign * by_outcome(_array(reward_rates, "reward_rates"), "reward_rates")[index]
+        chance = np.where(state == next_state, chance.clip(0), chance)  # a generator's diagonal
+        chance, reward, duration = jump_chain(state_names, action_names, pair, chance, reward, paid)
     first = checks.start_distribution(start, state_names)
-    return MDP(state_names, action_names, pair, next_state, p[index], r[index], first)
+    return MDP(state_names, action_names, pair, next_state, chance, reward, first, duration, cost)
 
 
 def settle_layout(shape: tuple[int, ...], layout: Layout | None) -> tuple[Layout, int, int]:
@@ -126,8 +150,10 @@ def _names(given: Sequence[str] | None, count: int, what: str) -> tuple[str, ...
     return names
 
 
-def _by_pair(r: _Array, full: tuple[int, ...], n_states: int, n_actions: int) -> NDArray[Any]:
-    """[S, A] rewards that do not depend on the next state."""
+def _by_pair(
+    r: _Array, full: tuple[int, ...], n_states: int, n_actions: int, what: str
+) -> NDArray[Any]:
+    """[S, A] values that do not depend on the next state."""
     if isinstance(r, np.ndarray):
         if r.shape == (n_states,):
             return np.broadcast_to(r[:, None], (n_states, n_actions))
@@ -136,7 +162,7 @@ def _by_pair(r: _Array, full: tuple[int, ...], n_states: int, n_actions: int) ->
         if r.shape == (n_actions, n_states):
             return r.T
     raise InputError(
-        f"The rewards have shape {r.shape}. With {n_states} states and {n_actions} actions they "
+        f"The {what} have shape {r.shape}. With {n_states} states and {n_actions} actions they "
         f"need {(n_states, n_actions)}, {(n_states,)} or {full}."
     )
 

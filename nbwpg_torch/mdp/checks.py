@@ -6,6 +6,7 @@ import re
 import reprlib
 from collections import Counter
 from collections.abc import Iterable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -58,7 +59,9 @@ def indices(values: Any, what: str, count: int | None = None) -> Integers:
     """`values` as whole numbers from 0 to count - 1."""
     array = real_array(values, f"{what} indices")
     end = 2**62 if count is None else count
-    wrong = ~((array >= 0) & (array < end) & (array == np.floor(array)))
+    wrong = ~((array >= 0) & (array < end))
+    if array.dtype.kind == "f":
+        wrong |= array != np.floor(array)
     if wrong.any():
         span = "from 0" if count is None else f"from 0 to {count - 1}"
         raise InputError(f"The {what} index {array[wrong][0]:g} is not a whole number {span}.")
@@ -104,12 +107,20 @@ def start_distribution(start: Any, states: Sequence[str]) -> Floats:
     return result
 
 
-def outcomes(
-    states: Sequence[str], actions: Sequence[str], *columns: Any
-) -> tuple[Integers, Integers, Floats, Floats]:
-    """The columns pair, next state, probability and reward, in the form that `MDP` promises."""
+def outcome_fault(
+    states: Sequence[str], actions: Sequence[str], pair: Integers, rows: Any, problem: str
+) -> OutcomeError:
+    state, action = divmod(int(pair[rows[0]]), len(actions))
+    return OutcomeError(
+        f"State {shown(states[state])}, action {shown(actions[action])}: {problem}", rows
+    )
+
+
+def outcomes(states: Sequence[str], actions: Sequence[str], *columns: Any) -> list[Any]:
+    """Pair, next state, probability, reward and duration or None, as `MDP` promises them."""
     check_shape(len(states), len(actions))
-    pair, next_state, probability, reward = arrays = [real_array(c, "outcomes") for c in columns]
+    arrays = [real_array(column, "outcomes") for column in columns[: 4 + (columns[4] is not None)]]
+    pair, next_state, probability, reward, *timed = arrays
     if pair.ndim != 1 or any(array.shape != pair.shape for array in arrays):
         raise InputError("The outcomes' columns must be flat and of equal length.")
     if not states or not actions:
@@ -119,18 +130,15 @@ def outcomes(
     next_state = indices(next_state, "next state", len(states))
     probability, reward = probability.astype(float), reward.astype(float)
 
-    def fault(rows: NDArray[np.intp], problem: str) -> OutcomeError:
-        state, action = divmod(int(pair[rows[0]]), len(actions))
-        place = f"State {shown(states[state])}, action {shown(actions[action])}"
-        return OutcomeError(f"{place}: {problem}", rows)
-
+    duration = timed[0].astype(float) if timed else None
+    fault = partial(outcome_fault, states, actions, pair)
     if (rows := np.flatnonzero(~(probability >= 0))[:1]).size:
         value = probability[rows[0]]
         kind = "negative" if value < 0 else "not a number"
         raise fault(rows, f"the probability {value:g} is {kind}. Use a number from 0 to 1.")
     if (rows := np.flatnonzero(~np.isfinite(reward))[:1]).size:
         raise fault(rows, f"the reward {reward[rows[0]]:g} is not finite. Use a finite number.")
-    offered, group = np.unique(pair, return_inverse=True)
+    offered, group = groups(pair)
     probability, total, wrong = _renormalised(probability, group)
     if wrong.size:
         advice = {
@@ -145,9 +153,24 @@ def outcomes(
             "a final state needs an action that leads back to it with probability 1.",
             np.flatnonzero(next_state == idle[0]),
         )
-    keep = np.flatnonzero(probability > 0)
-    keep = keep[np.argsort(pair[keep], kind="stable")]
-    return pair[keep], next_state[keep], probability[keep], reward[keep]
+    if duration is not None:
+        if (rows := np.flatnonzero(~(np.isfinite(duration) & (duration >= 0)))[:1]).size:
+            raise fault(rows, f"the duration is {duration[rows[0]]:g}. Use a time of 0 or more.")
+        if (instant := np.flatnonzero(np.bincount(group, probability * duration) == 0)).size:
+            problem = "every duration is 0. An action must take some time, however little."
+            raise fault(np.flatnonzero(group == instant[0]), problem)
+    kept: Any = slice(None)
+    if not probability.all() or (pair[1:] < pair[:-1]).any():
+        kept = np.flatnonzero(probability > 0)
+        kept = kept[np.argsort(pair[kept], kind="stable")]
+    checked = pair, next_state, probability, reward, duration
+    return [None if column is None else column[kept] for column in checked]
+
+
+def groups(pair: Integers) -> tuple[Integers, Integers]:
+    """The pairs that have outcomes, and each outcome's place among them."""
+    offered = np.bincount(pair) > 0
+    return np.flatnonzero(offered), (offered.cumsum() - 1)[pair]
 
 
 def _renormalised(probability: Floats, group: Integers) -> tuple[Floats, Floats, NDArray[np.intp]]:

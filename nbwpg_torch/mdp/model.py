@@ -12,12 +12,14 @@ from scipy import sparse
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp import checks
+from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.limits import check_shape
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
 Flags = NDArray[np.bool_]
 Outcome = tuple[int, int, int, float, float]  # state, action, next state, probability, reward
+_COLUMNS = ("pair", "next_state", "probability", "reward", "duration")
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,22 +34,16 @@ class MDP:
     reward: Floats  # [E]
     start: Floats  # [S] the distribution of the first state
     duration: Floats | None = None  # [E] the mean time that an outcome takes; None stands for 1
-    coordinates: Floats | None = None  # [S, D] the components of states that are tuples of numbers
     is_cost: bool = False  # whether its author speaks of costs; `reward` is then their negative
 
     def __post_init__(self) -> None:
         """Validate, sort and renormalise, so that an invalid MDP cannot exist."""
         states, actions = checks.names(self.states, "state"), checks.names(self.actions, "action")
-        pair, next_state, probability, reward = checks.outcomes(
-            states, actions, self.pair, self.next_state, self.probability, self.reward
-        )
+        columns = checks.outcomes(states, actions, *(getattr(self, name) for name in _COLUMNS))
         vars(self).update(  # the class is frozen
+            zip(_COLUMNS, columns, strict=True),
             states=states,
             actions=actions,
-            pair=pair,
-            next_state=next_state,
-            probability=probability,
-            reward=reward,
             start=checks.start_distribution(self.start, states),
         )
 
@@ -82,6 +78,11 @@ class MDP:
         """The same model, always starting in the named state."""
         return replace(self, start=checks.start_distribution(str(name), self.states))
 
+    def restricted(self, allowed: Flags) -> MDP:
+        """With only the actions `allowed` [S, A]."""
+        kept, columns = allowed.flat[self.pair], {name: getattr(self, name) for name in _COLUMNS}
+        return replace(self, **{k: v[kept] for k, v in columns.items() if v is not None})
+
     @property
     def shape(self) -> tuple[int, int]:
         """(S, A)."""
@@ -101,12 +102,31 @@ class MDP:
     def transitions(self) -> sparse.csr_array:
         """[S * A, S] p(s' | s, a)."""
         shape = (self.available.size, len(self.states))
-        return sparse.csr_array((self.probability, (self.pair, self.next_state)), shape=shape)
+        layout = (part.astype(np.int32) for part in (self.next_state, self.offsets))
+        matrix = sparse.csr_array((self.probability.copy(), *layout), shape=shape)
+        matrix.sum_duplicates()
+        return matrix
 
     @cached_property
     def expected_reward(self) -> Floats:
         """[S, A] r(s, a)."""
-        total = np.bincount(self.pair, self.probability * self.reward, self.available.size)
+        return self._expected(self.reward)
+
+    @cached_property
+    def expected_duration(self) -> Floats:
+        """[S, A] tau(s, a), or 1 where the action is not offered."""
+        if self.duration is None:
+            return np.ones(self.shape)
+        return np.where(self.available, self._expected(self.duration), 1.0)
+
+    @cached_property
+    def coordinates(self) -> Floats | None:
+        """[S, D] the components of states that are named as tuples."""
+        found = components(self.states)
+        return None if found is None else found.values
+
+    def _expected(self, values: Floats) -> Floats:
+        total = np.bincount(self.pair, self.probability * values, self.available.size)
         return total.astype(float).reshape(self.shape)
 
     def __repr__(self) -> str:

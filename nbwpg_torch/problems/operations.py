@@ -163,7 +163,7 @@ class CrissCross(Operations):
 
 @dataclass(frozen=True)
 class DualSourcing(Operations):
-    """Veeraraghavan and Scheller-Wolf (2008), with the costs of Böttcher, Asikis and Fragkos (2023).
+    """Veeraraghavan and Scheller-Wolf (2008), with costs from Böttcher and others (2023).
 
     The state is the net stock, then the slow orders on their way. An action is (slow, instant).
     """

@@ -19,7 +19,7 @@ def contradiction(
     """What the model gets wrong, given the count and the mean reward of each edge that was seen."""
     states = len(mdp.states)
     known = mdp.available.flat[pair]
-    pair, successor, count, reward = (part[known] for part in (pair, successor, count, reward))
+    pair, successor, count, reward = pair[known], successor[known], count[known], reward[known]
     edges, inverse = np.unique(
         np.append(mdp.pair * states + mdp.next_state, pair * states + successor),
         return_inverse=True,
@@ -41,7 +41,8 @@ def contradiction(
     mispaid = np.flatnonzero(abs(reward - mean[seen]) > slack)
     if wrong.any():
         edge = wrong.argmax()
-        fault = f"has probability {chance[edge]:.3g}, but came in {hits[edge]:.0f} of {tries[edge]:.0f} tries"
+        seen_share = f"{hits[edge]:.0f} of {tries[edge]:.0f} tries"
+        fault = f"has probability {chance[edge]:.3g}, but came in {seen_share}"
     elif mispaid.size:
         edge = seen[mispaid[0]]
         fault = f"pays {mean[edge]:.4g}, but paid {reward[mispaid[0]]:.4g} on average"
@@ -71,5 +72,5 @@ def contradiction_at_random(task: Task) -> str | None:
     edges, inverse, count = np.unique(edge, return_inverse=True, return_counts=True)
     pair, successor = np.divmod(edges, len(mdp.states))
     return contradiction(
-        mdp, pair, successor, count * 1.0, np.bincount(inverse, steps.reward[0]) / count
+        mdp, pair, successor, count.astype(float), np.bincount(inverse, steps.reward[0]) / count
     )

@@ -44,8 +44,11 @@ class Steps(NamedTuple):
     cut: Flags  # the rollout ends here, though the task goes on
     follows: Flags  # the next row is the next step of this rollout
 
-    def __getitem__(self, rows: Any) -> "Steps":  # type: ignore[override]
+    def take(self, rows: Any) -> "Steps":
         return Steps(*(column[rows] for column in self))
+
+    def last(self, count: int) -> "Steps":
+        return self.take(slice(-count, None))
 
     @classmethod
     def joined(cls, *batches: "Steps") -> "Steps":

@@ -29,6 +29,7 @@ class FiniteSampler(GymSampler):
         self._env, self._spaces, self._rules = env, spaces, rules
         self.available = np.ones((1, spaces.observation_size, spaces.action_count), bool)
         self._masks: dict[int, bytes] = {}
+        self._length, self._return = 0, 0.0  # of this episode
         self._method = mask_method(env)
         actions = spaces.decode(np.arange(spaces.action_count)[:, None])
         self._actions = actions.tolist() if getattr(actions, "ndim", 0) == 1 else list(actions)
@@ -79,11 +80,8 @@ class FiniteSampler(GymSampler):
         duration = 1.0 if key is None else calls.duration_of(info, key)
         if mode == "truncate":
             terminated, truncated = False, terminated or truncated
-        self._age, self._length, self._return = (
-            self._age + 1,
-            self._length + 1,
-            self._return + reward,
-        )
+        self._age, self._length = self._age + 1, self._length + 1
+        self._return += reward
         if terminated or truncated:
             self.episodes.add(self._return, self._length, bool(terminated))
         assert self._spaces.states

@@ -1,7 +1,7 @@
 """Copies of an environment that step together, so that they share each call of the policy."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -54,8 +54,8 @@ class Fleet(Stateful, ABC):
         for env in self.envs:
             self._release(env)
 
-    def _place(self, copies: Any, rows: Any, masks: Sequence[Flags] | None) -> None:
-        """Put those `copies` at the encoded `rows`."""
+    def _place(self, copies: Any, rows: Any, masks: Any) -> None:
+        """Put those `copies` at the encoded `rows`, with a mask for each or else None."""
         if len(copies) == self.size:
             self.observation = rows
         else:

@@ -70,12 +70,14 @@ class MaskReader:
             return None
         if isinstance(mask, Mapping):
             mask = tuple(mask.values())
-        if isinstance(mask, tuple | list) and all(np.ndim(part) or part is None for part in mask):
-            if len(mask) == len(self._sizes):  # Gymnasium lets None stand for a whole axis
-                pairs = zip(mask, self._sizes, strict=True)
-                axes = [np.ones(n, bool) if m is None else np.ravel(m) != 0 for m, n in pairs]
-                if tuple(map(len, axes)) == self._sizes:
-                    return axes
+        listed = isinstance(mask, tuple | list) and len(mask) == len(self._sizes)
+        if listed and all(part is None or np.ndim(part) for part in mask):
+            pairs = zip(
+                mask, self._sizes, strict=True
+            )  # Gymnasium lets None stand for a whole axis
+            axes = [np.ones(n, bool) if m is None else np.ravel(m) != 0 for m, n in pairs]
+            if tuple(map(len, axes)) == self._sizes:
+                return axes
         flat = _flags(mask)
         if flat is None or flat.size != sum(self._sizes):
             return None

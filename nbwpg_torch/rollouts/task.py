@@ -14,6 +14,7 @@ from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.files.models import is_model_file, read_mdp
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems import catalogue
+from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import OPERATIONS, Operations
 from nbwpg_torch.problems.simulation import DURATION, OperationsSimulation
 from nbwpg_torch.rollouts.experience import Rules
@@ -75,6 +76,8 @@ class Task:
         return self.spaces.states.names(), self.spaces.actions.names()
 
     def require_model(self, purpose: str) -> MDP:
+        if self.operations:
+            return model_of(self.operations)
         if self.model is None:
             raise InputError(
                 f"{purpose} needs the transition table, and {self.name} offers none: it must be "
@@ -106,7 +109,7 @@ def open_task(source: Source, env: Any = None) -> Task:
     if isinstance(env, MDP):
         _refuse_unused(source, name or "an MDP", "duration_key", *["env_kwargs"] * bool(arguments))
         model = env if source.start is None else env.starting_at(source.start)
-        spaces = Spaces(*map(Discrete, model.shape), coordinates=model.coordinates)
+        spaces = Spaces(Discrete(model.shape[0]), Discrete(model.shape[1]), None, model.coordinates)
         rules = Rules(duration_key=None if model.duration is None else DURATION)
         return Task(name or "MDP", spaces, model, problem, rules=rules)
     if not callable(env):

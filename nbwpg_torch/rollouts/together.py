@@ -34,20 +34,16 @@ class FleetSampler(GymSampler):
     def collect(self, behaviour: Any, steps: int, horizon: Integers) -> Any:
         """`horizon` is [L], or [1] for all the copies."""
         rows, real = [], []
-        while (count := self.copies - np.count_nonzero(self.fleet.waiting)) <= steps:
+        while (count := self.copies - int(np.count_nonzero(self.fleet.waiting))) <= steps:
             steps -= count
             real.append(~self.fleet.waiting)
             rows.append(self.step(behaviour, horizon))
-        batch = Steps(
-            *(np.stack(column, axis=1) for column in zip(*rows, strict=True))
-        )  # [L, T, ...]
-        follows = ~(batch.absorbed | batch.cut) & np.roll(real, -1, axis=0).T
+        table = Steps._make(np.stack(column, axis=1) for column in zip(*rows, strict=True))
+        follows = ~(table.absorbed | table.cut) & np.roll(real, -1, axis=0).T  # [L, T]
         follows[:, -1] = False
-        kept = np.transpose(real).ravel()
-        batch = Steps(
-            *(part.reshape(-1, *part.shape[2:]) for part in batch._replace(follows=follows))
-        )
-        batch = batch if kept.all() else batch[kept]
+        table, kept = table._replace(follows=follows), np.transpose(real).ravel()
+        batch = Steps._make(column.reshape(-1, *column.shape[2:]) for column in table)
+        batch = batch if kept.all() else batch.take(kept)
         self.episodes.add_rewards(batch.reward.min(), batch.reward.max())
         return batch
 
@@ -58,18 +54,8 @@ class FleetSampler(GymSampler):
         action, log_prob = behaviour(observation, available, self.random)
         outcome = fleet.step(self._spaces.decode(action))
         following, absorbed, cut = self._advance(outcome, real, horizon)
-        return Steps(
-            observation,
-            available,
-            action,
-            log_prob,
-            *outcome[:2],
-            following,
-            age,
-            absorbed,
-            cut,
-            real,
-        )
+        choice = observation, available, action, log_prob
+        return Steps(*choice, outcome.reward, outcome.duration, following, age, absorbed, cut, real)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"fleet": self.fleet.state_dict()}
@@ -77,7 +63,10 @@ class FleetSampler(GymSampler):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """A user's environment cannot be stored, so its rollouts start afresh."""
         super().load_state_dict(state)
-        self.fleet.load_state_dict(state["fleet"]) if state["fleet"] else self.restart()
+        if state["fleet"]:
+            self.fleet.load_state_dict(state["fleet"])
+        else:
+            self.restart()
 
     def close(self) -> None:
         self.fleet.close()
@@ -163,12 +152,5 @@ def draw_in_turn(
 def as_transitions(batch: Steps, states: int) -> Transitions:
     """Of steps whose observations are indices below `states`."""
     following = np.where(batch.absorbed, states, batch.next_observation)
-    columns = (
-        batch.observation,
-        batch.action[:, 0],
-        batch.reward,
-        following,
-        batch.age,
-        batch.duration,
-    )
-    return Transitions.from_columns(column[None] for column in columns)
+    columns = batch.observation, batch.action[:, 0], batch.reward, following, batch.age
+    return Transitions.from_columns(column[None] for column in (*columns, batch.duration))

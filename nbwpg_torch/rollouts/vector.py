@@ -41,7 +41,8 @@ class Vector(Fleet):
 
     def step(self, actions: Any) -> Outcome:
         if isinstance(space := self._spaces.action, spaces.Tuple | spaces.Dict):
-            actions = concatenate(space, actions, create_empty_array(space, self.size))
+            empty: Any = create_empty_array(space, self.size)
+            actions = concatenate(space, actions, empty)
         try:
             outcome = self._env.step(actions)
         except Exception as error:
@@ -57,7 +58,7 @@ class Vector(Fleet):
             following[cut] = self._spaces.observe([infos["final_obs"][copy] for copy in cut])
         if (key := self._duration_key) is not None:
             duration = np.ones(self.size)
-            for copy in np.flatnonzero(real):
+            for copy in np.flatnonzero(real).tolist():
                 source = infos["final_info"] if same_step and ended[copy] else infos
                 duration[copy] = calls.duration_of(_info_of(source, copy, [key]), key)
         if self._mode == AutoresetMode.NEXT_STEP:

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.mdp.functions import name_of
 from nbwpg_torch.mdp.model import Flags, Integers
 from nbwpg_torch.policies.adapters import adapted
 from nbwpg_torch.policies.build import build_policy
@@ -34,6 +35,8 @@ class Agent:
 
     def act(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
         """`info` may hold an action_mask. A state given by name gets its action by name."""
+        if self._states and isinstance(observation, tuple):  # a state of from_function
+            observation = name_of(observation)
         spaces, named = self.spaces, isinstance(observation, str)
         if named and observation not in self._states:
             raise InputError(f"There is no state called {observation!r}.")

@@ -74,7 +74,7 @@ class Folder:
             if stores_model := task.is_model and task.problem is None:
                 storage.write_tensors(path / _MODEL, _pack(task.require_model("Storing")))
             names = {name: code.relative(getattr(config, name), path) for name in ("env", "policy")}
-            record = {
+            record: dict[str, Any] = {
                 "kind": kind,
                 "config": config.settings() | names,
                 "view": task.spaces.view,

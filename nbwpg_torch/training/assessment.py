@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.special import stdtrit
 
-from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.distributions import Axes, likeliest
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.together import Behaviour, FleetSampler
@@ -114,14 +114,14 @@ def _values(table: Floats, halves: Floats, warm: int, endless: bool) -> Floats:
 
 def _halves(steps: Steps, warm: int, blocks: int) -> Floats:
     """[2, blocks, 2]."""
-    late = steps[steps.age >= warm]
+    late = steps.take(steps.age >= warm)
     second = late.age > np.median(late.age) if len(late.age) else late.age
     return np.stack(
         [_by_block(second, column, blocks, 2) for column in (late.reward, late.duration)]
     )
 
 
-def _by_block(key: Integers, values: Floats, blocks: int, size: int) -> Floats:
+def _by_block(key: Integers | Flags, values: Floats | Flags, blocks: int, size: int) -> Floats:
     block = np.arange(len(key)) * blocks // max(len(key), 1)
     return (
         np.bincount(block * size + key, values, blocks * size).astype(float).reshape(blocks, size)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from nbwpg_torch.errors import InputError, flag
+from nbwpg_torch.exact.discounting import check_discount
 from nbwpg_torch.rollouts.task import Source
 
 _LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
@@ -91,8 +92,8 @@ class Config(Paper, Machine, Learning, Source):
         vars(self).update(plain_settings(self.settings()))  # the class is frozen
         if self.seed >= 2**63:
             raise InputError("--seed must be below 2**63.")
-        if self.discount is not None and not 0 <= self.discount < 1:
-            raise InputError("--discount must be at least 0 and below 1.")
+        if self.discount is not None:
+            check_discount(self.discount)
         if self.preset == "default":
             used = [flag(f.name) for f in fields(Paper) if getattr(self, f.name) != f.default]
             used += [f"--objective {self.objective}"] * (
@@ -139,7 +140,7 @@ def _plain(value: Any, hint: Any, name: str) -> Any:
     elif get_origin(hint) is dict:
         with suppress(TypeError, ValueError, AttributeError):
             return json.loads(json.dumps(dict(value), default=lambda part: part.tolist())) or None
-        wanted = "a dict of values that JSON can store; pass others through a function that makes the environment"
+        wanted = "a dict that JSON can store (a function that makes the environment can pass more)"
     elif hint is str:
         return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
     else:

@@ -75,20 +75,12 @@ def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
     )
     if config.critic == "network" and wants_table:
         raise InputError("--critic network needs --preset default, and a network as the policy.")
-    if (
-        states
-        and actions
-        and view.inputs != "index"
-        and (wants_table or (task.is_model and not structured))
-    ):
+    needs_table = wants_table or (task.is_model and not structured)
+    if states and actions and view.inputs != "index" and needs_table:
+        advice = "`nbwpg solve` takes larger models." if task.is_model else "Use --policy mlp."
         raise InputError(
-            f"A table allows {MOST_PAIRS:,} state-action pairs and {LIMITS['actions']:,} actions, and "
-            f"this problem has {states.size * actions.size:,} and {actions.size:,}. "
-            + (
-                "`nbwpg solve` takes larger models."
-                if task.is_model
-                else "Use --critic network with --policy mlp."
-            )
+            f"A table allows {MOST_PAIRS:,} state-action pairs and {LIMITS['actions']:,} actions, "
+            f"and this problem has {states.size * actions.size:,} and {actions.size:,}. {advice}"
         )
     if states and actions and view.inputs == "index":
         large = states.size * actions.size > max(steps / STEPS_FOR_A_PAIR, FEW_PAIRS)

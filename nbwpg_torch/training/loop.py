@@ -108,7 +108,7 @@ class Trainer(Stateful):
         return self.critic.rollout_length(self.plan.steps)
 
     def rejoin(self) -> None:
-        """Carry on from the steps already taken, under a plan that is not the one that took them."""
+        """Carry on from the steps already taken, under another plan than the one that took them."""
         plan, reached = self.plan, self.env_steps + self.sampler.copies
         self.iteration = sum(plan.due(done + 1) < reached for done in range(plan.iterations))
         self.assessment = None

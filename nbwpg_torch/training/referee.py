@@ -1,7 +1,5 @@
 """Exact values for the curves and the summary. They are computed beside the learner, not in it."""
 
-from dataclasses import replace
-
 import numpy as np
 import torch
 from torch import Tensor
@@ -96,8 +94,5 @@ class Referee:
 def _restricted(mdp: MDP, masks: Flags) -> MDP:
     allowed = mdp.available.copy()
     allowed[: len(masks)] &= masks
-    keep = (allowed | ~allowed.any(-1, keepdims=True)).flat[mdp.pair]
-    if keep.all():
-        return mdp
-    columns = ("pair", "next_state", "probability", "reward")
-    return replace(mdp, **{name: getattr(mdp, name)[keep] for name in columns})
+    allowed |= mdp.available & ~allowed.any(-1, keepdims=True)
+    return mdp if (allowed == mdp.available).all() else mdp.restricted(allowed)

@@ -7,9 +7,14 @@ import numpy as np
 import pytest
 from random_mdps import awkward_mdp, deterministic_policies, induced_chain, one_hot, random_mdp
 
-from nbwpg_torch.exact.blackwell import blackwell_discount
+from nbwpg_torch.exact import blackwell
+from nbwpg_torch.exact.solver import optimal_series
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.catalogue import PROBLEMS, queue
+
+
+def blackwell_discount(mdp):
+    return blackwell.blackwell_discount(optimal_series(mdp))
 
 
 def detour(*rewards):

@@ -92,7 +92,9 @@ def test_a_first_state_too_rare_for_float64(size):
 )
 def test_sparse_and_dense_agree(mdp, method, monkeypatch):
     if method == "state reduction":
-        monkeypatch.setattr("nbwpg_torch.exact.chain.sparse_visits", visits._reduced)
+        monkeypatch.setattr(
+            "nbwpg_torch.exact.chain.sparse_visits", lambda *given: visits._reduced(*given[:2])
+        )
     soft = random_policy(mdp, 0)
     policy = np.concatenate([soft, one_hot(mdp, soft.argmax(-1))])
     sparse = evaluate(mdp, policy)

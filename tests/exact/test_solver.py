@@ -12,7 +12,7 @@ from random_mdps import awkward_mdp, deterministic_policies, one_hot, random_mdp
 
 from nbwpg_torch.exact import visits
 from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.exact.laurent import Expansion
+from nbwpg_torch.exact.laurent import Expansion, Series
 from nbwpg_torch.exact.solver import policy_iteration, solve
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.catalogue import PROBLEMS, queue
@@ -42,13 +42,13 @@ def optimum(mdp):
 @pytest.fixture
 def few_rounds(monkeypatch):
     """Fails a test as soon as the solver has evaluated 100 policies."""
-    budget, values = iter(range(100)), Expansion.values
+    budget, values = iter(range(100)), Series.__init__
 
     def counted(*arguments):
         assert next(budget, None) is not None
         return values(*arguments)
 
-    monkeypatch.setattr(Expansion, "values", counted)
+    monkeypatch.setattr(Series, "__init__", counted)
 
 
 @pytest.mark.parametrize(("scale", "shift"), UNITS)
@@ -74,7 +74,8 @@ def test_agrees_with_enumeration_in_every_state(generate, seed, shape, unit):
     best_bias = biases[(gains > best_gain - 1e-10).all(1)].max(0)
     converted = replace(mdp, reward=mdp.reward * unit[0] + unit[1])
     # The first guess is often optimal already, so start from an arbitrary policy as well.
-    iterated, _ = policy_iteration(Expansion(converted), policies[seed % len(policies)], terms=3)
+    arbitrary = Series(Expansion(converted), policies[seed % len(policies)])
+    iterated = policy_iteration(arbitrary, terms=3).policy
     for actions in (solve(converted).actions, iterated):
         gain, bias = textbook_values(mdp, one_hot(mdp, actions))
         assert_allclose([gain[0], bias[0]], [best_gain, best_bias], atol=1e-7)
@@ -84,7 +85,7 @@ def test_only_q_1_breaks_the_queues_tie():
     mdp = queue()
     below_two = (np.arange(42) // 2 < 2).astype(int)
     for terms, bias in [(2, 100 / 3), (3, 80)]:
-        _, values = policy_iteration(Expansion(mdp), below_two, terms)
+        values = policy_iteration(Series(Expansion(mdp), below_two), terms)
         assert values[1].value[0] == pytest.approx(bias)
 
 

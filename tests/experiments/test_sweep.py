@@ -1,12 +1,14 @@
 import csv
 import multiprocessing
 import threading
+from functools import partial
 from pathlib import Path
 
 import pytest
 from support import spawn, wait_until
 
-from nbwpg_torch import train
+from nbwpg_torch import InputError, train
+from nbwpg_torch.experiments.workers import run_jobs
 
 SWEEP = ("sweep", "--env", "B3", "--seeds", 60, "--steps", 20_000, "--out")
 
@@ -90,3 +92,12 @@ def test_a_sweep_without_a_model_reports_estimates(nbwpg):
     rows = list(csv.DictReader(table("out").splitlines()))
     assert [row["seed"] for row in rows] == ["0", "1"]
     assert all(row["bias"] == row["estimated_bias"] and "solved" not in row for row in rows)
+
+
+def test_an_error_inside_a_job_is_not_taken_for_a_lost_scheduler():
+    distributed = pytest.importorskip("distributed")
+    local = {"host": "127.0.0.1", "dashboard_address": None, "protocol": "tcp"}
+    with distributed.LocalCluster(n_workers=1, processes=False, **local) as cluster:
+        jobs = {0: partial(open, "missing")}
+        with pytest.raises(InputError, match="A run failed on its worker: FileNotFoundError"):
+            list(run_jobs(jobs, scheduler=cluster.scheduler_address))

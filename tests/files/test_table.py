@@ -140,7 +140,6 @@ REFUSED = [
     (each_row("{},{},{},{},{},x").replace("1,1,x", '1,1,"x'), "Line 6: a double quote"),
     (FIELD.replace("tired,rest", ",rest"), "Line 7: the state is missing"),
     (FIELD.replace("tired,rest", "Tired,rest"), "Line 7: .*'Tired', which looks like 'tired'"),
-    (FIELD.replace("reward", "Cost"), "'Cost' is ambiguous.* negative numbers"),
     (FIELD.replace("action", "move"), "no column action"),
     (each_row("{0},{1},{2},{3},{4},{4}"), "several columns are called reward"),
     (FIELD.removeprefix(HEADER), "No header"),

@@ -1,13 +1,17 @@
 from dataclasses import replace
 
+import numpy as np
 import pytest
 import torch
 from random_mdps import random_policy
 from support import fitted, problem
 
 from nbwpg_torch.critics import compatible
+from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.optim.advantages import EveryAction
 from nbwpg_torch.optim.barrier import Barrier
-from nbwpg_torch.optim.surrogate import with_rank_one
+from nbwpg_torch.optim.gradients import gain_term, post_mixing_term, pre_mixing_term
+from nbwpg_torch.optim.surrogate import Objective, Surrogate, with_rank_one
 from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
 from nbwpg_torch.policies.modules import MLP, Sigmoid, Softmax
 from nbwpg_torch.policies.scores import Scores
@@ -54,7 +58,7 @@ def test_the_direction_solves_the_paper_s_preconditioner():
     scores, weighting, targets = regression(Sigmoid(), actions=2)
     beta = torch.tensor([0.3, 2.0], dtype=torch.float64)
     weights = compatible.fit(scores, weighting, targets)
-    direction, _ = with_rank_one(scores, weighting * targets[..., 1], weights, beta)
+    direction = with_rank_one(scores, weighting * targets[..., 1], weights, beta)
     whole, gain = scores.gradient(weighting[..., None] * targets).unbind(-1)
     rank_one = gain[:, :, None] * gain[:, None] / beta[:, None, None]
     torch.testing.assert_close(
@@ -63,7 +67,7 @@ def test_the_direction_solves_the_paper_s_preconditioner():
 
 
 def test_the_reference_follows_a_better_gain_and_a_loss_stiffens_the_barrier():
-    mdp, barrier, one = problem("B3"), Barrier(1, 100.0), torch.ones(1, dtype=torch.float64)
+    mdp, barrier, one = problem("B3"), Barrier(1), torch.ones(1, dtype=torch.float64)
     at = replace(fitted(mdp, random_policy(mdp, 0), 1_000)[2], gain_error=0.01 * one)
 
     def update(gain, progress):
@@ -80,3 +84,19 @@ def test_the_reference_follows_a_better_gain_and_a_loss_stiffens_the_barrier():
     assert float(barrier.reference) == pytest.approx(1.97)
     assert slack > 0
     assert after_loss > 10 * steady
+
+
+@pytest.mark.parametrize("slack", [0.02, 0.1, np.inf])
+def test_a_step_that_would_cross_the_barrier_is_refused(slack):
+    """On B1 more bias costs gain. A direction that heeds the bias alone must be cut short."""
+    mdp, policy = problem("B1"), np.array([[[0.5, 0.5], [0.3, 0.7]]])
+    actor, theta, at = fitted(mdp, policy, 200_000)
+    bias, beta = pre_mixing_term(at) + post_mixing_term(at), torch.tensor([slack]).double()
+    objective = Objective(bias, at.stationary, gain_term(at), beta, torch.zeros_like(bias))
+    surrogate = Surrogate(objective, Scores(actor, theta, at.choices), at, EveryAction(at, 1.0))
+    direction = at.centre(bias).sign().flatten(1) / 4
+    after = theta + surrogate.best_length(theta, direction) * direction
+    gains = evaluate(mdp, np.concatenate([policy, after.view(1, 2, 2).softmax(-1).numpy()])).gain
+    loss = gains[0] - gains[1]
+    assert 0 < loss <= slack
+    assert loss > 1 or slack < 1  # so it was the barrier that stopped the others

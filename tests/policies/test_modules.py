@@ -8,7 +8,8 @@ from torch.nn import functional
 
 from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
-from nbwpg_torch.policies.modules import MLP, Gaussian, Normaliser
+from nbwpg_torch.policies.modules import MLP, Gaussian
+from nbwpg_torch.policies.normaliser import Normaliser
 from nbwpg_torch.policies.scores import Scores
 
 

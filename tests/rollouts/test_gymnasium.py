@@ -10,8 +10,9 @@ from support import Scripted, problem
 
 from nbwpg_torch import InputError, load_policy, solve, train
 from nbwpg_torch.problems.catalogue import PROBLEMS
+from nbwpg_torch.rollouts.description import describe, rebuild
+from nbwpg_torch.rollouts.enumeration import Enumeration
 from nbwpg_torch.rollouts.simulator import Simulator
-from nbwpg_torch.rollouts.spaces import Enumeration, describe, rebuild
 from nbwpg_torch.rollouts.task import Source, open_task
 
 FINITE = [
@@ -19,6 +20,7 @@ FINITE = [
     MultiDiscrete([2, 3], start=[-1, 5]),
     MultiDiscrete([[2, 2], [3, 1]]),
     MultiBinary(3),
+    Dict(b=Discrete(2), a=MultiBinary(2)),
     Tuple([Discrete(2, start=1), Tuple([MultiDiscrete([2, 2]), Discrete(3)])]),
 ]
 
@@ -34,7 +36,7 @@ def test_the_simulator_draws_from_the_model_and_the_behaviour():
     mdp = problem("B2")
     behaviour = np.tile([[[0.2, 0.8]], [[1.0, 0.0]]], (1, 1, 5, 1))
     batch = Simulator(mdp, [0]).collect(behaviour, 400_000, np.array([10]))
-    state, action, reward, following, age = (column[0] for column in batch)
+    state, action, reward, following, age, _ = (column[0] for column in batch)
     assert age.tolist() == list(range(10)) * 40_000
     assert (state[age == 0] == 0).all()
     assert action.reshape(-1, 2, 10).mean((0, 2)) == pytest.approx([0.8, 0], abs=0.005)
@@ -145,16 +147,14 @@ def test_a_masked_action_is_never_taken_nor_reported(policy):
 @pytest.mark.parametrize(
     ("make", "reason"),
     [
-        (lambda: Scripted(None, Dict({"a": Discrete(2)})), "FlattenObservation"),
         (lambda: Scripted(None, Text(3)), "observation space Text"),
-        (lambda: Scripted(None, actions=Box(0, 5, (1,), int)), "action space Box"),
+        (lambda: Scripted(None, actions=Tuple([Box(0, 1), Discrete(2)])), "action space Tuple"),
         (lambda: Scripted(None, Box(0, 255, (210, 160, 3), "uint8")), "100,800 numbers"),
-        (lambda: Scripted(None, MultiDiscrete([1000] * 3)), "1,000,000,000 values"),
         (lambda: Scripted(lambda *_: (7, 0, False)), r"value 7 is not in Discrete\(1\)"),
         (lambda: Scripted(lambda *_: (0, np.nan, False)), "reward of nan"),
         (lambda: Scripted(lambda *_: ([np.nan], 0, False), Box(0, 1), first=[0]), "finite numbers"),
         (lambda: Scripted(None, mask=lambda _: [0, 0]), "action_mask"),
-        (lambda: gymnasium.make_vec("CartPole-v1", 2), "Expected one gymnasium.Env"),
+        (object, "Expected a gymnasium.Env or a VectorEnv"),
         (lambda: Scripted(lambda *_: (0, np.ones(2), False)), "not one finite number"),
         (
             lambda: Scripted(lambda *_: {}["key"]),

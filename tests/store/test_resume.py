@@ -12,7 +12,9 @@ from support import ROOT, Scripted, curves, problem, spawn, summary, wait_until
 
 from nbwpg_torch import InputError, from_arrays, load_policy, train, write_mdp
 from nbwpg_torch.experiments import run as run_module
-from nbwpg_torch.experiments.run import open_run
+from nbwpg_torch.experiments.run import new_run, resumed_run
+from nbwpg_torch.store.folder import Folder
+from nbwpg_torch.store.storage import FORMAT
 from nbwpg_torch.training.config import Config
 
 # Saves after every iteration, and sends itself a signal inside the chosen write.
@@ -33,10 +35,10 @@ main(sys.argv[3:])
 
 
 def stop_halfway(config, **options):
-    run = open_run(config, "run", None, **options)
+    run = new_run(config, "run", **options)
 
     def interrupt(_):
-        if run.trainer.iteration == run.trainer.iterations // 2:
+        if run.trainer.iteration == run.trainer.plan.iterations // 2:
             signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):
@@ -59,10 +61,12 @@ def assert_same_run(first, second):
         {"env": "queue", "steps": 10_000},
         {"env": "B2", "policy": "mlp", "steps": 10_000},
         {"env": "B1", "preset": "paper-sampled", "inner_iterations": 30},
+        {"env": "criss-cross", "steps": 20_000, "critic": "network"},
+        {"env": "lost-sales", "steps": 20_000},
     ],
     ids=str,
 )
-@pytest.mark.filterwarnings("ignore:Rollouts")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_stopped_run_resumes_to_the_same_result(settings):
     train(run_dir="whole", **settings)
     stop_halfway(Config(**settings))
@@ -112,7 +116,7 @@ def test_a_gymnasium_run_keeps_what_it_learned(space, shown):
         return Scripted(lambda t, state, action: (shown, float(action), False), space, first=shown)
 
     stopped = stop_halfway(Config(steps=4_000), env=make).trainer
-    resumed = open_run(Config(), None, "run", make)
+    resumed = resumed_run(Folder(Path("run"), "run"), {}, env=make)
     assert torch.equal(resumed.trainer.theta, stopped.theta)
     before, after = (t.evaluate() for t in (stopped, resumed.trainer))
     assert torch.equal(before.q_b, after.q_b)
@@ -180,15 +184,15 @@ def test_settings_edited_under_a_checkpoint_are_noticed(name, value):
 
 def test_a_newer_format_is_refused():
     train("B1", steps=100, run_dir="run")
-    torch.save({"format": 2}, "run/checkpoint.pt")
-    with pytest.raises(InputError, match=r"format 2.*Upgrade"):
+    torch.save({"format": FORMAT + 1}, "run/checkpoint.pt")
+    with pytest.raises(InputError, match=f"format {FORMAT + 1}.*Upgrade"):
         load_policy("run")
 
 
 def test_numpy_settings_are_stored_as_plain_values():
     settings = {"seed": np.int64(3), "steps": np.float64(1e3), "init": np.array([1, 2], "float32")}
     train(np.str_("B1"), run_dir=Path("run"), **settings)
-    assert torch.load("run/checkpoint.pt", weights_only=True)["format"] == 1
+    assert torch.load("run/checkpoint.pt", weights_only=True)["format"] == FORMAT
     stored = json.loads(Path("run/config.json").read_text())["config"]
     assert [stored[name] for name in settings] == [3, 1000, [1, 2]]
 

@@ -11,7 +11,7 @@ from support import Hidden, problem, rows
 
 from nbwpg_torch import MDP, from_arrays, solve, train
 from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.optim import advantages
+from nbwpg_torch.optim import ties
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.training.loop import Start
 
@@ -107,7 +107,8 @@ def test_exploration_finds_a_reward_at_the_end_of_a_long_corridor():
 def test_many_small_ties_do_not_add_up_to_a_large_loss(monkeypatch):
     mdp = random_mdp(0, states=300)
     best, guarded = solve(mdp).gain, rows(mdp, seeds=1, steps=100_000)["gain"]
-    monkeypatch.setattr(advantages, "_POOLED_SIGNIFICANCE", np.inf)
+    monkeypatch.setattr(ties, "_POOLED_SIGNIFICANCE", np.inf)
+    monkeypatch.setattr(ties, "_SHARE_OF_SPREAD", np.inf)
     assert best - guarded < (best - rows(mdp, seeds=1, steps=100_000)["gain"]) / 2
 
 

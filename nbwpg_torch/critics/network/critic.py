@@ -28,7 +28,8 @@ _POWER = 1
 _INERTIA = (2500, 30)
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
-_LONG_LIFE = 1000  # steps. An ending costs at most this much gain, unless rollouts last longer.
+_LIVES = (100, 1000)
+_LP = 1
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,7 @@ class NetworkCritic(Critic):
         self.steps += self.fresh
         self.features.restandardise(experience.observation)
         if self.window is not None and self.fresh < self._kept:
-            experience = Steps.joined(self.window[self.fresh - self._kept :], experience)
+            experience = Steps.joined(self.window.last(self._kept - self.fresh), experience)
         self.window = experience
         self.exploring = self.exploring and exploration.is_uninformed(
             experience, self._axes, self._sampler.episodes.terminated, self.steps / self._budget
@@ -84,17 +85,18 @@ class NetworkCritic(Critic):
         steps = self.window
         assert steps is not None
         columns = steps.available[None], steps.observation, steps.action
-        choices = Choices(*map(torch.from_numpy, columns), axes=self._axes)  # type: ignore[misc]
+        available, observations, actions = map(torch.from_numpy, columns)
+        choices = Choices(available, observations, actions, self._axes)
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
 
         # An ending leads back to the start, at the cost of a whole episode's return.
         start, ending = (
             self.features(self._sampler.starts).mean(0, keepdim=True),
-            _ending_cost(steps),
+            _ending_cost(steps, self.steps / self._budget),
         )
         breaks = self.features(steps.next_observation[~steps.follows])
-        breaks[steps.absorbed[~steps.follows]] = start
+        breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
         reward = steps.reward - ending * steps.absorbed
         if self.exploring:
             reward = exploration.novelty(steps, self.features.normaliser)
@@ -116,7 +118,7 @@ class NetworkCritic(Critic):
         mixing_time = 2 * v_1.std() / max(v_b.std() * pace, 1e-300)  # v_1 sums v_b while it fades
 
         recent = slice(-max(self.fresh, _RECENT), None)
-        latest = steps[recent]
+        latest = steps.take(recent)
         lasting = _share_lasting(steps)
         late, rollouts = _after_mixing(latest, mixing_time)
         stationary = lasting * late / pace
@@ -167,7 +169,7 @@ class NetworkCritic(Critic):
         self.mixing_time = float(at.mixing_time)
 
     def state_dict(self) -> dict[str, Any]:
-        kept = () if self.window is None else self.window[-self._kept :]
+        kept = () if self.window is None else self.window.last(self._kept)
         return super().state_dict() | {"window": [torch.tensor(column) for column in kept]}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
@@ -177,14 +179,15 @@ class NetworkCritic(Critic):
         )
 
 
-def _ending_cost(steps: Steps) -> float:
+def _ending_cost(steps: Steps, progress: float) -> float:
     """An episode's total reward is g / rho, where rho is the rate of endings on the chain that
     restarts. Its gradient is that of g - (g / rho) rho, so each ending costs g / rho.
 
     As endings become rare that grows without bound, and one of them would decide the step.
     """
     life = len(steps.reward) / max(steps.absorbed.sum(), 1)
-    return float(steps.reward.mean() * min(life, max(_LONG_LIFE, steps.age.max() + 1)))
+    first, last = _LIVES[0], max(_LIVES[1], steps.age.max() + 1)
+    return float(steps.reward.mean() * min(life, first * (last / first) ** (progress**_LP)))
 
 
 def _share_lasting(steps: Steps) -> float:
@@ -193,7 +196,7 @@ def _share_lasting(steps: Steps) -> float:
 
 
 def _after_mixing(steps: Steps, mixing_time: float) -> tuple[Floats, float]:
-    """[N] equal weights on the steps that stand for mu, and how many rollouts the rest amount to."""
+    """[N] equal weights on the steps that stand for mu, and how many rollouts the rest make."""
     warm = min((steps.age.max() + 1) // 2, max(16, 5 * mixing_time))
     late = steps.age >= warm
     return late / late.sum(), max((steps.age == 0).sum(), (~late).sum() / max(warm, 1), 1)

@@ -16,7 +16,7 @@ _MOST_ROWS = 4096
 
 def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bool:
     """Whether the rewards so far are constant, or a cost of the action alone."""
-    going = steps[~steps.absorbed][-_MOST_ROWS:]
+    going = steps.take(~steps.absorbed).last(_MOST_ROWS)
     if endings >= _ENOUGH_ENDINGS or len(going.reward) < 2 or not _persists(going):
         return False
     reward = going.reward - going.reward[0]

@@ -15,6 +15,7 @@ from nbwpg_torch.policies.perceptron import Pass, layers_of
 from nbwpg_torch.stateful import Stateful
 
 _UPDATES, _MINIBATCH, _RATE = 60, 256, 3e-3
+_RIDGE = 1e-4
 _EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
 
 
@@ -77,13 +78,13 @@ class Features(Stateful):
         features, values = self(observations[::every]).double(), values[::every]
         features = features - features.mean(0)
         gram = features.T @ features
-        ridge = (1e-4 * gram.trace() + 1e-12) * torch.eye(len(gram), dtype=gram.dtype)
+        ridge = (_RIDGE * gram.trace() + 1e-12) * torch.eye(len(gram), dtype=gram.dtype)
         self.prior = torch.linalg.solve(gram + ridge, features.T @ (values - values.mean(0)))
 
 
 @compiled
 def _adam(weights: Any, gradient: Any, first: Any, second: Any, updates: int, rate: float) -> None:
-    """Kingma and Ba's update. A call of torch's own takes as long as a whole pass of this network."""
+    """Kingma and Ba's update. torch's own takes as long as a whole pass of this network."""
     length, scale = np.float32(rate / (1 - 0.9**updates)), np.float32(1 / (1 - 0.999**updates))
     for k in range(len(weights)):
         first[k] += np.float32(0.1) * (gradient[k] - first[k])

@@ -121,7 +121,7 @@ def _assemble(
     features: Any, mean: Any, breaks: Any, follows: Any, duration: Any,
     ratio: Any, trace: float, traces: Any, change: Any,
 ) -> None:  # fmt: skip
-    """Fill in each row's trace, and its features less the next state's. The constant comes first."""
+    """Fill in each row's trace, and its features less the next state's. The constant is first."""
     running, decay, used = np.zeros(traces.shape[1], np.float32), np.float32(0), 0
     for row in range(len(features)):
         here, weight = features[row], np.float32(ratio[row])

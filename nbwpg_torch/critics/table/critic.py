@@ -35,12 +35,12 @@ class TableEvaluation(Evaluation):
 
 
 class TableCritic(Critic):
-    saved = ("counts", "explorer", "exposure")
+    saved: tuple[str, ...] = ("counts", "explorer", "exposure")
 
     def __init__(self, available: Flags, widening: float = WIDENING, timed: bool = False) -> None:
         """`available` [B, S, A] is the sampler's own array, which it fills in as it meets masks."""
         self.available, self._widening = available, widening
-        self.counts = Counts(*available.shape, timed)
+        self.counts = Counts(len(available), available.shape[1], available.shape[2], timed)
         self.explorer = Explorer(*self.counts.shape)
         self.exposure = torch.zeros(available.shape[:2], dtype=torch.float64)
 

@@ -1,5 +1,7 @@
 """Where the table critic wants its next samples, and how long their rollouts should be."""
 
+from typing import Any
+
 import numpy as np
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE
@@ -24,7 +26,7 @@ class Explorer(Stateful):
     def __init__(self, runs: int, states: int, actions: int) -> None:
         # Each is the worth of sampling a pair, and then what lies beyond it.
         self.stakes, self.uncertainty = np.zeros((2, runs, states, actions))
-        self.unfamiliar = np.ones(runs, bool)  # whether some pair has hardly been tried
+        self.unfamiliar: Any = np.ones(runs, bool)  # whether some pair has hardly been tried
         self.rollout_length = np.full((runs, states), 16)  # by the state that a rollout is in
 
     def grow(self, extra: int) -> None:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import splu
 
-from nbwpg_torch.exact.visits import spreads_quickly
 from nbwpg_torch.mdp.model import Floats, Integers
 
 RIDGE = 1e-7
@@ -32,7 +32,7 @@ class Resolvent:
         self._lazy = None
         if self._states > 1000:
             lazy = sparse.csr_array((self._diagonal - self._entries / 2, self._where))
-            self._lazy = lazy if spreads_quickly(lazy) else None
+            self._lazy = lazy if _spreads_quickly(lazy) else None
 
     def solve(self, vectors: Floats, transposed: bool = False) -> Floats:
         """For `vectors` [B, S, ...]."""
@@ -52,6 +52,14 @@ class Resolvent:
             relax=1,
             panel_size=1,
         )
+
+
+def _spreads_quickly(moves: sparse.csr_array) -> bool:
+    """Whether a few steps lead to most states."""
+    size, layout = moves.shape[0], (part.astype(np.int32) for part in (moves.indices, moves.indptr))
+    graph = sparse.csr_array((moves.data, *layout), moves.shape)  # older SciPy needs int32
+    steps = dijkstra(graph, indices=np.arange(1, 4) * size // 4, unweighted=True, limit=14)
+    return bool(np.isfinite(steps).sum(1).max() > min(size / 2, 2000))
 
 
 def _series(lazy: Any, vectors: Floats) -> Floats | None:

@@ -108,7 +108,7 @@ def test_counts_equal_a_direct_tally_however_the_batches_are_cut(seed, cut):
     state, action, following, age = (rng.integers(n, size=(2, 60)) for n in (3, 2, 4, 5))
     reward, counts = 1000 + rng.normal(size=(2, 60)), Counts(2, 3, 2)
     for part in (slice(cut), slice(cut, None)):
-        columns = (column[:, part] for column in (state, action, reward, following, age))
+        columns = (column[:, part] for column in (state, action, reward, following, age, 0 * age))
         counts.add(Transitions.from_columns(columns))
     for run, edge in np.argwhere(counts.moments[..., 0]):
         seen = reward[run][((state * 2 + action) * 4 + following)[run] == counts.edges[edge]]

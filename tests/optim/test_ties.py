@@ -1,0 +1,61 @@
+"""Gain comes first: what may count as a tie, and what a tie may cost."""
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from support import problem, rows
+
+from benchmarks.generated import KINDS, tempting, with_penalty
+from nbwpg_torch import MDP, solve, train
+
+
+@settings(max_examples=10)
+@given(st.sampled_from(KINDS), st.integers(0, 10_000))
+@pytest.mark.filterwarnings("ignore:The best policy")
+def test_the_default_keeps_the_gain_that_the_gain_objective_finds(kind, seed):
+    default, alone = (
+        train(tempting(kind, seed), seed=seed, steps=100_000, objective=name).summary
+        for name in ("barrier", "gain")
+    )
+    assert default["exact"]["gain"] >= alone["exact"]["gain"] - default["gain_tolerance"] - 1e-9
+
+
+@pytest.mark.parametrize(("penalty", "delayed"), [(1e2, False), (1e12, False), (1e12, True)])
+@pytest.mark.parametrize("name", ["B1", "B3", "queue", "lure"])
+def test_a_useless_action_with_a_huge_penalty_changes_nothing(name, penalty, delayed):
+    best, found = solve(problem(name)), rows(with_penalty(problem(name), penalty, delayed), seeds=2)
+    assert found["gain"] == pytest.approx(best.gain, abs=0.002)
+    assert found["bias"] == pytest.approx(best.bias, abs=0.05)
+
+
+def wearing_out():
+    """Keep a machine, at a growing risk of a dear failure, or replace it."""
+    risks = [0.0002, 0.0005, 0.004, 0.02, 0.05]
+    keep = [(age, 0, min(age + 1, 4), 1 - risk, 0) for age, risk in enumerate(risks)]
+    fail = [(age, 0, 0, risk, -800) for age, risk in enumerate(risks)]
+    return MDP.from_outcomes(keep + fail + [(age, 1, 0, 1, -3) for age in range(5)])
+
+
+def test_a_rare_dear_failure_is_not_taken_for_a_tie():
+    found = rows(wearing_out(), seeds=10)
+    assert np.mean(abs(found["gain"] - solve(wearing_out()).gain) < 1e-6) >= 0.9
+
+
+def test_the_tolerance_bounds_what_is_given_up_and_zero_trusts_the_estimates():
+    trusting, usual = (rows("queue", seeds=20, steps=300_000, tie_tolerance=x) for x in (0, None))
+    assert usual["solved"].all()
+    assert 0.15 <= trusting["solved"].mean() <= 0.85  # the tie falls to the noise
+    assert trusting["gain"] == pytest.approx(30, abs=0.05)
+
+
+@pytest.mark.parametrize("scale", [1, 1e6])
+def test_the_default_tolerance_follows_the_reward_s_unit(scale):
+    mdp = MDP.from_outcomes([(0, 0, 1, 1, 7 * scale), (1, 0, 0, 1, 3 * scale)])
+    assert train(mdp, steps=1_000).summary["tie_tolerance"] == pytest.approx(0.02 * scale)
+
+
+def test_a_large_gain_at_risk_draws_a_warning_that_more_steps_remove():
+    with pytest.warns(UserWarning, match="cannot yet tell some actions apart. Raise --steps"):
+        train(wearing_out(), steps=5_000)
+    assert train(wearing_out(), steps=2_000_000).summary["warnings"] == []

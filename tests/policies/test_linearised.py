@@ -1,0 +1,79 @@
+"""The hand-written derivatives and distributions, against autograd and torch's own."""
+
+import numpy as np
+import pytest
+import torch
+from torch import nn
+
+from nbwpg_torch.policies import distributions
+from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
+from nbwpg_torch.policies.linearised import ByAutograd, ByHand
+from nbwpg_torch.policies.modules import MLP, Gaussian
+from nbwpg_torch.policies.normaliser import Normaliser
+from nbwpg_torch.policies.perceptron import Pass, layers_of
+from nbwpg_torch.policies.scores import SampledScores, Scores
+
+CLOSE = {"atol": 1e-4, "rtol": 1e-4, "check_dtype": False}
+
+
+def built_in(axes):
+    network = MLP(3, sum(axes), 8) if axes else Gaussian(MLP(3, 2, 8), 2)
+    actor = Actor(nn.Sequential(Normaliser(3), network), 3)
+    return actor, torch.randn_like(flat_parameters(actor.module)) / 2
+
+
+@pytest.mark.parametrize("axes", [(), (4,)])
+def test_both_products_of_the_jacobian_match_autograd(axes):
+    (actor, theta), seen = built_in(axes), torch.randn(9, 3).double()
+    ours, theirs = (
+        actor.linearised(theta)(seen),
+        ByAutograd(lambda at: actor.outputs(at, seen), theta),
+    )
+    assert isinstance(ours, ByHand)
+    change, direction = torch.randn(9, 4), torch.randn_like(theta)
+    torch.testing.assert_close(ours.outputs, theirs.outputs, **CLOSE)
+    torch.testing.assert_close(ours.pull(change), theirs.pull(change), **CLOSE)
+    torch.testing.assert_close(ours.push(direction), theirs.push(direction), **CLOSE)
+
+
+def test_the_features_gradient_matches_autograd():
+    network = nn.Sequential(nn.Linear(3, 5), nn.SiLU(), nn.Linear(5, 5), nn.SiLU(), nn.Linear(5, 2))
+    weights, seen, change = flat_parameters(network).float(), torch.randn(7, 3), torch.randn(7, 2)
+    gradient, sizes = torch.empty_like(weights), (3, 5, 5, 2)
+    Pass(layers_of(weights, sizes), seen, silu=True).pull(change, layers_of(gradient, sizes))
+    (network(seen) * change).sum().backward()
+    expected = torch.cat([part.grad.flatten() for part in network.parameters()])
+    torch.testing.assert_close(gradient, expected, **CLOSE)
+
+
+@pytest.mark.parametrize("axes", [(), (4,), (2, 3)])
+def test_sampled_scores_give_the_gradient_and_the_fisher_of_the_drawn_actions(axes):
+    actor, theta = built_in(axes)
+    seen = torch.randn(4, 3).double().repeat(10_000, 1)
+    available = np.ones((len(seen), sum(axes) or 2), bool)
+    available[::4, 0] = False
+    outputs = actor.acting(theta)(seen.numpy())
+    actions, drawn = distributions.draw(outputs, available, axes, np.random.default_rng(0))
+    choices = Choices(torch.tensor(available)[None], seen, torch.tensor(actions), axes)
+    assert not axes or actions[::4, 0].all()
+    np.testing.assert_allclose(actor.log_probs(theta[None], choices).flatten(), drawn, atol=1e-3)
+    ours, plain = SampledScores(actor, theta[None], choices), Scores(actor, theta[None], choices)
+    plain.dense = False
+    values, vector = (
+        torch.randn(1, len(seen), 1).double() / 200,
+        torch.randn_like(theta)[None, :, None],
+    )
+    torch.testing.assert_close(ours.gradient(values), plain.gradient(values), atol=1e-3, rtol=1e-3)
+    weighting = torch.ones(1, len(seen)).double()
+    expected, found = (scores.fisher_times(weighting, vector) for scores in (plain, ours))
+    assert (found - expected).norm() < 0.06 * expected.norm()
+
+
+def test_new_statistics_leave_the_policy_as_it_was():
+    (actor, theta), random = built_in((4,)), np.random.default_rng(0)
+    first, second = random.normal(5, 2, (2, 100, 3)) * [[[1]], [[1.5]]]
+    theta = actor.restandardise(theta[None], first)
+    before, mean = actor.acting(theta[0])(second), actor.module[0].mean.clone()
+    theta = actor.restandardise(theta, second)
+    assert (actor.module[0].mean > mean + 0.3).all()
+    np.testing.assert_allclose(actor.acting(theta[0])(second), before, atol=1e-5)
