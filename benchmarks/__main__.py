@@ -5,20 +5,36 @@ from pathlib import Path
 
 import tyro
 
-from benchmarks import control, critics, finite, peers, priority, speed
+from benchmarks import (
+    control,
+    critics,
+    finite,
+    operations,
+    peers,
+    priority,
+    solver,
+    speed,
+    third_party,
+)
 from benchmarks.harness import Bench
 
 SECTIONS = {
+    "headline": operations.headline,
+    "operations": operations.operations,
+    "long": operations.long_runs,
+    "discounting": peers.discounting,
+    "peers": peers.peers,
+    "control": control.control,
+    "mujoco": control.mujoco,
+    "third-party": third_party.third_party,
     "grid": finite.grid,
     "problems": finite.problems,
+    "vector-ties": operations.vector_ties,
     "priority": priority.priority,
     "gymnasium": finite.toy_text,
     "weightings": critics.weightings,
-    "control": control.control,
-    "critics": critics.candidates,
-    "peers": peers.peers,
+    "solver": solver.solver,
     "speed": speed.speed,
-    "solver": speed.solver,
     "scaling": speed.scaling,
 }
 

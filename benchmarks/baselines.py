@@ -1,6 +1,7 @@
 """Stable-Baselines3's PPO and sb3-contrib's TRPO, at their defaults, on one thread like ours."""
 
 import time
+from collections.abc import Callable
 from typing import Any
 
 import gymnasium
@@ -8,19 +9,25 @@ import torch
 
 
 def train_peer(
-    algorithm: str, env: gymnasium.Env, steps: int, seed: int, **settings: Any
+    algorithm: str, make: Callable[[], gymnasium.Env], copies: int, steps: int, seed: int
 ) -> tuple[Any, float]:
-    """The trained model, and the seconds that its learning took."""
+    """The trained model, and the CPU seconds that each step of its learning took."""
     from sb3_contrib import TRPO
     from stable_baselines3 import PPO
+    from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     torch.set_num_threads(1)
-    model = {"PPO": PPO, "TRPO": TRPO}[algorithm]("MlpPolicy", env, seed=seed, **settings)
-    began = time.perf_counter()
+    env = DummyVecEnv([make] * copies)
+    if isinstance(env.observation_space, gymnasium.spaces.Box):  # as their manual advises
+        env = VecNormalize(env)
+    # Their default of 2,048 steps between updates is for one copy, and is shared out here.
+    learner = {"PPO": PPO, "TRPO": TRPO}[algorithm]
+    model = learner("MlpPolicy", env, seed=seed, n_steps=2048 // copies)
+    began = time.process_time()
     model.learn(steps)
-    return model, time.perf_counter() - began
+    return model, (time.process_time() - began) / model.num_timesteps
 
 
-def continuing(name: str) -> gymnasium.Env:
-    """A built-in problem, cut into rollouts. The peers bootstrap across a time limit."""
-    return gymnasium.make(f"nbwpg/{name}-v0", max_episode_steps=100)
+def likeliest(model: Any, observations: Any) -> Any:
+    """For a batch of the environment's own observations."""
+    return model.predict(model.env.normalize_obs(observations), deterministic=True)[0]

@@ -89,7 +89,7 @@ def problems(bench: Bench) -> None:
     publish(
         "problems", (*headers, "solved without q_1", "solved by `mlp`", "its worst gain loss"), rows
     )
-    _draw_headline()
+    _draw_ties()
 
 
 def toy_text_run(name: str, seed: int) -> dict[str, Any]:
@@ -125,8 +125,8 @@ def toy_text(bench: Bench) -> None:
     publish("gymnasium", ("environment", "steps", "solved", "largest error in bias"), rows)
 
 
-def _draw_headline() -> None:
-    """Exact values along 20 runs on the two problems that the README describes."""
+def _draw_ties() -> None:
+    """Exact values along 20 runs on a trap and on a tie."""
     figure = Figure(figsize=(9, 3.1), layout="constrained")
     panels = [  # each with a rival's actions: take the lure; admit while under two jobs
         ("lure", "gain", np.ones(2, int), "any discount below 0.9966", "the best long run"),
@@ -155,4 +155,4 @@ def _draw_headline() -> None:
             ylabel=f"exact {quantity}",
         )
         axes.legend(fontsize=8, loc="center right" if name == "lure" else "upper right")
-    figure.savefig(IMAGES / "headline.png", dpi=100)
+    figure.savefig(IMAGES / "ties.png", dpi=100)

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import re
+import statistics
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -13,6 +14,7 @@ from nbwpg_torch.experiments.workers import run_jobs
 
 ROOT = Path(__file__).parent.parent
 RESULTS, IMAGES = ROOT / "docs/results.md", ROOT / "docs/images"
+SEEDS = range(200, 1000)  # the defaults were chosen on lower ones
 
 
 @dataclass(frozen=True)
@@ -30,6 +32,18 @@ class Bench:
             paths[index].write_text(json.dumps(result))
             print(jobs[index].func.__name__, *jobs[index].args, str(result)[:80], flush=True)
         return [json.loads(path.read_text()) for path in paths]
+
+    def by_seed(self, jobs: Sequence[partial], count: int = 3) -> list[list[Any]]:
+        """Each job's results, with each of the first seeds as its last argument."""
+        results = self.run([partial(job, seed) for job in jobs for seed in SEEDS[:count]])
+        return [results[first : first + count] for first in range(0, len(results), count)]
+
+
+def spread(values: Sequence[float], form: str) -> str:
+    """The median, and the range."""
+    if len(values) == 1:
+        return f"{values[0]:{form}}"
+    return f"{statistics.median(values):{form}} ({min(values):{form}} to {max(values):{form}})"
 
 
 def publish(name: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -1,59 +1,59 @@
-"""PPO and TRPO at three discounts, beside us, on built-in problems and with one budget."""
+"""What discounting loses at its very best, and PPO and TRPO beside us on lost sales."""
 
-import time
 from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
+from gymnasium.wrappers import TimeLimit
 
-from benchmarks.baselines import continuing, train_peer
-from benchmarks.harness import Bench, publish
-from nbwpg_torch import solve, train
-from nbwpg_torch.exact.evaluation import evaluate
+from benchmarks.baselines import likeliest, train_peer
+from benchmarks.harness import Bench, publish, spread
+from benchmarks.operations import PLAIN, STEPS, exact_cost, plain_run
+from nbwpg_torch.exact.discounting import discounted_solution
+from nbwpg_torch.exact.solver import optimal_series, solution_of
 from nbwpg_torch.problems.catalogue import PROBLEMS
+from nbwpg_torch.problems.models import model_of
+from nbwpg_torch.store.wording import losses
 
-NAMES, SEEDS, STEPS = ("B3", "lure", "queue"), (1000,), 51_200
 DISCOUNTS = (0.9, 0.99, 0.999)
+CASE, EQUAL_STEPS = "lost sales, lead 4, penalty 9", 500_000
 
 
-def judge(name: str, policy: Any, seconds: float) -> dict[str, Any]:
-    problem = PROBLEMS[name]
-    mdp = problem.build()
-    values, best = evaluate(mdp, np.stack([policy, np.eye(2)[policy.argmax(-1)]])), solve(mdp)
-    solved = abs(values.gain - best.gain) <= problem.gain_tolerance
-    solved &= abs(values.bias - best.bias) <= problem.bias_tolerance
-    return {"solved": solved.tolist(), "seconds": seconds}
+def discounting(bench: Bench) -> None:
+    models = {name: problem.build() for name, problem in PROBLEMS.items()}
+    models |= {name: model_of(problem) for name, (problem, _) in PLAIN.items()}
+    rows = []
+    for name, mdp in models.items():
+        optimal, cells = optimal_series(mdp), []
+        best = vars(solution_of(optimal))
+        for discount in DISCOUNTS:
+            gain, bias = losses(best, vars(discounted_solution(optimal, discount)))
+            share = f"{100 * gain / abs(best['gain'] or 1):.2g}% of gain"
+            cells.append(share if bias is None else f"{bias:.3g} of bias" if bias else "0")
+        rows.append((name, *cells))
+    publish("discounting", ("problem", *(f"discount {each}" for each in DISCOUNTS)), rows)
 
 
-def our_run(name: str, seed: int, policy: str | None) -> dict[str, Any]:
-    began = time.perf_counter()
-    table = train(name, policy=policy, seed=seed, steps=STEPS).summary["policy"]
-    seconds = time.perf_counter() - began
-    return judge(name, np.array([list(row.values()) for row in table.values()]), seconds)
-
-
-def peer_run(name: str, seed: int, algorithm: str, discount: float) -> dict[str, Any]:
-    env = continuing(name)
-    model, seconds = train_peer(algorithm, env, STEPS, seed, gamma=discount)
-    logits = model.policy.get_distribution(
-        torch.arange(env.observation_space.n)
-    ).distribution.logits
-    return judge(name, logits.detach().double().softmax(-1).numpy(), seconds)
+def peer_run(algorithm: str, seed: int) -> dict[str, Any]:
+    """The peers bootstrap across the time limit."""
+    problem, make = PLAIN[CASE]
+    model, pace = train_peer(algorithm, lambda: TimeLimit(make(True), 1000), 8, EQUAL_STEPS, seed)
+    cost = exact_cost(problem, lambda states: likeliest(model, states.astype("float32"))[:, None])
+    return {"cost": cost, "seconds": pace * EQUAL_STEPS}
 
 
 def peers(bench: Bench) -> None:
-    methods = [("ours", our_run, (None,)), ("ours, `--policy mlp`", our_run, ("mlp",))]
-    methods += [
-        (f"{a}, discount {d}", peer_run, (a, d)) for a in ("TRPO", "PPO") for d in DISCOUNTS
+    methods = [(name, EQUAL_STEPS, partial(peer_run, name)) for name in ("TRPO", "PPO")]
+    methods += [("ours", EQUAL_STEPS, partial(plain_run, CASE, True, steps=EQUAL_STEPS))]
+    methods += [("ours", STEPS, partial(plain_run, CASE, True))]
+    rows, results = [], bench.by_seed([job for *_, job in methods])
+    speeds = [
+        m[1] / np.median([r["seconds"] for r in runs])
+        for m, runs in zip(methods, results, strict=True)
     ]
-    cases = [(name, seed) for name in NAMES for seed in SEEDS]
-    results = bench.run([partial(f, *case, *more) for _, f, more in methods for case in cases])
-    rows = []
-    for index, (label, _, _) in enumerate(methods):
-        runs = results[index * len(cases) : (index + 1) * len(cases)]
-        shares = np.reshape([run["solved"] for run in runs], (len(NAMES), -1, 2)).mean(1)
-        seconds = np.median([run["seconds"] for run in runs])
-        cells = (f"{stochastic:.0%} / {greedy:.0%}" for stochastic, greedy in shares)
-        rows.append((label, *cells, f"{STEPS:,}", f"{seconds:.1f} s"))
-    publish("peers", ("method", *NAMES, "steps", "median time"), rows)
+    for (name, steps, _), runs, speed in zip(methods, results, speeds, strict=True):
+        gaps = spread(
+            [100 * (run["cost"] / PLAIN[CASE][0].optimal_cost - 1) for run in runs], ".2f"
+        )
+        rows.append((name, f"{steps:,}", gaps, f"{speed:,.0f}", f"{speed / speeds[0]:.1f}"))
+    publish("peers", ("method", "steps", "gap, %", "steps a CPU second", "beside TRPO"), rows)

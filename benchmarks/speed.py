@@ -5,28 +5,25 @@ import subprocess
 import sys
 import tempfile
 import time
-import warnings
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
+import gymnasium
 import numpy as np
-from scipy import sparse
 
-from benchmarks.baselines import continuing, train_peer
+from benchmarks.baselines import train_peer
 from benchmarks.finite import grid_rows
 from benchmarks.harness import ROOT, Bench, publish
-from nbwpg_torch import MDP, solve, train, write_mdp
-from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.problems.catalogue import PROBLEMS, queue
+from nbwpg_torch import MDP, train, write_mdp
+from nbwpg_torch.problems.catalogue import queue
 
 STEPS = 128_000
-WIDE = """
-from torch import nn
-def Wide(inputs, outputs):
-    layers = nn.Linear(inputs, 1000), nn.Linear(1000, 1000), nn.Linear(1000, outputs)
-    return nn.Sequential(layers[0], nn.Tanh(), layers[1], nn.Tanh(), layers[2])
+PLAIN = """
+from benchmarks.plain import LostSales
+from nbwpg_torch import train
+train(lambda: LostSales(4, 9, box=True), steps=20_000_000, run_dir="run")
 """
 # A child's peak memory starts from its parent's, so a small process stands between.
 MEASURE = """
@@ -59,7 +56,8 @@ def command(*arguments: Any) -> tuple[float, float]:
 
 
 def speed(bench: Bench) -> None:
-    _, trpo = train_peer("TRPO", continuing("B3"), STEPS, 0)
+    make = partial(gymnasium.make, "nbwpg/B3-v0", max_episode_steps=100)
+    trpo = STEPS * train_peer("TRPO", make, 1, STEPS, 0)[1]
     train("B3", steps=100)  # loads the compiled kernels, as TRPO's time leaves out its imports
     with tempfile.TemporaryDirectory() as folder:
         mlp = timed(
@@ -89,55 +87,25 @@ def speed(bench: Bench) -> None:
     publish("speed", ("what", "time", "ratio"), rows)
 
 
-def solver(bench: Bench) -> None:
-    from mdptoolbox.mdp import RelativeValueIteration
-
-    def peer(chances: Any, mdp: MDP) -> Any:
-        iteration = RelativeValueIteration(chances, mdp.expected_reward)
-        iteration.run()
-        return iteration.policy
-
-    models = {name: PROBLEMS[name].build() for name in ("B3", "queue-completion", "access-control")}
-    models |= {f"queue, {2 * n:,} states": queue(n - 1) for n in (21, 500, 2_500)}
-    rows = []
-    for name, mdp in models.items():
-        matrices = [sparse.csr_matrix(mdp.transitions[action::2]) for action in range(2)]
-        forms = [matrices] + [np.stack([m.toarray() for m in matrices])] * (len(mdp.states) <= 1000)
-        repeats = 21 if len(mdp.states) < 100 else 1
-        with warnings.catch_warnings(action="ignore"):
-            theirs = min(timed(partial(peer, form, mdp), repeats) for form in forms)
-            values = evaluate(mdp, np.eye(2)[None, list(peer(forms[-1], mdp))])
-        best, ours = solve(mdp), timed(partial(solve, mdp), 21)
-        optimal = np.allclose([values.gain[0], values.bias[0]], [best.gain, best.bias])
-        rows.append(
-            (name, f"{1000 * ours:.1f} ms", f"{1000 * theirs:,.1f} ms", "yes" if optimal else "no")
-        )
-    publish("solver", ("model", "`solve`", "pymdptoolbox", "is its policy bias-optimal?"), rows)
-
-
 def scaling(bench: Bench) -> None:
     with tempfile.TemporaryDirectory() as folder:
-        wide = Path(folder, "wide.py")
-        wide.write_text(WIDE)
-        files = {states: Path(folder, f"{states}.csv") for states in (500, 5_000, 10_000, 100_000)}
+        files = {states: Path(folder, f"{states}.csv") for states in (5_000, 100_000)}
         for states, path in files.items():
             write_mdp(queue(states // 2 - 1), path)
+        lattice = "--env", "criss-cross", "--env-kwargs", "cap=20", "--critic", "table"
         tangle, rng = Path(folder, "tangle.csv"), np.random.default_rng(0)
         moves = ((s, a, n) for s, a in np.ndindex(5_000, 2) for n in rng.integers(5_000, size=3))
         write_mdp(MDP.from_outcomes((*move, 1 / 3, rng.normal()) for move in moves), tangle)
         cases = {
-            "`solve`, a queue of 10,000 states": ("solve", "--env", files[10_000], "--json"),
             "`solve`, a queue of 100,000 states": ("solve", "--env", files[100_000], "--json"),
-            "`train`, a queue of 500 states": ("train", "--env", files[500]),
             "`train`, a queue of 5,000 states": ("train", "--env", files[5_000]),
+            "`train`, a table on a lattice of 9,261 states": ("train", *lattice),
             "`train`, 5,000 states linked at random": ("train", "--env", tangle),
-            "`train`, B3, 2M steps": ("train", "--env", "B3", "--steps", 2_000_000),
             "`train`, B3, 20M steps": ("train", "--env", "B3", "--steps", 20_000_000),
-            "`sweep`, B3, 100 seeds": ("sweep", "--env", "B3", "--seeds", 100, "--out", "out"),
             "`sweep`, B3, 1,000 seeds": ("sweep", "--env", "B3", "--seeds", 1_000, "--out", "out"),
-            "`train`, B3, 1M parameters": ("train", "--env", "B3", "--policy", f"{wide}:Wide"),
         }
         measured = {label: command("-m", "nbwpg_torch", *line) for label, line in cases.items()}
+        measured["`train`, lost sales in plain Python, 20M steps"] = command("-c", PLAIN)
     rows = [
         (label, f"{time:.1f} s", f"{memory:,.0f} MB") for label, (time, memory) in measured.items()
     ]

@@ -40,4 +40,6 @@ def _store(value: Any) -> Any:
         return value.bit_generator.state
     if isinstance(value, torch.Generator):
         return value.get_state()
+    if isinstance(value, np.generic):  # it would need a pickle
+        return value.item()
     return torch.from_numpy(value) if isinstance(value, np.ndarray) else value

@@ -149,10 +149,10 @@ class Shift(Written):
 
 
 class Catalogue(Written):
-    """Twelve orders of 0 to 20. Each unit away from the right one costs 1."""
+    """Eight orders of 0 to 8. Each unit away from the right one costs 1."""
 
-    observation_space, action_space = Box(0, 1, (2,)), MultiDiscrete([21] * 12)
-    right = np.arange(12) % 4
+    observation_space, action_space = Box(0, 1, (2,)), MultiDiscrete([9] * 8)
+    right = np.arange(8) % 4
 
     def observe(self):
         return self.np_random.random(2, "float32")

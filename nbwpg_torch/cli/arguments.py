@@ -118,10 +118,24 @@ class Reproduce:
 
 @dataclass(frozen=True, kw_only=True)
 class Export(Source):
-    """Write a problem's model as a table, to read back or to use as a template."""
+    """Write a run's policy for use without this package, or with --env a model as a table."""
 
+    run: Annotated[Positional[Path | None], arg(metavar="RUN")] = None
+    """The run's folder."""
     out: Annotated[Path, arg(metavar="FILE")]
-    """The new .csv or .tsv file."""
+    """The new file: .csv or .pt2 for a policy, and .csv or .tsv for a model."""
+    trust_code: bool = False
+    """Let the run import code that lies inside its own folder."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Report:
+    """Write RUN/report.html, a page that shows the policy and how good it is."""
+
+    run: Annotated[Positional[Path], arg(metavar="RUN")]
+    """The run's folder."""
+    trust_code: bool = False
+    """Let the run import code that lies inside its own folder."""
 
 
 @dataclass(frozen=True)
@@ -131,7 +145,7 @@ class Envs:
 
 COMMANDS: dict[str, Callable[..., object]] = {
     command.__name__.lower(): command
-    for command in (Train, Solve, Evaluate, Sweep, Reproduce, Export, Envs)
+    for command in (Train, Report, Solve, Evaluate, Sweep, Reproduce, Export, Envs)
 }
 
 

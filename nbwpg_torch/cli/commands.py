@@ -130,9 +130,25 @@ def reproduce(args: arguments.Reproduce) -> None:
 
 
 def export(args: arguments.Export) -> None:
-    with display.stages():
-        write_mdp(_checked_model(open_task(args), "Exporting"), args.out)
+    if args.run and args.env:
+        raise InputError("Give either RUN, for its policy, or --env, for a model.")
+    if args.run:
+        from nbwpg_torch.store.agent import load_policy
+
+        load_policy(args.run, trust_code=args.trust_code).export(args.out)
+    else:
+        with display.stages():
+            write_mdp(_checked_model(open_task(args), "Exporting"), args.out)
     display.say(f"Wrote {args.out}.")
+
+
+def report(args: arguments.Report) -> None:
+    from nbwpg_torch.experiments.report.page import write_report
+    from nbwpg_torch.store.folder import Folder
+
+    with display.stages():
+        path = write_report(Folder(args.run, "run", args.trust_code))
+    display.say(f"Wrote {path}. Open it in a browser.")
 
 
 def envs(args: arguments.Envs) -> None:

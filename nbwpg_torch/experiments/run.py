@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import nn
 
 from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
@@ -23,6 +24,8 @@ from nbwpg_torch.store import storage
 from nbwpg_torch.store.agent import Agent, interface_of
 from nbwpg_torch.store.curves import Curves
 from nbwpg_torch.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
+from nbwpg_torch.store.picture import has_picture, picture
+from nbwpg_torch.store.portrait import likeliest_actions, portrait_of
 from nbwpg_torch.store.summary import summarise
 from nbwpg_torch.training.config import Config, plain_settings
 from nbwpg_torch.training.loop import Iteration, Trainer
@@ -118,15 +121,25 @@ class Run(Stateful):
         except EnvironmentFault:
             self._save()  # it failed while collecting, before anything was changed
             raise
-        self._save()
+        self._save(last=not signals)
 
-    def _save(self) -> None:
-        self.trainer.actor.assign(self.trainer.theta[0])
-        if self.path:
-            self.curves.write(self.path)  # first, since the checkpoint records how far they reach
-            state = self.state_dict() | {"interface": interface_of(self.trainer)}
-            state["identity"] = _identity(self.trainer)
-            storage.write_tensors(self.path / CHECKPOINT, state)
+    def _save(self, last: bool = False) -> None:
+        trainer = self.trainer
+        trainer.actor.assign(trainer.theta[0])
+        if not self.path:
+            return
+        interface, chosen, image = interface_of(trainer), None, None
+        if last:  # so that a report needs none of the user's code
+            state = {"trainer": trainer.state_dict(), "interface": interface}
+            chosen = likeliest_actions(state, Agent(trainer.module, interface))
+            portrait = portrait_of(state, chosen)
+            image = picture(portrait) if has_picture(portrait) else None
+        self.curves.write(
+            self.path, image
+        )  # first, since the checkpoint records how far they reach
+        state = self.state_dict() | {"interface": interface, "identity": _identity(trainer)}
+        state["likeliest"] = None if chosen is None else torch.tensor(chosen)
+        storage.write_tensors(self.path / CHECKPOINT, state)
 
 
 def new_run(

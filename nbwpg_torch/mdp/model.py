@@ -78,8 +78,13 @@ class MDP:
         """The same model, always starting in the named state."""
         return replace(self, start=checks.start_distribution(str(name), self.states))
 
-    def restricted(self, allowed: Flags) -> MDP:
-        """With only the actions `allowed` [S, A]."""
+    def restricted(self, masks: Flags) -> MDP:
+        """With only the actions that `masks` allow, in the first states, wherever any is left."""
+        allowed = self.available.copy()
+        allowed[: len(masks)] &= masks
+        allowed |= self.available & ~allowed.any(-1, keepdims=True)
+        if (allowed == self.available).all():
+            return self
         kept, columns = allowed.flat[self.pair], {name: getattr(self, name) for name in _COLUMNS}
         return replace(self, **{k: v[kept] for k, v in columns.items() if v is not None})
 

@@ -45,17 +45,16 @@ def model_of(problem: Operations, policy: Policy | None = None, most: int = MOST
             tried = problem.worth_trying(states[row], actions[action])
             row, action = row[tried], action[tried]
         event = np.tile(np.arange(len(chances)), len(row))
-        following, cost = problem.move(
-            states[row].repeat(len(chances), 0), actions[action].repeat(len(chances), 0), event
-        )
-        target = problem.bounded(following) @ worth + start
+        before = states[row].repeat(len(chances), 0)
+        following, cost = problem.move(before, actions[action].repeat(len(chances), 0), event)
+        target = problem.bounded(before, following) @ worth + start
         # Successive events with one result, such as demands beyond the stock, become one outcome.
         first = np.flatnonzero((event == 0) | (np.diff(target, prepend=-1) != 0))
         chance, cost = (np.add.reduceat(chances[event] * x, first) for x in (1, cost))
         pair = first // len(chances)
         return codes[row][pair], action[pair], target[first], chance, -cost / chance
 
-    known, waiting, parts = {int(start)}, [int(start)], []
+    known, waiting, parts, outcomes = {int(start)}, [int(start)], [], 0
     size = 1 + _MOVES // (len(problem.chances) * (1 if policy else len(actions)))
     while waiting:
         parts.append(expand(np.array(waiting[:size])))
@@ -63,7 +62,7 @@ def model_of(problem: Operations, policy: Policy | None = None, most: int = MOST
         known |= found
         waiting[:size] = []
         waiting += sorted(found)
-        if len(known) > most or sum(len(part[0]) for part in parts) > LIMITS["outcomes"]:
+        if len(known) > most or (outcomes := outcomes + len(parts[-1][0])) > LIMITS["outcomes"]:
             raise _too_large(most)
         progress(f"building the model: {len(known):,} states")
     source, action, target, chance, reward = map(np.concatenate, zip(*parts, strict=True))

@@ -52,9 +52,9 @@ class Operations(ABC):
         """The exact model leaves out actions that no optimal policy takes."""
         return np.ones(len(state), bool)
 
-    def bounded(self, state: Integers) -> Integers:
-        """The exact model's stand-in for a state beyond its edge."""
-        return state
+    def bounded(self, state: Integers, following: Integers) -> Integers:
+        """Where the exact model goes, if `following` lies beyond its edge."""
+        return following
 
     @property
     def optimal_cost(self) -> float | None:
@@ -78,7 +78,7 @@ class LostSales(Operations):
 
     published: ClassVar = {
         (lead, penalty, 1, "poisson", 5, 15): cost
-        for penalty, costs in {4: (4.3953, 4.5987, 4.7285), 9: (6.0936, 6.5314, 6.8353)}.items()
+        for penalty, costs in {4: (4.3953, 4.5987, 4.7285), 9: (6.0936, 6.5314, 6.8359)}.items()
         for lead, cost in enumerate(costs, 2)
     }
 
@@ -118,6 +118,10 @@ class LostSales(Operations):
         level = np.searchsorted(total.cumsum(), self.penalty / (self.penalty + self.holding + 1e-9))
         return (action[:, 0] == 0) | (state.sum(1) + action[:, 0] <= level)
 
+    def bounded(self, state: Integers, following: Integers) -> Integers:
+        """Only a policy that orders whatever the stock can fill this shelf."""
+        return np.minimum(following, (self.lead + 3) * self.most_order)
+
 
 _REGIMES = {"BM": (0.6, 1.0), "IH": (0.9, 1.5), "BH": (0.9, 1.0)}
 _REGIMES |= {"IL": (0.3, 1.5), "BL": (0.3, 1.0), "IM": (0.6, 1.5)}
@@ -156,9 +160,10 @@ class CrissCross(Operations):
         possible = ((following >= 0) & (following <= (self.cap or _ENDLESS - 1))).all(1)
         return np.where(possible[:, None], following, state), state.sum(1).astype(float)
 
-    def bounded(self, state: Integers) -> Integers:
-        """Where a lone queue under this load is longer once in 30,000 steps."""
-        return np.minimum(state, self.cap or int(math.log(3e-5, _REGIMES[self.regime][0])))
+    def bounded(self, state: Integers, following: Integers) -> Integers:
+        """It blocks a move past the length that a lone queue would pass once in 30,000 steps."""
+        cap = self.cap or int(math.log(3e-5, _REGIMES[self.regime][0]))
+        return np.where((following <= cap).all(1, keepdims=True), following, state)
 
 
 @dataclass(frozen=True)

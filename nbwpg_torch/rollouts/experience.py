@@ -55,13 +55,6 @@ class Steps(NamedTuple):
         return cls(*map(np.concatenate, zip(*batches, strict=True)))
 
 
-class Rules(NamedTuple):
-    """How to read what an environment's step reports."""
-
-    on_terminal: str = "absorb"  # or restart, or truncate
-    duration_key: str | None = None
-
-
 class Sampler(Stateful, ABC):
     """Plays B independent runs. A rollout may carry on from one call to the next."""
 

@@ -10,8 +10,9 @@ import numpy as np
 from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts import calls
-from nbwpg_torch.rollouts.experience import GymSampler, Rules, Transitions
+from nbwpg_torch.rollouts.experience import GymSampler, Transitions
 from nbwpg_torch.rollouts.masks import mask_method
+from nbwpg_torch.rollouts.rules import Rules
 from nbwpg_torch.rollouts.spaces import Spaces
 
 

@@ -9,7 +9,7 @@ from gymnasium import wrappers
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import MDP, Floats, Outcome
 from nbwpg_torch.rollouts.enumeration import Enumeration
-from nbwpg_torch.rollouts.experience import Rules
+from nbwpg_torch.rollouts.rules import Rules
 from nbwpg_torch.rollouts.spaces import Spaces
 
 TERMINAL = "(terminated)"

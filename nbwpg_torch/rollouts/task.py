@@ -17,9 +17,9 @@ from nbwpg_torch.problems import catalogue
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import OPERATIONS, Operations
 from nbwpg_torch.problems.simulation import DURATION, OperationsSimulation
-from nbwpg_torch.rollouts.experience import Rules
 from nbwpg_torch.rollouts.gym_model import read_model
 from nbwpg_torch.rollouts.maker import Maker, by_name
+from nbwpg_torch.rollouts.rules import Rules
 from nbwpg_torch.rollouts.spaces import Spaces, View
 
 

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
-from nbwpg_torch.rollouts.experience import GymSampler, Rules, Steps, Transitions
+from nbwpg_torch.rollouts.experience import GymSampler, Steps, Transitions
 from nbwpg_torch.rollouts.finite import note_mask
 from nbwpg_torch.rollouts.fleet import Fleet, Outcome
+from nbwpg_torch.rollouts.rules import Rules
 from nbwpg_torch.rollouts.spaces import Spaces
 
 # observations [L, ...], available [L, A], a generator -> actions [L, axes], log probabilities [L]

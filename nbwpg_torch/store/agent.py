@@ -25,13 +25,20 @@ class Agent:
     """`module` is the torch policy, and `act` plays its most likely action."""
 
     def __init__(self, module: nn.Module, interface: dict[str, Any]) -> None:
-        self.spaces, self._trained = _spaces(interface), module
+        self.spaces, self.trained = spaces_of(interface), module
         names: Any = interface["names"] or ((), ())
         self.state_names, self.action_names = names
         self._states = {name: index for index, name in enumerate(self.state_names)}
         masks, self._like = interface["available"], next(module.parameters())
         self._masks = None if masks is None else masks.numpy()
+        self.needs_mask: bool = interface["masked"] and masks is None
         self.module = adapted(module, self.spaces, masks)
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a new .csv file of states and actions, or a .pt2 file for torch.export.load."""
+        from nbwpg_torch.store.export import export_policy
+
+        export_policy(self, Path(path))
 
     def act(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
         """`info` may hold an action_mask. A state given by name gets its action by name."""
@@ -67,11 +74,11 @@ class Agent:
     def choose(self, seen: Any, available: Flags) -> Any:
         """[N, axes] the most likely actions for observations as the sampler encodes them."""
         spaces = self.spaces
-        if spaces.is_finite and type(self._trained) is Softmax:  # no need to spell out one-hot rows
-            outputs = self._trained.logits[torch.from_numpy(seen)]
+        if spaces.is_finite and type(self.trained) is Softmax:  # no need to spell out one-hot rows
+            outputs = self.trained.logits[torch.from_numpy(seen)]
         else:
             inputs = spaces.vectors(seen) if spaces.is_finite else seen
-            outputs = self._trained(torch.from_numpy(inputs).to(self._like))
+            outputs = self.trained(torch.from_numpy(inputs).to(self._like))
         if spaces.is_finite and self._masks is not None:
             known = available & self._masks[seen]
             available = np.where(known.any(-1, keepdims=True), known, available)
@@ -89,6 +96,7 @@ def interface_of(trainer: Trainer) -> dict[str, Any]:
         "view": list(spaces.view),
         "coordinates": None if spaces.coordinates is None else torch.tensor(spaces.coordinates),
         "names": task.names() if task.is_model else None,
+        "masked": bool(spaces.actions and spaces.masks.seen),
         "available": None if available is None else torch.tensor(available),
     }
 
@@ -112,13 +120,13 @@ def agent_of(folder: Folder, module: nn.Module | None = None) -> Agent:
             "load_policy(run, module=YourModule(...))."
         )
     source = folder.policy() if module is None else module
-    policy = build_policy(source, _spaces(stored["interface"]), 0, width=folder.config.width or 0)
+    policy = build_policy(source, spaces_of(stored["interface"]), 0, width=folder.config.width or 0)
     with blaming("The policy does not match the checkpoint"):
         policy.load_state_dict(stored["trainer"]["module"])
     return Agent(policy, stored["interface"])
 
 
-def _spaces(interface: dict[str, Any]) -> Spaces:
+def spaces_of(interface: dict[str, Any]) -> Spaces:
     observation, action = map(rebuild, interface["spaces"])
     coordinates = None if interface["coordinates"] is None else interface["coordinates"].numpy()
     return Spaces(observation, action, View(*interface["view"]), coordinates)

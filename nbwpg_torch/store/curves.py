@@ -59,11 +59,12 @@ class Curves(Stateful):
         exact = self._referee.model and trainer.task.spaces.is_finite
         self._pending.append((point, at if exact else None))
 
-    def write(self, folder: Path) -> None:
+    def write(self, folder: Path, picture: bytes | None = None) -> None:
         self._referee.audit()
         if self._referee.model and (evaluations := [at for _, at in self._pending if at]):
             self._add_exact(evaluations)
-        self.size = append_events(folder, self.size, (point for point, _ in self._pending))
+        points, shown = (point for point, _ in self._pending), picture and (self.last_step, picture)
+        self.size = append_events(folder, self.size, points, shown or None)
         self._pending = []
 
     def _add_exact(self, evaluations: list[Evaluation]) -> None:

@@ -22,8 +22,10 @@ _NAME = "events.out.tfevents.nbwpg"
 Point = tuple[int, float, dict[str, float]]  # step, wall time, value by tag
 
 
-def append_events(folder: Path, size: int, points: Iterable[Point]) -> int:
-    """Write `points` after the file's first `size` bytes, and return its new size."""
+def append_events(
+    folder: Path, size: int, points: Iterable[Point], picture: tuple[int, bytes] | None = None
+) -> int:
+    """Write `points`, and a step's PNG, after the file's first `size` bytes. Returns its size."""
     path = folder / _NAME
     refuse_link(path)
     with writing(path), path.open("ab") as stream:
@@ -35,6 +37,12 @@ def append_events(folder: Path, size: int, points: Iterable[Point]) -> int:
         for step, wall_time, scalars in points:
             values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
             event = Event(wall_time=wall_time, step=step, summary=Summary(value=values))
+            records.write(event.SerializeToString())
+        if picture:
+            image = Summary.Value(
+                tag="policy", image=Summary.Image(encoded_image_string=picture[1])
+            )
+            event = Event(wall_time=time.time(), step=picture[0], summary=Summary(value=[image]))
             records.write(event.SerializeToString())
         stream.truncate(size)
         stream.write(buffer.getvalue())
@@ -65,9 +73,8 @@ def read_events(folder: Path) -> dict[str, list[tuple[int, float]]]:
     from tensorboard.backend.event_processing.event_file_loader import LegacyEventFileLoader
 
     curves: dict[str, list[tuple[int, float]]] = {}
-    for event in (
-        LegacyEventFileLoader(str(folder / _NAME)).Load() if (folder / _NAME).is_file() else ()
-    ):
+    path = folder / _NAME
+    for event in LegacyEventFileLoader(str(path)).Load() if path.is_file() else ():
         for value in event.summary.value:
             if value.HasField("simple_value"):
                 curves.setdefault(value.tag, []).append((event.step, value.simple_value))

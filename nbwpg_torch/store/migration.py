@@ -32,7 +32,9 @@ def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
         view = first_view(Spaces(observation, action))
         stored["interface"] |= {"view": list(view), "coordinates": None}
         trainer = stored["trainer"]
-        trainer["assessment"] = None
+        trainer["assessment"] = stored["likeliest"] = None
+        window = trainer["critic"].get("window")
+        stored["interface"]["masked"] = bool(window) and not window[1].all()
         trainer["sampler"] |= {"episodes": Episodes().state_dict(), "ignores_seed": False}
         if "explorer" in trainer["critic"]:
             _upgrade_table(trainer["critic"])

@@ -24,6 +24,8 @@ from nbwpg_torch.training.assessment import assess, greedy
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.presets import assemble
 
+_PROBE = 1000  # steps
+
 
 class Start(NamedTuple):
     """All that tells the runs of a batch apart."""
@@ -105,7 +107,11 @@ class Trainer(Stateful):
         """By run, by state or by copy of the environment, as the sampler takes it."""
         if self.config.rollout_length:
             return np.full(len(self.theta), self.config.rollout_length)
-        return self.critic.rollout_length(self.plan.steps)
+        length = self.critic.rollout_length(self.plan.steps)
+        if self.task.make and self.config.preset == "default" and self.iteration % 10 == 1:
+            # A chain that mixes quickly may still end late, which short rollouts would never show.
+            return length if self.sampler.episodes.ended else np.maximum(length, _PROBE)
+        return length
 
     def rejoin(self) -> None:
         """Carry on from the steps already taken, under another plan than the one that took them."""

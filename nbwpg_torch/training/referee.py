@@ -9,7 +9,7 @@ from nbwpg_torch.critics.table.counts import Sample
 from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.exact.evaluation import Values, evaluate
 from nbwpg_torch.exact.solver import Solution, solve
-from nbwpg_torch.mdp.model import MDP, Flags, Floats
+from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.actor import NEGLIGIBLE
 from nbwpg_torch.policies.adapters import Joint
 from nbwpg_torch.rollouts.audit import contradiction
@@ -76,7 +76,7 @@ class Referee:
             self._trainer.sampler.available[0] if self._trainer.task.make else self.model.available
         )
         if self._optimum is None or self._optimum[0] != masks.tobytes():
-            self._optimum = masks.tobytes(), solve(_restricted(self.model, masks))
+            self._optimum = masks.tobytes(), solve(self.model.restricted(masks))
         return self._optimum[1]
 
     def best(self) -> dict[str, float | None] | None:
@@ -89,10 +89,3 @@ class Referee:
             if problem and problem.optimal_cost
             else None
         )
-
-
-def _restricted(mdp: MDP, masks: Flags) -> MDP:
-    allowed = mdp.available.copy()
-    allowed[: len(masks)] &= masks
-    allowed |= mdp.available & ~allowed.any(-1, keepdims=True)
-    return mdp if (allowed == mdp.available).all() else mdp.restricted(allowed)

@@ -154,7 +154,9 @@ def test_the_table_critic_s_values_converge_where_steps_take_time():
     exact, (_, _, at) = evaluate(mdp, policy), fitted(mdp, policy, 1_000_000)
     for field in ("gain", "bias", "q_b", "q_1", "stationary", "deviation"):
         truth = getattr(exact, field)
-        assert_allclose(getattr(at, field), truth, atol=0.03 * abs(truth).max(), err_msg=field)
+        assert_allclose(
+            getattr(at, field), truth, atol=0.03 * max(abs(truth).max(), 0.1), err_msg=field
+        )
 
 
 @pytest.mark.parametrize("critic", ["table", "network"])

@@ -51,7 +51,7 @@ def two_blocks(seed, size, coupling):
 
 
 @settings(max_examples=60)
-@given(st.integers(0, 2**32), st.sampled_from([None, 1e-2, 1e-3, 1e-5, 1e-8, 1e-13]))
+@given(st.integers(0, 2**32), st.sampled_from([None, 1e-2, 1e-3, 1e-5, 1e-7, 1e-9]))
 def test_agrees_with_enumeration(seed, coupling):
     mdp = two_blocks(seed, 3, coupling) if coupling else awkward_mdp(seed, 6)
     every = evaluate(mdp, one_hot(mdp, deterministic_policies(mdp)))

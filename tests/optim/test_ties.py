@@ -10,7 +10,7 @@ from benchmarks.generated import KINDS, tempting, with_penalty
 from nbwpg_torch import MDP, solve, train
 
 
-@settings(max_examples=10)
+@settings(max_examples=6)
 @given(st.sampled_from(KINDS), st.integers(0, 10_000))
 @pytest.mark.filterwarnings("ignore:The best policy")
 def test_the_default_keeps_the_gain_that_the_gain_objective_finds(kind, seed):

@@ -92,7 +92,7 @@ def test_beta_shrinks_between_outer_iterations_and_wakes_a_settled_run():
 
 
 def test_sampling_takes_the_papers_rollouts_within_the_budget():
-    assert trainer_for("A2", **SAMPLED).budget == 100 * 16 * (3 + 5 + 1)
+    assert trainer_for("A2", **SAMPLED).plan.steps == 100 * 16 * (3 + 5 + 1)
     trainer = trainer_for("A2", steps=500, **SAMPLED)
     finish(trainer)
     assert trainer.env_steps == 3 * 16 * 9
@@ -108,7 +108,7 @@ def test_a_run_ignores_its_batch_and_resumes_exactly(settings):
     finish(alone)
     assert torch.equal(alone.theta[0], whole.theta[2])
 
-    list(islice(first, first.iterations - 3))
+    list(islice(first, first.plan.iterations - 3))
     torch.save(first.state_dict(), stored := io.BytesIO())
     second.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
     finish(second)

@@ -30,12 +30,18 @@ def test_a_mask_is_obeyed_wherever_it_is_kept(where, vector, critic):
 
 
 @pytest.mark.filterwarnings("ignore:An action_mask of 4")
-@pytest.mark.parametrize("form", [tuple, list, np.concatenate, lambda masks: np.outer(*masks)])
+@pytest.mark.parametrize("form", [tuple, list, np.concatenate])
 @pytest.mark.parametrize("sizes", [(2, 2), (3, 2), (2, 4)])
 def test_masks_for_each_axis_are_read_in_every_form(sizes, form):
     result = train(partial(Lines, sizes, form), steps=2_000)
     assert gain(result) == pytest.approx(sizes[0] - 1)
     assert result.act(0).tolist() == [sizes[0] - 1, 0]
+
+
+def test_a_mask_may_list_the_combinations():
+    assert gain(
+        train(partial(Lines, (3, 2), lambda masks: np.outer(*masks)), steps=2_000)
+    ) == pytest.approx(2)
 
 
 def test_an_ambiguous_mask_is_said_to_be_so():
@@ -56,7 +62,7 @@ def test_an_empty_mask_on_a_last_step_is_harmless(critic):
     "bounds", [(5, np.inf), (-np.inf, np.inf), (0, LARGEST), (-LARGEST, LARGEST), (-np.inf, 150)]
 )
 def test_the_policy_finds_the_scale_of_an_open_action(bounds):
-    result = train(partial(Bakery, *bounds), steps=60_000)
+    result = train(partial(Bakery, *bounds), steps=25_000)
     assert result.act([0.0])[0] == pytest.approx(104, abs=3)
     assert gain(result) == pytest.approx(276, abs=4)
 
@@ -69,7 +75,7 @@ def test_the_best_policy_may_never_end(vector):
 
 def test_a_hidden_time_limit_draws_a_warning_that_names_its_fix():
     with pytest.warns(UserWarning, match="step 30.*--on-terminal truncate"):
-        train(Shift, steps=2_000)
+        train(Shift, steps=10_000)
     result = train(Shift, steps=100_000, on_terminal="truncate")
     assert gain(result) == pytest.approx(4 / 3, abs=0.02)
     assert result.summary["warnings"] == []
@@ -95,7 +101,7 @@ def test_a_class_in_a_file_takes_arguments_that_the_run_keeps(nbwpg):
 @pytest.mark.parametrize("critic", ["table", "network"])
 def test_an_environment_that_ignores_its_seed_draws_a_warning(critic):
     def warned(unseeded):
-        found = train(partial(Store, 3, unseeded=unseeded), steps=20_000, critic=critic).summary
+        found = train(partial(Store, 3, unseeded=unseeded), steps=4_000, critic=critic).summary
         return any("ignores its seed" in warning for warning in found["warnings"])
 
     with pytest.warns(UserWarning, match="self.np_random"):
@@ -104,7 +110,7 @@ def test_an_environment_that_ignores_its_seed_draws_a_warning(critic):
 
 
 def test_a_large_action_gets_one_distribution_for_each_axis():
-    result = train(Catalogue, steps=100_000)
+    result = train(Catalogue, steps=20_000)
     assert result.act([0.5, 0.5]).tolist() == Catalogue.right.tolist()
 
 

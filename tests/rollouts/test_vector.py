@@ -47,9 +47,9 @@ def test_a_time_limit_leads_to_the_last_observation_and_not_to_the_reset(mode):
 @pytest.mark.parametrize("where", ["method", "info", "observation"])
 def test_masks_are_obeyed(mode, where):
     def make():
-        return TimeLimit(Tank(where, vector=True), 10)
+        return TimeLimit(Tank(where, vector=True), 50)
 
-    result = train(lambda: SyncVectorEnv([make] * 4, autoreset_mode=mode), steps=6_000)
+    result = train(lambda: SyncVectorEnv([make] * 4, autoreset_mode=mode), steps=4_000)
     assert result.summary["estimate"]["gain"] == pytest.approx(1, abs=0.15)
 
 

@@ -44,9 +44,10 @@ def test_intervals_allow_for_warm_up_and_autocorrelation():
     assert np.median(gain_margin) < 3 * gain.std()
 
 
-def test_a_periodic_chain_gets_its_exact_bias():
+def test_a_periodic_chain_s_bias_is_averaged_over_its_period():
     found = assessed(problem("printer-mail"), 0, 16_000, 5)
-    assert (found.gain, found.bias) == pytest.approx((1, -2), abs=0.05)
+    assert found.gain == pytest.approx(1, abs=0.01)
+    assert found.bias == pytest.approx(-2, abs=0.3)  # the partial sums run from -4 to 0
 
 
 def test_where_every_episode_ends_the_gain_is_zero_and_the_bias_is_the_return():

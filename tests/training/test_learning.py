@@ -106,10 +106,10 @@ def test_exploration_finds_a_reward_at_the_end_of_a_long_corridor():
 
 def test_many_small_ties_do_not_add_up_to_a_large_loss(monkeypatch):
     mdp = random_mdp(0, states=300)
-    best, guarded = solve(mdp).gain, rows(mdp, seeds=1, steps=100_000)["gain"]
+    alone, guarded = (rows(mdp, 1, steps=100_000, objective=o)["gain"] for o in ("gain", "barrier"))
     monkeypatch.setattr(ties, "_POOLED_SIGNIFICANCE", np.inf)
-    monkeypatch.setattr(ties, "_SHARE_OF_SPREAD", np.inf)
-    assert best - guarded < (best - rows(mdp, seeds=1, steps=100_000)["gain"]) / 2
+    unguarded = rows(mdp, seeds=1, steps=100_000, tie_tolerance=1e9)["gain"]
+    assert alone - guarded < (alone - unguarded) / 2
 
 
 def test_the_report_names_the_tie_and_only_that():

@@ -22,6 +22,8 @@ def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bo
     reward = going.reward - going.reward[0]
     if not reward.any():
         return True
+    if going.reward.max() > 0 or not going.available.all():  # a mask ties the action to the state
+        return False
     if axes:
         terms = [chosen[:, None] == np.unique(chosen)[:256] for chosen in going.action.T]
     else:

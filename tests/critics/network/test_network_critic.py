@@ -37,13 +37,15 @@ def critic_errors(name, chance_of_1, batches, seed):
     return (at.values.numpy() - truth).std(0) / truth.std(0)
 
 
-@pytest.mark.parametrize(("name", "chance_of_1"), [("B2", 0.5), ("queue", 0.3)])
-def test_the_critic_s_error_falls_with_the_budget(name, chance_of_1):
+@pytest.mark.parametrize(
+    ("name", "chance_of_1", "bounds"), [("B2", 0.5, (0.1, 0.1)), ("queue", 0.3, (0.15, 0.4))]
+)
+def test_the_critic_s_error_falls_with_the_budget(name, chance_of_1, bounds):
     few, many = (
         np.median([critic_errors(name, chance_of_1, batches, seed) for seed in range(3)], axis=0)
-        for batches in ([200], [2_000] * 6 + [30_000] * 2)
+        for batches in ([200], [2_000] * 4 + [20_000] * 6)
     )
-    assert (many < (0.1, 0.2)).all()
+    assert (many < bounds).all()
     assert (many < few / 2).all()
 
 

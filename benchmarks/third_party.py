@@ -1,0 +1,70 @@
+"""Every environment of PyPI's or-gymnasium and gym-invmgmt, at the defaults."""
+
+import warnings
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from benchmarks.harness import Bench, publish
+from nbwpg_torch import train
+
+STEPS, EPISODES = 10_000, 10
+
+
+class Strict(gymnasium.Wrapper):
+    """Fails on an action that the last observation's mask forbids."""
+
+    def reset(self, **arguments: Any) -> Any:
+        self._last = self.env.reset(**arguments)
+        return self._last
+
+    def step(self, action: Any) -> Any:
+        seen = self._last[0]
+        assert (
+            not isinstance(seen, dict) or "action_mask" not in seen or seen["action_mask"][action]
+        )
+        self._last = self.env.step(action)
+        return self._last
+
+
+def trains(name: str) -> dict[str, Any]:
+    """The mean returns of random allowed actions, and of the trained policy."""
+    env = Strict(gymnasium.make(name, disable_env_checker=True))
+    env.action_space.seed(0)
+
+    def at_random(seen: Any) -> Any:
+        if isinstance(seen, dict) and "action_mask" in seen:
+            return env.action_space.sample((np.asarray(seen["action_mask"]) != 0).astype("int8"))
+        return env.action_space.sample()
+
+    def mean_return(act: Any) -> float:
+        total = 0.0
+        for episode in range(EPISODES):
+            (seen, _), over, steps = env.reset(seed=episode), False, 0
+            while not over and (steps := steps + 1) <= 1000:
+                seen, reward, terminated, truncated, _ = env.step(act(seen))
+                total, over = total + float(np.sum(reward)), terminated or truncated
+        return total / EPISODES
+
+    with warnings.catch_warnings(action="ignore"):
+        result = train(lambda: Strict(gymnasium.make(name, disable_env_checker=True)), steps=STEPS)
+        return {"random": mean_return(at_random), "ours": mean_return(result.act)}
+
+
+def third_party(bench: Bench) -> None:
+    from or_gymnasium import ENV_SPECS
+
+    packages = {
+        "or-gymnasium": [f"or_gymnasium:{name}" for name in ENV_SPECS],
+        "gym-invmgmt": [f"gym_invmgmt:GymInvMgmt/{name}-v0" for name in ("MultiEchelon", "Serial")],
+    }
+    rows = []
+    for package, names in packages.items():
+        runs = bench.run([partial(trains, name) for name in names])
+        better = sum(run["ours"] > run["random"] for run in runs)
+        rows.append((package, f"{len(runs)} of {len(names)}", f"{better} of {len(names)}"))
+    publish(
+        "third-party", ("package", "train, with no forbidden action", "beat random actions"), rows
+    )

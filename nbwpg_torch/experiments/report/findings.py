@@ -1,0 +1,110 @@
+"""What a report can say of a stored run."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.exact.discounting import discounted_solution
+from nbwpg_torch.exact.solver import optimal_series, solution_of, solve
+from nbwpg_torch.mdp.model import MDP, Integers
+from nbwpg_torch.problems.models import model_of
+from nbwpg_torch.rollouts.task import Task
+from nbwpg_torch.store import storage
+from nbwpg_torch.store.agent import agent_of
+from nbwpg_torch.store.events import read_events
+from nbwpg_torch.store.folder import FROM_PYTHON, SUMMARY, Folder
+from nbwpg_torch.store.portrait import Portrait, likeliest_actions, portrait_of
+
+DISCOUNTS = (0.9, 0.99, 0.999)
+_MOST_STATES = 60_000  # of a simulator's model, which then solves in seconds
+Values = dict[str, Any]  # the gain and the bias
+
+
+class Findings(NamedTuple):
+    name: str
+    is_cost: bool
+    summary: dict[str, Any]  # with None for whatever is not known
+    curves: dict[str, list[tuple[int, float]]]
+    portrait: Portrait | None
+    discounted: dict[float, Values]  # of each discount's optimal policy, where a model is known
+    settings: dict[str, Any]
+
+
+def findings_of(folder: Folder) -> Findings:
+    checkpoint, curves = folder.checkpoint("Resume the run first."), read_events(folder.path)
+    keys = "estimate", "interval", "exact", "optimum", "ties", "gain_tolerance", "tie_tolerance"
+    summary: dict[str, Any] = dict.fromkeys(keys) | {
+        "env_steps": checkpoint["trainer"]["env_steps"]
+    }
+    if (folder.path / SUMMARY).exists():
+        summary |= storage.read_json(folder.path / SUMMARY, "Resume the run to write it again.")
+    else:
+        summary["warnings"] = ["This run has not finished. This page shows its last checkpoint."]
+        if "gain/estimated" in curves:
+            summary["estimate"] = {
+                key: curves[f"{key}/estimated"][-1][1] for key in ("gain", "bias")
+            }
+
+    # A simulator's model is known without running any code of the user's.
+    config, known = folder.config, "gain/optimal" in curves or summary.get("is_cost")
+    task = folder.task() if checkpoint["interface"]["names"] or (known and config.env) else None
+    discounted = {}
+    if task and (model := _model(task, checkpoint)):
+        optimal = optimal_series(model)
+        summary["optimum"] = _values(solution_of(optimal))
+        discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}
+        summary["exact"] = summary["exact"] or _exact(task, folder)
+    return Findings(
+        summary.get("env") or config.env or "A run",
+        bool(task and task.is_cost),
+        summary,
+        curves,
+        _portrait(folder, checkpoint, summary),
+        discounted,
+        folder.record["config"],
+    )
+
+
+def _model(task: Task, checkpoint: dict[str, Any]) -> MDP | None:
+    if task.operations:
+        with suppress(InputError):
+            return model_of(task.operations, most=_MOST_STATES)
+    masks = checkpoint["interface"]["available"]
+    return task.model.restricted(masks.numpy()) if task.model and masks is not None else task.model
+
+
+def _exact(task: Task, folder: Folder) -> Values | None:
+    """Of the most likely action on a simulator, if the states that it reaches are few enough."""
+    if not task.operations or folder.config.policy == FROM_PYTHON:
+        return None
+    agent = agent_of(folder)
+
+    def policy(states: Integers) -> Integers:
+        spaces = agent.spaces
+        chosen = agent.choose(
+            spaces.observe(list(states)), np.ones((len(states), spaces.action_count), bool)
+        )
+        return np.reshape(spaces.decode(chosen), (len(states), -1))
+
+    with suppress(InputError):
+        return _values(solve(model_of(task.operations, policy, 2 * _MOST_STATES)))
+    return None
+
+
+def _portrait(
+    folder: Folder, checkpoint: dict[str, Any], summary: dict[str, Any]
+) -> Portrait | None:
+    if checkpoint["likeliest"] is not None:
+        return portrait_of(checkpoint, checkpoint["likeliest"].numpy())
+    if summary.get("policy") and checkpoint["interface"]["view"][0] == "index":
+        chances = [list(row.values()) for row in summary["policy"].values()]
+        return portrait_of(checkpoint, np.argmax(chances, -1)[:, None])
+    if folder.config.policy == FROM_PYTHON or not checkpoint["trainer"]["iteration"]:
+        return None
+    return portrait_of(checkpoint, likeliest_actions(checkpoint, agent_of(folder)))
+
+
+def _values(solution: Any) -> Values:
+    return {"gain": solution.gain, "bias": solution.bias}

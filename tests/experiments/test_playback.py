@@ -1,0 +1,47 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from nbwpg_torch import solve, train
+from nbwpg_torch.problems.models import model_of
+from nbwpg_torch.problems.operations import CrissCross
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+FILM = """
+import gymnasium, numpy as np
+class Lamp(gymnasium.Env):
+    metadata = {"render_modes": ["rgb_array"], "render_fps": 5}
+    observation_space = action_space = gymnasium.spaces.Discrete(2)
+    def __init__(self, render_mode=None):
+        self.render_mode = render_mode
+    def reset(self, *, seed=None, options=None):
+        return 0, {}
+    def step(self, action):
+        return int(action), float(action), False, False, {}
+    def render(self):
+        return np.full((16, 16, 3), 200, "uint8")
+"""
+
+
+def test_a_continuing_task_gets_its_long_run_gain_with_an_interval(nbwpg):
+    act = train("criss-cross", env_kwargs={"cap": 8}, steps=2_000, run_dir="run").act
+    exact = solve(
+        model_of(CrissCross(cap=8), lambda states: np.array([[act(s)] for s in states]))
+    ).gain
+    report = json.loads(
+        nbwpg("evaluate", "run", "--episodes", 2_000, "--max-steps", 30, "--json").out
+    )
+    low, high = report["gain_interval"]
+    assert low < exact < high < report["mean_reward"]  # short rollouts flatter a queue
+
+
+def test_a_video_is_written_once(nbwpg):
+    pytest.importorskip("moviepy")
+    Path("lamp.py").write_text(FILM)
+    train("lamp.py:Lamp", steps=200, run_dir="run")
+    flags = "evaluate", "run", "--episodes", 1, "--max-steps", 5, "--video", "lamp.mp4"
+    assert nbwpg(*flags).status == 0
+    assert Path("lamp.mp4").read_bytes()[4:8] == b"ftyp"
+    assert "new .mp4 file" in nbwpg(*flags).err
