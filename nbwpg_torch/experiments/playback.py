@@ -3,7 +3,6 @@
 from contextlib import closing
 from typing import Any
 
-import gymnasium
 import numpy as np
 
 from nbwpg_torch.errors import InputError
@@ -65,7 +64,7 @@ def play_episodes(
     rules = task.rules._replace(on_terminal=task.rules.on_terminal.replace("restart", "absorb"))
     fleet = open_fleet(task, min(episodes, _COPIES))
     with closing(FleetSampler(fleet, task.spaces, rules, seed)) as sampler:
-        limit = np.array([max_steps or _time_limit(fleet.envs[0]) or _UNLIMITED_STEPS])
+        limit = np.array([max_steps or fleet.time_limit or _UNLIMITED_STEPS])
         quota = (episodes + np.arange(fleet.size)) // fleet.size
         totals, finished = np.zeros((fleet.size, 2)), []
         while quota.any():
@@ -96,12 +95,3 @@ def long_run(task: Task, act: Behaviour, steps: int, seed: int) -> Estimate:
                 played, carried=sampler.collect(act, len(played.reward) << doubling + 1, NEVER)
             )
         return found
-
-
-def _time_limit(env: Any) -> int | None:
-    layer = env
-    while isinstance(layer, gymnasium.Wrapper):
-        if isinstance(layer, gymnasium.wrappers.TimeLimit):
-            return int(layer._max_episode_steps)
-        layer = layer.env
-    return env.spec and env.spec.max_episode_steps

@@ -98,13 +98,19 @@ class SampledAction:
     def __init__(self, at: Evaluation, progress: float, batch: float) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch)
         self.longest = schedules.network_length(progress)
-        self.temperature = schedules.network_temperature(progress)
+        log_spread = None
+        if at.choices.actions is not None and not at.choices.axes:  # log pi is -z^2 / 2 - log sigma
+            log_spread = (
+                -float((at.mass * at.log_probs).sum() / at.mass.sum()) / at.choices.actions.shape[1]
+                - 0.5
+            )
+        self.temperature = schedules.network_temperature(progress, log_spread)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
         return self._at.centre(self._at.q_b)  # one sample can show no tie
 
     def on_offer(self, term: Tensor) -> Tensor:
-        return term.new_zeros(len(term))  # nor that anything is on offer
+        return term.abs().sum((1, 2))  # nor that nothing is left
 
     def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
         """Every sample that counts at all has the same share, since each is as noisy as the next.

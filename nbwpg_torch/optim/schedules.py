@@ -22,9 +22,14 @@ def network_radius(progress: float, batch: float) -> float:
     return min(max(batch / 66_000, 0.05), 0.3) * 0.04**progress
 
 
-def network_temperature(progress: float) -> float:
-    """The policy is its own explorer, so it stays random until the last part of the run."""
-    return 0.01 * max(0.0, 1 - progress / 0.7)
+def network_temperature(progress: float, log_spread: float | None) -> float:
+    """The policy is its own explorer. Once it is sure, it can no longer learn what it has wrong.
+
+    A Gaussian, whose mean log deviation is given, gets the full bonus only once it has narrowed.
+    Otherwise the bonus would widen it beyond the action's bounds.
+    """
+    narrowed = 1.0 if log_spread is None else min(max(-2 * log_spread - 1, 0.2), 1.0)
+    return 0.05 * narrowed * (1 - progress)
 
 
 def network_length(progress: float) -> float:

@@ -57,7 +57,10 @@ def _construct(
             )
         return Sigmoid(init or (0.0, 0.0))
     if name in BUILT_IN:
-        return Softmax(*sizes) if name == "softmax" else MLP(*sizes, width)
+        if name == "softmax":
+            return Softmax(*sizes)
+        network = MLP(*sizes, width)
+        return network.spread_out() if spaces.view.inputs == "numbers" and spaces.axes else network
     if not imports.file_of(name):
         raise InputError(f"Unknown policy {name!r}. Use {', '.join(BUILT_IN)} or file.py:Name.")
     constructor = imports.from_file(name, "policy")

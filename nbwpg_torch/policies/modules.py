@@ -47,6 +47,14 @@ class MLP(nn.Sequential):
             nn.init.zeros_(layer.bias)
         super().__init__(first, nn.Tanh(), second, nn.Tanh(), last)
 
+    @torch.no_grad()
+    def spread_out(self) -> "MLP":
+        """Start each first unit bent somewhere within standardised inputs, as thresholds need."""
+        weight, bias = self[0].parameters()
+        weight /= weight.norm(dim=1, keepdim=True)
+        bias.normal_(0, 0.5)
+        return self
+
 
 class Gaussian(nn.Module):
     """Appends learned log standard deviations to a module's means."""

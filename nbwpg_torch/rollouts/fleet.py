@@ -50,6 +50,17 @@ class Fleet(Stateful, ABC):
     def step(self, actions: Any) -> Outcome:
         """With the environment's own actions. It too replaces those two."""
 
+    @property
+    def time_limit(self) -> int | None:
+        layer = env = self.envs[0]
+        if isinstance(env.unwrapped, gymnasium.vector.SyncVectorEnv):
+            layer = env = env.unwrapped.envs[0]
+        while isinstance(layer, gymnasium.Wrapper):
+            if isinstance(layer, gymnasium.wrappers.TimeLimit):
+                return int(layer._max_episode_steps)
+            layer = layer.env
+        return env.spec and env.spec.max_episode_steps
+
     def close(self) -> None:
         for env in self.envs:
             self._release(env)

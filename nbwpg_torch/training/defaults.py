@@ -17,7 +17,6 @@ from nbwpg_torch.training.config import Config
 STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
 FEW_PAIRS = 2_000  # a table this small is used at any budget
 _MOST_JOINT = 500  # combinations of a built-in network's axes that get a logit each
-_STEPS_FOR_A_COPY = 22_000
 
 
 def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, Config]:
@@ -41,9 +40,8 @@ def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, 
 
 def copies(config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
-    return config.copies or 2 ** int(
-        np.clip(round(math.log2((config.steps or 1) / _STEPS_FOR_A_COPY)), 2, 9)
-    )
+    doublings = 1.4 * math.log2((config.steps or 1) / 100_000)  # 32 copies for a million steps
+    return config.copies or 2 ** int(np.clip(round(doublings), 2, 9))
 
 
 def _usual_steps(task: Task) -> int:

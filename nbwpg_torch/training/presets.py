@@ -20,9 +20,8 @@ from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
 
 _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
 # A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
-_MOST_ITERATIONS = {"joint": 100, "axes": 150, "means": 250}
-_CW = 64
-_GROWTH = 5.0  # early steps need only a rough direction
+_MOST_ITERATIONS = {"joint": 100, "axes": 150, "means": 200}
+_GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
 _ASSESSMENT = 0.05  # of the budget
 _COUNTED = (64, 400)  # the bounds on how many distinct observations a table may hold
@@ -81,6 +80,7 @@ def _for_vectors(
         )
         most = min(MOST_PAIRS // actions, 10_000) if insist else most
     census = Census(size, actions, widening, bool(task.rules.duration_key))
-    network = NetworkCritic(sampler, spaces, _CW if size < 10 else 128, steps, seed)
+    network = NetworkCritic(sampler, spaces, 64 if size < 10 else 128, steps, seed)
     critic = CountingCritic(sampler, census, network, most, steps, insist)
-    return critic, Plan(iterations, steps, _GROWTH, reserve)
+    growth = float(np.clip(2 * steps / (iterations * _FIRST_BATCH) - 1, 1, _GROWTH))
+    return critic, Plan(iterations, steps, growth, reserve)

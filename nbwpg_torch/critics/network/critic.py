@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import Critic, Evaluation
-from nbwpg_torch.critics.network import exploration
+from nbwpg_torch.critics.network import exploration, traces
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.values import LeastSquaresTD
 from nbwpg_torch.mdp.model import Floats, Integers
@@ -22,14 +22,13 @@ MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
 # Small batches are topped up with older steps: for the values, and for the policy's gradient.
 _WINDOW, _RECENT = 16_000, 6_000
 _LARGEST_RATIO = 2.0
-_LONGEST_TRACE, _SHORTEST_VALUE_TRACE = 0.9, 0.6
-_CORRELATIONS = (0.04, 0.1)  # at which the trace is 0, and at which it is longest
-_POWER = 1
+_SHORTEST_VALUE_TRACE = 0.6
+# How many steps the last values count for: with no trace, to average out noise, and with the usual.
 _INERTIA = (2500, 30)
+_SHARPNESS = 2.5  # a choice among actions puts kinks in the values, which smooth features miss
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
-_LIVES = (100, 1000)
-_LP = 1
+_LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
 
 
 @dataclass(frozen=True)
@@ -47,10 +46,12 @@ class NetworkCritic(Critic):
     ) -> None:
         self._sampler, self._axes, self._budget = sampler, spaces.axes, budget
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
-        self.features = Features(spaces.observation_size, width, seed)
+        self.features = Features(
+            spaces.observation_size, width, _SHARPNESS if spaces.axes else 1.0, seed
+        )
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
-        self.correlation, self.mixing_time, self.exploring = _CORRELATIONS[1], 0.0, True
+        self.correlation, self.mixing_time, self.exploring = traces.CORRELATIONS[1], 0.0, True
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act = policies.actor.acting(policies.theta[0])
@@ -63,10 +64,12 @@ class NetworkCritic(Critic):
         with each other, and where nothing else restarts them, a quarter keep visiting the start.
         """
         sampler = self._sampler
-        lengths = max(_FIRST_ROLLOUT, self.steps / sampler.copies / 2) * np.linspace(
-            0.5, 1.25, sampler.copies
+        limit = sampler.fleet.time_limit  # its author knows how long the task takes to unfold
+        least = min(limit, _LIVES[1]) if limit else _FIRST_ROLLOUT
+        lengths = max(least, self.steps / sampler.copies / 2) * np.linspace(
+            0.6, 1.4, sampler.copies
         )
-        if not sampler.episodes.ended:
+        if not (limit or sampler.episodes.ended):
             lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * self.mixing_time))
         return lengths.astype(np.int64)
 
@@ -100,7 +103,8 @@ class NetworkCritic(Critic):
         reward = steps.reward - ending * steps.absorbed
         if self.exploring:
             reward = exploration.novelty(steps, self.features.normaliser)
-        oldest, trace = int(steps.age.max()) + 1, _trace(self.correlation)
+        oldest = int(steps.age.max()) + 1
+        trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time)
         value_trace = max(trace, _SHORTEST_VALUE_TRACE)
         system = LeastSquaresTD(
             steps,
@@ -109,7 +113,7 @@ class NetworkCritic(Critic):
             np.exp(log_ratio),
             value_trace,
             1 / max(oldest, _LEAST_HORIZON),
-            np.interp(trace, (0, _LONGEST_TRACE), _INERTIA) / max(len(reward), _WINDOW),
+            np.interp(trace, (0, traces.USUAL), _INERTIA) / max(len(reward), _WINDOW),
         )
         weights, td_b = system.solve(reward, self.features.prior[:, 0])
         v_b = system.value(weights)
@@ -131,9 +135,8 @@ class NetworkCritic(Critic):
         returns = [v + system.advantage(td, value_trace) for v, td in ((v_b, td_b), (v_1, td_1))]
         # Where the environment's noise outweighs the values' errors, it differs widely by state.
         size = abs(td_b).mean() + 1e-300
-        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** (
-            _POWER * (1 - trace / _LONGEST_TRACE)
-        )
+        noisy = max(1 - trace / traces.USUAL, 0)
+        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** noisy
         values = {
             "log_correction": log_ratio[recent, None] - log_probs[0, recent].numpy(),
             "stationary": stationary,
@@ -158,7 +161,7 @@ class NetworkCritic(Critic):
             },
             returns=torch.from_numpy(np.stack(returns, axis=-1)),
             values=torch.from_numpy(np.stack([v_b, v_1], axis=-1)),
-            correlation=_correlation(td_b),
+            correlation=traces.correlation(td_b),
         )
 
     def adapt(self, at: NetworkEvaluation) -> None:
@@ -183,11 +186,12 @@ def _ending_cost(steps: Steps, progress: float) -> float:
     """An episode's total reward is g / rho, where rho is the rate of endings on the chain that
     restarts. Its gradient is that of g - (g / rho) rho, so each ending costs g / rho.
 
-    As endings become rare that grows without bound, and one of them would decide the step.
+    As endings become rare that grows without bound, and one of them would decide the step. The
+    bound starts low, or a policy would learn to stand still before it has learned to move.
     """
     life = len(steps.reward) / max(steps.absorbed.sum(), 1)
     first, last = _LIVES[0], max(_LIVES[1], steps.age.max() + 1)
-    return float(steps.reward.mean() * min(life, first * (last / first) ** (progress**_LP)))
+    return float(steps.reward.mean() * min(life, first * (last / first) ** progress))
 
 
 def _share_lasting(steps: Steps) -> float:
@@ -200,19 +204,3 @@ def _after_mixing(steps: Steps, mixing_time: float) -> tuple[Floats, float]:
     warm = min((steps.age.max() + 1) // 2, max(16, 5 * mixing_time))
     late = steps.age >= warm
     return late / late.sum(), max((steps.age == 0).sum(), (~late).sum() / max(warm, 1), 1)
-
-
-def _correlation(td_error: Floats) -> float:
-    """How far successive TD errors are correlated, beyond what chance would give."""
-    centred = (td_error - td_error.mean())[-50_000:]
-    centred /= max(np.linalg.norm(centred), 1e-300)
-    products = (centred[lag:] * centred[:-lag] for lag in range(1, 9))
-    return max(sum(part.sum() ** 2 - 2 * (part**2).sum() for part in products), 0.0) ** 0.5
-
-
-def _trace(correlation: float) -> float:
-    """A trace mends errors in the values, but adds up the environment's noise.
-
-    Noise leaves successive TD errors uncorrelated, and errors in the values do not.
-    """
-    return float(np.interp(correlation, _CORRELATIONS, (0, _LONGEST_TRACE)))

@@ -15,7 +15,7 @@ from nbwpg_torch.policies.perceptron import Pass, layers_of
 from nbwpg_torch.stateful import Stateful
 
 _UPDATES, _MINIBATCH, _RATE = 60, 256, 3e-3
-_RIDGE = 1e-4
+_RIDGE = 1e-4  # relative to the features' total variance
 _EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
 
 
@@ -24,23 +24,20 @@ class Features(Stateful):
 
     saved = ("normaliser", "sizes", "weights", "moments", "updates", "prior", "random")
 
-    def __init__(self, observation_size: int, width: int, seed: int) -> None:
-        self.normaliser, self.random = (
-            Normaliser(observation_size),
-            torch.Generator().manual_seed(seed),
-        )
+    def __init__(self, observation_size: int, width: int, sharpness: float, seed: int) -> None:
+        """`sharpness` multiplies the first layer's starting weights."""
+        self.normaliser = Normaliser(observation_size)
+        self.random = torch.Generator().manual_seed(seed)
         self.sizes = [observation_size, width, width, 2]
         count = sum((before + 1) * after for before, after in pairwise(self.sizes))
-        self.weights = torch.empty(count, dtype=torch.float32).uniform_(
-            -1, 1, generator=self.random
-        )
-        for weight, bias in layers_of(self.weights, self.sizes):
-            weight /= weight.shape[1] ** 0.5
-            bias /= weight.shape[1] ** 0.5
+        self.weights = 2 * torch.rand(count, generator=self.random, dtype=torch.float32) - 1
+        for gain, (weight, bias) in zip(
+            (sharpness, 1, 1), layers_of(self.weights, self.sizes), strict=True
+        ):
+            weight *= gain / weight.shape[1] ** 0.5
+            bias *= gain / weight.shape[1] ** 0.5
         self.moments, self.updates = torch.zeros(2, count, dtype=torch.float32), 0  # Adam's
-        self.prior = torch.zeros(
-            width, 2, dtype=torch.float64
-        )  # the last values, in these features
+        self.prior = torch.zeros(width, 2, dtype=torch.float64)  # the last values, in the features
 
     def __call__(self, observations: Floats) -> Tensor:
         """[N, F] in float32."""
@@ -75,11 +72,12 @@ class Features(Stateful):
     def remember(self, observations: Floats, values: Tensor) -> None:
         """Express `values` [N, 2] in the features as they now are."""
         every = 1 + len(values) // (2 * CHUNK)
-        features, values = self(observations[::every]).double(), values[::every]
-        features = features - features.mean(0)
-        gram = features.T @ features
+        features, values = self(observations[::every]), values[::every]
+        features -= features.mean(0)
+        gram, unit = (features.T @ features).double(), values.std(0, correction=0) + 1e-300
+        target = (features.T @ ((values - values.mean(0)) / unit).float()) * unit
         ridge = (_RIDGE * gram.trace() + 1e-12) * torch.eye(len(gram), dtype=gram.dtype)
-        self.prior = torch.linalg.solve(gram + ridge, features.T @ (values - values.mean(0)))
+        self.prior = torch.linalg.solve(gram + ridge, target)
 
 
 @compiled

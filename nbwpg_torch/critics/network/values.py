@@ -11,7 +11,7 @@ from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.actor import CHUNK
 from nbwpg_torch.rollouts.experience import Steps
 
-_MOST_ROWS = 40_000  # for the features' covariance
+_MOST_ROWS = 10_000  # for the features' covariance
 _SMOOTHING = 100  # times the ridge, for a fit that needs no detail
 _RIDGE = 1e-4  # relative to the features' total variance
 
