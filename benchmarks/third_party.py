@@ -29,8 +29,8 @@ class Strict(gymnasium.Wrapper):
         return self._last
 
 
-def trains(name: str) -> dict[str, Any]:
-    """The mean returns of random allowed actions, and of the trained policy."""
+def trains(name: str) -> dict[str, Any] | None:
+    """The mean returns of random actions and of the trained policy. None if the first fail."""
     env = Strict(gymnasium.make(name, disable_env_checker=True))
     env.action_space.seed(0)
 
@@ -45,12 +45,17 @@ def trains(name: str) -> dict[str, Any]:
             (seen, _), over, steps = env.reset(seed=episode), False, 0
             while not over and (steps := steps + 1) <= 1000:
                 seen, reward, terminated, truncated, _ = env.step(act(seen))
+                terminated |= isinstance(seen, dict) and not np.any(seen.get("action_mask", 1))
                 total, over = total + float(np.sum(reward)), terminated or truncated
         return total / EPISODES
 
+    try:
+        baseline = mean_return(at_random)
+    except ValueError:
+        return None
     with warnings.catch_warnings(action="ignore"):
         result = train(lambda: Strict(gymnasium.make(name, disable_env_checker=True)), steps=STEPS)
-        return {"random": mean_return(at_random), "ours": mean_return(result.act)}
+        return {"random": baseline, "ours": mean_return(result.act)}
 
 
 def third_party(bench: Bench) -> None:
@@ -62,9 +67,12 @@ def third_party(bench: Bench) -> None:
     }
     rows = []
     for package, names in packages.items():
-        runs = bench.run([partial(trains, name) for name in names])
+        results = bench.run([partial(trains, name) for name in names])
+        runs = [run for run in results if run]
+        broken = [
+            name.partition(":")[2] for name, run in zip(names, results, strict=True) if not run
+        ]
         better = sum(run["ours"] > run["random"] for run in runs)
-        rows.append((package, f"{len(runs)} of {len(names)}", f"{better} of {len(names)}"))
-    publish(
-        "third-party", ("package", "train, with no forbidden action", "beat random actions"), rows
-    )
+        rows.append((package, f"{len(runs)} of {len(names)}", better, ", ".join(broken) or "none"))
+    headers = "train, with no forbidden action", "beat random actions", "fail by themselves"
+    publish("third-party", ("package", *headers), rows)

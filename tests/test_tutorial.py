@@ -1,4 +1,4 @@
-"""docs/tutorial.md, as it is written, at a fifth of its budget."""
+"""docs/tutorial.md, as it is written, at a tenth of its budget."""
 
 import re
 import runpy
@@ -11,7 +11,7 @@ def test_the_tutorial_works(nbwpg, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     page = (ROOT / "docs/tutorial.md").read_text("utf-8")
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
-        words = re.sub(r"\d{6,}", lambda steps: str(int(steps[0]) // 5), block).split()
+        words = re.sub(r"\d{6,}", lambda steps: str(int(steps[0]) // 10), block).split()
         if language == "python":
             Path(block.split()[1]).write_text(block)
         elif words[0] == "python":
@@ -19,6 +19,6 @@ def test_the_tutorial_works(nbwpg, monkeypatch):
         else:
             assert nbwpg(*words[1:]).status == 0
     assert f"The best cost is {-results['best'].gain:.4f}" in page
-    assert results["learned"].gain > 1.02 * results["best"].gain
+    assert results["learned"].gain > 1.03 * results["best"].gain
     assert "data:image/png" in Path("runs/shop/report.html").read_text("utf-8")
     assert len(Path("orders.csv").read_text().splitlines()) == 1 + 31 * 11

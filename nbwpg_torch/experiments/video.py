@@ -2,14 +2,14 @@
 
 import tempfile
 import warnings
-from contextlib import closing
+from contextlib import closing, suppress
 from pathlib import Path
 
 from gymnasium.wrappers import RecordVideo
 
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.rollouts.maker import by_name
-from nbwpg_torch.rollouts.masks import mask_method
+from nbwpg_torch.rollouts.masks import DeadEnd, mask_method
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.agent import agent_of
 from nbwpg_torch.store.folder import Folder
@@ -29,7 +29,7 @@ def film(folder: Folder, path: Path, seed: int, max_steps: int | None) -> None:
         with blaming(failure), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of the folder, which exists and is empty
             env = RecordVideo(by_name(str(config.env), **arguments), scratch, disable_logger=True)
-            with closing(env):
+            with closing(env), suppress(DeadEnd):
                 (observation, info), method = env.reset(seed=seed), mask_method(env)
                 for _ in range(max_steps or _LONGEST):
                     action = agent.act(observation, {"action_mask": method()} if method else info)

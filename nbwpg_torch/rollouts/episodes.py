@@ -7,10 +7,11 @@ from nbwpg_torch.stateful import Stateful
 
 
 class Episodes(Stateful):
-    saved = ("terminated", "truncated", "lengths", "rewards")
+    saved = ("terminated", "truncated", "dead_ends", "lengths", "rewards")
 
     def __init__(self) -> None:
         self.terminated = self.truncated = 0
+        self.dead_ends = 0  # of those that terminated, where a mask left no action
         # The least and the most, of the episodes that terminated and of single rewards.
         self.lengths, self.rewards = [math.inf, 0.0], [math.inf, -math.inf]
         self._returns: deque[float] = deque(maxlen=100_000)  # bounded, in case nobody asks

@@ -11,7 +11,7 @@ from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts import calls
 from nbwpg_torch.rollouts.experience import GymSampler, Transitions
-from nbwpg_torch.rollouts.masks import mask_method
+from nbwpg_torch.rollouts.masks import DeadEnd, mask_method
 from nbwpg_torch.rollouts.rules import Rules
 from nbwpg_torch.rollouts.spaces import Spaces
 
@@ -79,6 +79,11 @@ class FiniteSampler(GymSampler):
         (observation, reward, terminated, truncated, info), (mode, key) = outcome, self._rules
         reward = calls.reward_of(reward)
         duration = 1.0 if key is None else calls.duration_of(info, key)
+        if not (terminated or truncated):
+            try:
+                self._arrive(observation, info)
+            except DeadEnd:
+                terminated, self.episodes.dead_ends = True, self.episodes.dead_ends + 1
         if mode == "truncate":
             terminated, truncated = False, terminated or truncated
         self._age, self._length = self._age + 1, self._length + 1
@@ -91,7 +96,8 @@ class FiniteSampler(GymSampler):
         elif truncated and not terminated:  # no action follows, so the mask does not matter
             following, over = self._spaces.states.index(observation), True
         else:
-            self._begin_episode() if terminated else self._arrive(observation, info)
+            if terminated:
+                self._begin_episode()
             following, over = self._state, self._age >= horizon
             self.was_cut |= over
         if over:

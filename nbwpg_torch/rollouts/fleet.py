@@ -94,9 +94,8 @@ class Copies(Fleet):
         seeds = [None if seed is None else seed + copy for copy in copies]
         starts = [calls.reset(self.envs[c], seed=s) for c, s in zip(copies, seeds, strict=True)]
         observations, infos = zip(*starts, strict=True)
-        self._place(
-            copies, self._spaces.observe(observations), self._masks(copies, observations, infos)
-        )
+        masks = self._masks(copies, observations, infos, self._spaces.available)
+        self._place(copies, self._spaces.observe(observations), masks)
 
     def step(self, actions: Any) -> Outcome:
         actions = (
@@ -127,13 +126,16 @@ class Copies(Fleet):
         if any_ended := ended.any():
             copies = np.flatnonzero(~ended).tolist()
             observations, infos = ([part[c] for c in copies] for part in (observations, infos))
-        if copies and (masks := self._masks(copies, observations, infos)) is not None:
+        read = self._spaces.available_next
+        if copies and (masks := self._masks(copies, observations, infos, read)) is not None:
             self._place(copies, following[copies], masks)
         if any_ended:
             self.reset(ended)
         return Outcome(checked_rewards(rewards), duration, following, terminated, truncated)
 
-    def _masks(self, copies: list[int], observations: Any, infos: Any) -> list[Flags] | None:
+    def _masks(
+        self, copies: list[int], observations: Any, infos: Any, read: Callable[..., Flags]
+    ) -> list[Flags] | None:
         if self._spaces.actions and not self._masked and any(infos):
             self._masked = any(
                 info and ("action_mask" in info or "action_masks" in info) for info in infos
@@ -144,7 +146,7 @@ class Copies(Fleet):
             own = [method and method() for method in map(self._methods.__getitem__, copies)]
         except Exception as error:
             raise calls.failure("action_masks", error) from error
-        return list(map(self._spaces.available, observations, infos, own))
+        return list(map(read, observations, infos, own))
 
 
 def checked_rewards(rewards: Any) -> Floats:

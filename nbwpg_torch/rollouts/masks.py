@@ -1,5 +1,6 @@
 """Action masks, wherever an environment keeps them and in whatever form."""
 
+import reprlib
 from collections.abc import Callable, Mapping
 from functools import reduce
 from typing import Any
@@ -12,6 +13,10 @@ from nbwpg_torch.mdp.model import Flags
 
 KEYS = ("action_mask", "action_masks")
 METHOD = "action_masks"
+
+
+class DeadEnd(EnvironmentFault):
+    """A mask leaves no action. After a step, that ends the episode."""
 
 
 def mask_method(env: gymnasium.Env) -> Callable[[], Any] | None:
@@ -43,9 +48,9 @@ class MaskReader:
         allowed = reduce(np.logical_and, map(self._one, masks))
         parts = [allowed] if self._joint else self._split(allowed)
         if not all(part.any() for part in parts):
-            raise EnvironmentFault(
-                f"The action_mask at {observation!r} is {masks[0]!r}, which leaves no action. It "
-                "needs at least one entry that is not zero, unless the episode has just ended."
+            raise DeadEnd(
+                f"The action_mask at {reprlib.repr(observation)} leaves no action. A first state "
+                "needs at least one entry that is not zero."
             )
         return allowed
 
@@ -62,7 +67,7 @@ class MaskReader:
         if len(self._sizes) > 1:
             each = f"one mask for each axis, of lengths {self._sizes}, as a tuple or end to end"
             wanted = f"{wanted}, or {each}" if self._joint else each
-        raise EnvironmentFault(f"The action_mask is {mask!r}. It needs {wanted}.")
+        raise EnvironmentFault(f"The action_mask is {reprlib.repr(mask)}. It needs {wanted}.")
 
     def _axes(self, mask: Any) -> list[Flags] | None:
         """The mask of each axis, if that is what `mask` holds."""

@@ -12,7 +12,7 @@ from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts.boxes import BoxActions
 from nbwpg_torch.rollouts.description import describe
 from nbwpg_torch.rollouts.enumeration import Enumeration, is_finite, leaves, parts
-from nbwpg_torch.rollouts.masks import MaskReader, masks_in
+from nbwpg_torch.rollouts.masks import DeadEnd, MaskReader, masks_in
 
 MOST_PAIRS = 2_000_000  # of states and actions in a table
 MOST_ONE_HOT = 2_000
@@ -124,6 +124,13 @@ class Spaces:
             return self._everything
         found = masks_in(observation, info) + [mask for mask in masks if mask is not None]
         return self.masks.read(found, observation) if found else self._everything
+
+    def available_next(self, observation: Any, info: Any, *masks: Any) -> Flags:
+        """The same after a step, with none at a dead end."""
+        try:
+            return self.available(observation, info, *masks)
+        except DeadEnd:
+            return ~self._everything
 
     def decode(self, actions: Any) -> Any:
         """The environment's own N actions, from [N, axes] indices or a Gaussian's draws."""

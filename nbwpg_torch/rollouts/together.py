@@ -78,6 +78,11 @@ class FleetSampler(GymSampler):
         """Apply the rules on endings. Returns the next observations, `absorbed` and `cut`."""
         fleet, mode = self.fleet, self._rules.on_terminal
         _, _, following, terminated, truncated = outcome
+        if self._spaces.axes and self._spaces.masks.seen:
+            if (stuck := ~fleet.available.any(-1)).any():
+                fleet.reset(stuck)
+            terminated = terminated | stuck
+            self.episodes.dead_ends += int(stuck.sum())
         self.age = self.age + real
         self._length += real
         self._return += outcome.reward * real

@@ -51,7 +51,7 @@ class Vector(Fleet):
         observations, infos, real = self._unbatched(outcome[0]), outcome[4], ~self.waiting
         terminated, truncated = (np.array(flags, bool) & real for flags in outcome[2:4])
         ended, same_step = terminated | truncated, self._mode == AutoresetMode.SAME_STEP
-        self._arrive(self._everyone, observations, infos, ~ended | same_step)
+        self._arrive(self._everyone, observations, infos, ~ended | same_step, self.resets_alone)
         following, duration = self.observation, self._ones
         if same_step and (cut := np.flatnonzero(truncated)).size:
             following = following.copy()
@@ -81,8 +81,11 @@ class Vector(Fleet):
             return list(iterate(self._env.observation_space, observations))
         return np.asarray(observations)
 
-    def _arrive(self, copies: Any, observations: Any, infos: Any, acting: Flags) -> None:
-        """`acting` marks the copies that will choose an action there."""
+    def _arrive(
+        self, copies: Any, observations: Any, infos: Any, acting: Flags, may_stop: bool = False
+    ) -> None:
+        """`acting` marks the copies that will choose an action there, if they do not stop."""
+        read = self._spaces.available_next if may_stop else self._spaces.available
         rows, masks = self._spaces.observe(observations), None
         keyed = isinstance(self._spaces.observation, spaces.Dict) or any(
             key in infos for key in KEYS
@@ -92,9 +95,7 @@ class Vector(Fleet):
             masks = np.ones((len(copies), self._spaces.action_count), bool)
             for row in np.flatnonzero(acting[copies]):
                 copy = copies[row]
-                masks[row] = self._spaces.available(
-                    observations[copy], _info_of(infos, copy, KEYS), own[copy]
-                )
+                masks[row] = read(observations[copy], _info_of(infos, copy, KEYS), own[copy])
         self._place(copies, rows[copies], masks)
 
 

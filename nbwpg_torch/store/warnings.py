@@ -77,6 +77,11 @@ def _about_the_environment(trainer: Trainer) -> Iterator[str]:
             f"Every step paid {most:g}, so under --on-terminal restart every policy has the same "
             "gain, and there is nothing to learn. Use --on-terminal absorb."
         )
+    if episodes.dead_ends:
+        yield (
+            f"{episodes.dead_ends:,} episodes reached an action_mask that leaves no action, which "
+            "was taken as termination. If the task should go on there, allow some action."
+        )
     if sampler.ignores_seed:
         yield (
             "The environment ignores its seed: the same seed and actions gave different steps, so "

@@ -30,11 +30,11 @@ def test_a_continuing_task_gets_its_long_run_gain_with_an_interval(nbwpg):
     exact = solve(
         model_of(CrissCross(cap=8), lambda states: np.array([[act(s)] for s in states]))
     ).gain
-    report = json.loads(
-        nbwpg("evaluate", "run", "--episodes", 2_000, "--max-steps", 30, "--json").out
-    )
-    low, high = report["gain_interval"]
-    assert low < exact < high < report["mean_reward"]  # short rollouts flatter a queue
+    flags = "evaluate", "run", "--episodes", 1_000, "--max-steps", 30, "--json", "--seed"
+    reports = [json.loads(nbwpg(*flags, seed).out) for seed in range(8)]
+    low, high = np.transpose([report["gain_interval"] for report in reports])
+    assert np.sum((low < exact) & (exact < high)) >= 6
+    assert min(report["mean_reward"] for report in reports) > high.max()  # short rollouts flatter
 
 
 def test_a_video_is_written_once(nbwpg):

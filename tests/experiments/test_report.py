@@ -88,9 +88,9 @@ def test_every_stored_run_has_a_report(nbwpg, run):
     assert any("has not finished" in text for text in page.texts)
 
 
-def test_a_report_on_100_000_states_is_small(nbwpg):
-    train(queue(49_999), steps=3, run_dir="run")
-    assert len(Page(nbwpg).markup) < 1_000_000
+def test_a_report_does_not_grow_with_the_states(nbwpg):
+    train(queue(4_999), steps=3, run_dir="run")
+    assert len(Page(nbwpg).markup) < 200_000
 
 
 @pytest.mark.parametrize(

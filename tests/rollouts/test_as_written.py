@@ -58,6 +58,19 @@ def test_an_empty_mask_on_a_last_step_is_harmless(critic):
         assert train(make, steps=400, critic=critic).summary["estimate"]["bias"] == pytest.approx(2)
 
 
+@pytest.mark.parametrize("copies", [None, 3])
+@pytest.mark.parametrize("critic", ["table", "network"])
+def test_a_mask_that_leaves_no_action_ends_the_episode(critic, copies):
+    def one():
+        rule = lambda t, state, action: (state + 1 + action, 1, False)  # noqa: E731
+        return Scripted(rule, Discrete(5), mask=lambda state: [state < 4, state < 3])
+
+    make = partial(gymnasium.vector.SyncVectorEnv, [one] * copies) if copies else one
+    with pytest.warns(UserWarning, match="leaves no action, which was taken as termination"):
+        result = train(make, steps=3_000, critic=critic)
+    assert result.summary["estimate"] == pytest.approx({"gain": 0, "bias": 4}, abs=1e-3)
+
+
 @pytest.mark.parametrize(
     "bounds", [(5, np.inf), (-np.inf, np.inf), (0, LARGEST), (-LARGEST, LARGEST), (-np.inf, 150)]
 )

@@ -74,8 +74,9 @@ class Features(Stateful):
         every = 1 + len(values) // (2 * CHUNK)
         features, values = self(observations[::every]), values[::every]
         features -= features.mean(0)
-        gram, unit = (features.T @ features).double(), values.std(0, correction=0) + 1e-300
-        target = (features.T @ ((values - values.mean(0)) / unit).float()) * unit
+        values = values - values.mean(0)
+        gram, unit = (features.T @ features).double(), values.abs().amax(0) + 1e-300
+        target = (features.T @ (values / unit).float()) * unit
         ridge = (_RIDGE * gram.trace() + 1e-12) * torch.eye(len(gram), dtype=gram.dtype)
         self.prior = torch.linalg.solve(gram + ridge, target)
 

@@ -15,6 +15,7 @@ from scipy.sparse.linalg import splu
 from nbwpg_torch.mdp.model import Floats, Integers
 
 RIDGE = 1e-7
+_MANY_STATES = 1000
 _ROUNDS, _SWEEPS = 100, 10  # convergence is checked after each round
 
 
@@ -30,7 +31,7 @@ class Resolvent:
         self._diagonal = np.arange(len(self._entries)) >= len(flow)
         # Where every state is near every other, factors fill in but a power series converges.
         self._lazy = None
-        if self._states > 1000:
+        if self._states > _MANY_STATES:
             lazy = sparse.csr_array((self._diagonal - self._entries / 2, self._where))
             self._lazy = lazy if _spreads_quickly(lazy) else None
 
@@ -45,13 +46,36 @@ class Resolvent:
 
     @cached_property
     def _factors(self) -> Any:
-        return splu(
-            sparse.csc_array((self._entries + RIDGE * self._diagonal, self._where)),
-            permc_spec="NATURAL" if self._states <= 64 else "MMD_AT_PLUS_A",
-            diag_pivot_thresh=0.0,  # the matrix is diagonally dominant
-            relax=1,
-            panel_size=1,
-        )
+        matrix = sparse.csc_array((self._entries + RIDGE * self._diagonal, self._where))
+        if self._states <= _MANY_STATES:
+            return _factorised(matrix, "NATURAL" if self._states <= 64 else "MMD_AT_PLUS_A")
+        return _Core(matrix)
+
+
+class _Core:
+    """Factors of only the states that something leads to, which on a lattice are few."""
+
+    def __init__(self, matrix: sparse.csc_array) -> None:
+        self._core = core = np.diff(matrix.indptr) > 1
+        core[0] = True
+        self._into, self._outflow = matrix[:, core].tocsr(), matrix.diagonal()[~core, None]
+        self._factors = _factorised(self._into[core].tocsc(), "MMD_AT_PLUS_A")
+        self._into = self._into[~core]
+
+    def solve(self, vectors: Floats, form: str) -> Floats:
+        core, solution = self._core, np.empty(vectors.shape)
+        if form == "T":
+            solution[~core] = rest = vectors[~core] / self._outflow
+            solution[core] = self._factors.solve(vectors[core] - self._into.T @ rest, "T")
+        else:
+            solution[core] = inside = self._factors.solve(vectors[core])
+            solution[~core] = (vectors[~core] - self._into @ inside) / self._outflow
+        return solution
+
+
+def _factorised(matrix: sparse.csc_array, order: str) -> Any:
+    """The matrix is diagonally dominant, so it needs no pivoting."""
+    return splu(matrix, permc_spec=order, diag_pivot_thresh=0.0, relax=1, panel_size=1)
 
 
 def _spreads_quickly(moves: sparse.csr_array) -> bool:
