@@ -1,5 +1,6 @@
 """python -m benchmarks [SECTION ...]"""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -49,6 +50,7 @@ def main(sections: tuple[str, ...] = (), /, workers: int = 2, cache: Path | None
     """
     if unknown := set(sections) - SECTIONS.keys():
         raise SystemExit(f"Unknown section {unknown.pop()!r}. Use {', '.join(SECTIONS)}.")
+    os.environ["PYTHONWARNINGS"] = "ignore::UserWarning"  # of runs in the workers
     with tempfile.TemporaryDirectory() as scratch:
         for section in sections or SECTIONS:
             SECTIONS[section](Bench(workers, cache or Path(scratch)))

@@ -13,7 +13,7 @@ from nbwpg_torch.exact.discounting import discounted_solution
 from nbwpg_torch.exact.solver import optimal_series, solution_of
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.models import model_of
-from nbwpg_torch.store.wording import losses
+from nbwpg_torch.store.wording import losses, percent
 
 DISCOUNTS = (0.9, 0.99, 0.999)
 CASE, EQUAL_STEPS = "lost sales, lead 4, penalty 9", 500_000
@@ -28,7 +28,7 @@ def discounting(bench: Bench) -> None:
         best = vars(solution_of(optimal))
         for discount in DISCOUNTS:
             gain, bias = losses(best, vars(discounted_solution(optimal, discount)))
-            share = f"{100 * gain / abs(best['gain'] or 1):.2g}% of gain"
+            share = f"{percent(gain / abs(best['gain'] or 1))} of gain"
             cells.append(share if bias is None else f"{bias:.3g} of bias" if bias else "0")
         rows.append((name, *cells))
     publish("discounting", ("problem", *(f"discount {each}" for each in DISCOUNTS)), rows)

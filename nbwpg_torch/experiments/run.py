@@ -130,7 +130,7 @@ class Run(Stateful):
             return
         interface, chosen, image = interface_of(trainer), None, None
         if last:  # so that a report needs none of the user's code
-            state = {"trainer": trainer.state_dict(), "interface": interface}
+            state: dict[str, Any] = {"trainer": trainer.state_dict(), "interface": interface}
             chosen = likeliest_actions(state, Agent(trainer.module, interface))
             portrait = portrait_of(state, chosen)
             image = picture(portrait) if has_picture(portrait) else None

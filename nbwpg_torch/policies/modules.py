@@ -51,7 +51,7 @@ class MLP(nn.Sequential):
     def spread_out(self) -> "MLP":
         """Start each first unit bent somewhere within standardised inputs, as thresholds need."""
         weight, bias = self[0].parameters()
-        weight /= weight.norm(dim=1, keepdim=True)
+        weight.div_(weight.norm(dim=1, keepdim=True))
         bias.normal_(0, 0.5)
         return self
 

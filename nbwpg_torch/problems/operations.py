@@ -41,6 +41,11 @@ class Operations(ABC):
 
     @property
     @abstractmethod
+    def labels(self) -> tuple[list[str], list[str]]:
+        """Of their components, for pictures."""
+
+    @property
+    @abstractmethod
     def chances(self) -> Floats:
         """Of each event."""
 
@@ -92,6 +97,10 @@ class LostSales(Operations):
     def spaces(self) -> tuple[MultiDiscrete, Space]:
         orders = self.most_order + 1
         return MultiDiscrete([_ENDLESS] + [orders] * (self.lead - 1)), Discrete(orders)
+
+    @property
+    def labels(self) -> tuple[list[str], list[str]]:
+        return ["stock", *_on_their_way(self.lead)], ["order"]
 
     @cached_property
     def chances(self) -> Floats:
@@ -147,6 +156,10 @@ class CrissCross(Operations):
     def spaces(self) -> tuple[MultiDiscrete, Space]:
         return MultiDiscrete([self.cap + 1 if self.cap else _ENDLESS] * 3), Discrete(2)
 
+    @property
+    def labels(self) -> tuple[list[str], list[str]]:
+        return [f"jobs of class {kind}" for kind in (1, 2, 3)], ["prefer class 3"]
+
     @cached_property
     def chances(self) -> Floats:
         arrival, second = _REGIMES[self.regime]
@@ -185,6 +198,10 @@ class DualSourcing(Operations):
         orders = self.lead - 1
         return MultiDiscrete([41] + [6] * orders, start=[-10] + [0] * orders), MultiDiscrete([6, 6])
 
+    @property
+    def labels(self) -> tuple[list[str], list[str]]:
+        return ["net stock", *_on_their_way(self.lead)], ["slow order", "instant order"]
+
     @cached_property
     def chances(self) -> Floats:
         return np.full(5, 0.2)
@@ -195,6 +212,10 @@ class DualSourcing(Operations):
         following[:, 0] = np.clip(following[:, 0] + left, -10, 30)
         cost = np.where(left > 0, self.holding, -self.backlog) * left
         return following, cost + self.premium * action[:, 1]
+
+
+def _on_their_way(lead: int) -> list[str]:
+    return [f"due in {wait} period{'s' * (wait > 1)}" for wait in range(1, lead)]
 
 
 OPERATIONS: dict[str, tuple[type[Operations], str]] = {

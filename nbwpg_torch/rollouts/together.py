@@ -79,7 +79,8 @@ class FleetSampler(GymSampler):
         fleet, mode = self.fleet, self._rules.on_terminal
         _, _, following, terminated, truncated = outcome
         if self._spaces.axes and self._spaces.masks.seen:
-            if (stuck := ~fleet.available.any(-1)).any():
+            stuck: Any = ~fleet.available.any(-1)
+            if stuck.any():
                 fleet.reset(stuck)
             terminated = terminated | stuck
             self.episodes.dead_ends += int(stuck.sum())

@@ -96,6 +96,7 @@ def interface_of(trainer: Trainer) -> dict[str, Any]:
         "view": list(spaces.view),
         "coordinates": None if spaces.coordinates is None else torch.tensor(spaces.coordinates),
         "names": task.names() if task.is_model else None,
+        "labels": task.operations.labels if task.operations else None,
         "masked": bool(spaces.actions and spaces.masks.seen),
         "available": None if available is None else torch.tensor(available),
     }

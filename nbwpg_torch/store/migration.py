@@ -30,7 +30,7 @@ def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
     if stored["format"] == 1:
         observation, action = map(rebuild, stored["interface"]["spaces"])
         view = first_view(Spaces(observation, action))
-        stored["interface"] |= {"view": list(view), "coordinates": None}
+        stored["interface"] |= {"view": list(view), "coordinates": None, "labels": None}
         trainer = stored["trainer"]
         trainer["assessment"] = stored["likeliest"] = None
         window = trainer["critic"].get("window")
@@ -54,7 +54,7 @@ def _upgrade_table(critic: dict[str, Any]) -> None:
 def _upgrade_network(trainer: dict[str, Any]) -> None:
     old, module, steps = trainer["critic"], trainer["module"], trainer["env_steps"]
     normaliser = {name: module[f"0.{name}"] for name in ("count", "mean", "variance")}
-    network = {
+    network: dict[str, Any] = {
         "features": _features(old["features"]) | {"normaliser": normaliser},
         "window": _flat(old["window"]),
     }

@@ -18,7 +18,7 @@ _MOST_PANELS, _MOST_COLOURS = 4, 10
 _MOST_VALUES, _BINS, _COARSE = 60, 30, 8  # cells on an axis: one for each value, or else bins
 _CANDIDATES = 8  # variables among which the best pair is sought
 _WORTH_AN_AXIS = 0.02  # the share of the action's variance that a second variable must explain
-_RARE, _FAINTEST = 1e-3, 0.15  # a cell this rare beside the commonest is that faint
+_RARE, _FAINTEST = 1e-3, 0.2  # a cell this rare beside the commonest is that faint
 
 
 class Axis(NamedTuple):
@@ -84,7 +84,8 @@ def _draw(axes: Any, portrait: Portrait, panel: int) -> None:
         _map(axes, across, up[0], shown.reshape(shape), alpha.reshape(shape), actions, panel)
     else:
         centres = (across.edges[1:] + across.edges[:-1]) / 2
-        axes.plot(centres[mass > 0], shown[mass > 0], color="0.85", zorder=0)
+        if not levels:
+            axes.plot(centres[mass > 0], shown[mass > 0], color="0.85", zorder=0)
         axes.scatter(centres, shown, alpha=alpha)
         _label(axes.yaxis, actions, panel)
 
@@ -117,6 +118,19 @@ def _map(
     colours[..., :3] = 1 - alpha[..., None] * (1 - colours[..., :3])
     colours[..., 3] = 1
     axes.pcolormesh(across.edges, up.edges, colours)
+    if (
+        not levels
+        and len(kinds) > 3
+        and max(shown.shape) <= 24
+        and not (kinds % 1).any()
+        and abs(kinds).max() < 100
+    ):
+        for row, column in np.argwhere(alpha > 0):  # fading blurs a colour's value
+            ink = "white" if colours[row, column, :3].mean() < 0.5 else "0.25"
+            place = across.edges[column : column + 2].mean(), up.edges[row : row + 2].mean()
+            axes.text(
+                *place, f"{shown[row, column]:g}", color=ink, size=8, ha="center", va="center"
+            )
 
 
 def _telling(states: Variables, weight: Floats, action: Floats, is_text: bool) -> list[Axis]:

@@ -40,6 +40,16 @@ def likeliest_actions(checkpoint: dict[str, Any], agent: Agent) -> Any:
 
 def portrait_of(checkpoint: dict[str, Any], chosen: Any) -> Portrait:
     """`chosen` are its `likeliest_actions`."""
+    portrait, labels = _unlabelled(checkpoint, chosen), checkpoint["interface"]["labels"]
+    if not (labels and portrait.states):
+        return portrait
+    return portrait._replace(
+        states=portrait.states._replace(labels=labels[0]),
+        actions=portrait.actions._replace(labels=labels[1]),
+    )
+
+
+def _unlabelled(checkpoint: dict[str, Any], chosen: Any) -> Portrait:
     spaces, critic = spaces_of(checkpoint["interface"]), checkpoint["trainer"]["critic"]
     named = checkpoint["interface"]["names"]
     if not _is_listed(checkpoint, spaces):

@@ -32,3 +32,7 @@ def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float
     if gain > 1e-12 * max(abs(optimum["gain"]), 1e-3 * abs(bias)):
         return gain, None
     return 0.0, bias * (abs(bias) > 1e-10 * abs(optimum["bias"])) + 0.0
+
+
+def percent(share: float) -> str:
+    return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"

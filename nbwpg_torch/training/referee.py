@@ -36,7 +36,7 @@ class Referee:
             sample = Sample(critic.counts)
             count = sample.frequency * sample.visits.flat[sample.pair]
             self.complaint = contradiction(
-                self.model, sample.pair, sample.successor, count, sample.reward
+                self.model, sample.pair, sample.successor, count, sample.reward + sample.level
             )
             self.model = None if self.complaint else self.model
 

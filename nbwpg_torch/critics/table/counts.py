@@ -78,6 +78,7 @@ class Sample:
 
         # Time is counted in ticks, each as long as the mean step.
         self.tick, self.duration, self._time_moments = np.ones(runs), np.ones(len(edge)), None
+        self.level = np.zeros(runs)
         if counts.moments.shape[2] > 3:
             duration, squares, products = counts.moments[run, edge, 3:].T
             self.tick = np.bincount(run, count * duration) / np.bincount(run, count)
@@ -88,7 +89,11 @@ class Sample:
                 duration / tick,
                 (squares / tick**2 / count, products / tick / count),
             )
-        self.run = run
+        else:
+            # Rewards are counted from the commonest, so that a constant in all changes no digit.
+            commonest = counts.moments[..., 0].argmax(-1)
+            self.level = counts.moments[np.arange(runs), commonest, 1]
+        self.run, self.reward = run, self.reward - self.level[run]
 
         self.frequency = count / self.visits.flat[self.pair]
         offsets = np.searchsorted(self.pair, np.arange(self.visits.size + 1))
@@ -102,7 +107,8 @@ class Sample:
             time_variance, covariance = self._time_moments
             variance = np.maximum(variance + gain**2 * time_variance - 2 * gain * covariance, 0)
         excess = self.reward - gain * self.duration
-        return excess * (abs(excess) > 1e-12 * abs(self.reward)), variance  # without the rounding
+        rounding = 1e-12 * abs(self.reward) + 1e-14 * abs(self.level[self.run])
+        return excess * (abs(excess) > rounding), variance
 
     def mean(self, per_edge: Floats) -> Floats:
         """[B, S, A] the mean over each pair's transitions."""

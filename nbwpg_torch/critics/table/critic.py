@@ -75,7 +75,8 @@ class TableCritic(Critic):
         cut_short = (sample.reached & ~sample.seen)[:, :-1].any(-1)
         mixing_time = np.maximum(mixing_time, 2 * self.counts.oldest * cut_short)
 
-        resolution = RIDGE * fit.unit.max(-1) * (1 + mixing_time) + 1e-14 * abs(fit.gain)
+        gain = fit.gain + sample.level
+        resolution = RIDGE * fit.unit.max(-1) * (1 + mixing_time) + 1e-14 * abs(gain)
         tick = torch.from_numpy(sample.tick)  # the fit's unit of time
         return TableEvaluation(
             choices=choices,
@@ -87,7 +88,7 @@ class TableCritic(Critic):
             q_b=_by_state(fit.q_b),
             q_1=_by_state(fit.q_1) * tick[:, None, None],
             gap_error=_by_state(errors.gap),
-            gain=torch.from_numpy(fit.gain) / tick,
+            gain=torch.from_numpy(gain) / tick,
             bias=torch.from_numpy(fit.bias),
             gain_error=torch.from_numpy(errors.gain + resolution) / tick,
             bias_error=torch.from_numpy(errors.bias + resolution * (1 + mixing_time)),

@@ -14,6 +14,7 @@ from nbwpg_torch.mdp.model import Floats
 
 _PERTURBATIONS = 32
 _SELECTION = 0.4  # the mean of max(0, z) for a standard normal z
+_WIDEST = 3.0  # times its own size, that selection can make the bias's error
 _PROBES = 8  # choosing where to sample needs less precision than testing a gap
 
 
@@ -51,12 +52,15 @@ def standard_errors(fit: Fit) -> Errors:
         * ((fit.q_b.max(-1, keepdims=True) - fit.q_b) / (2 * gap_error + 1e-100)).clip(0, 40) ** 2
     )
     selection = _SELECTION * (fit.stationary * (closeness * gap_error).max(-1)).sum(-1)
-    widening = np.sqrt(1 + selection**2 / (gain_variance + 1e-300))
+    gain_error = np.sqrt(gain_variance + selection**2)
+    widening = gain_error.clip(1e-150) / np.sqrt(gain_variance).clip(gain_error / _WIDEST).clip(
+        1e-150
+    )
     return Errors(
         unseen=unseen,
         backup=backup_error,
         gap=gap_error,
-        gain=widening * np.sqrt(gain_variance),
+        gain=gain_error,
         bias=widening * np.sqrt((fit.policy**2 * effect_variance).sum((1, 2)) + start_variance),
         td=np.sqrt((sample.visits * spread).sum((1, 2)) / sample.visits.sum((1, 2))),
     )

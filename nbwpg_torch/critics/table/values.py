@@ -18,7 +18,10 @@ _TRUSTED_VISITS = 20
 
 
 class Fit:
-    """The values of B policies. Shapes are [B, S] and [B, S, A], with the terminal state last."""
+    """The values of B policies. Shapes are [B, S] and [B, S, A], with the terminal state last.
+
+    The gain is counted from the sample's level.
+    """
 
     def __init__(self, sample: Sample, log_probs: Floats) -> None:
         self.sample = sample
@@ -38,7 +41,7 @@ class Fit:
         self.ordinary = np.maximum(self.spread, upside)
         # A state that has never been left is taken to pay badly.
         expected = np.where(sample.seen, (self.policy * reward).sum(-1), usual - self.unit)
-        expected[:, -1] = 0.0
+        expected[:, -1] = -sample.level
         self.gain = (self.stationary * expected).sum(-1) / (self.stationary * self._stay).sum(-1)
         self.v_b = self._centred(self.values(expected - self.gain[:, None] * self._stay))
         self.v_1 = self._centred(self.values(-self.v_b * self._stay))
@@ -101,7 +104,8 @@ class Fit:
         best = np.where(self.sample.tried, q, -np.inf).max(-1, keepdims=True)
         best[np.isinf(best)] = 0.0
         rounding = (
-            1e-10 * (abs(best) + self.unit[..., None]) + 1e-13 * abs(self.gain)[:, None, None]
+            1e-10 * (abs(best) + self.unit[..., None])
+            + 1e-13 * abs(self.gain + self.sample.level)[:, None, None]
         )
         worse = self.sample.tried & (best - q > rounding)
         return np.where(worse, q, best)

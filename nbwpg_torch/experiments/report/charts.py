@@ -34,7 +34,7 @@ def _draw(axes: Any, lines: Curves, words: Wording, best: float | None) -> None:
         steps, values = np.transpose(points)
         values = words.value(values)
         axes.plot(steps, values, label=label, marker="." if len(steps) < 10 else None)
-        shown += values[len(values) // 8 :].tolist()
+        shown += values[len(values) // 4 :].tolist()
     if best is not None:
         axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimum")
     # The first policies can be so poor that they would flatten the rest.

@@ -14,7 +14,7 @@ from nbwpg_torch.experiments.report.findings import Findings, findings_of
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.picture import has_picture, picture
-from nbwpg_torch.store.wording import Wording, losses
+from nbwpg_torch.store.wording import Wording, losses, percent
 
 _MOST_ROWS, _LONGEST_TEXT = 200, 400
 _HEAD = """<!doctype html>
@@ -85,7 +85,7 @@ def _policy(found: Findings, words: Wording) -> Iterator[str]:
         yield _image(picture(portrait), "The policy's action against the state")
         assert portrait.states
         caption = "The most likely action, faded where the policy rarely goes."
-        if (count := len(portrait.states.labels)) > 1:
+        if (count := len(portrait.states.labels)) > 2:
             caption += f" Of the {count} state variables, the axes show those that matter most."
         if portrait.names is None:
             caption += " A blank was not seen."
@@ -129,7 +129,7 @@ def _ties(found: Findings, words: Wording) -> Iterator[str]:
             (state, ", ".join(tied)) for state, tied in list(summary["ties"].items())[:_MOST_ROWS]
         ]
         table = _table(("state", "actions"), rows)
-        yield _folded(f"The first {len(rows)} of them", table) if len(rows) > 12 else table
+        yield _folded(f"{len(rows)} of them, as a table", table) if len(rows) > 12 else table
 
 
 def _discounts(found: Findings, words: Wording) -> Iterator[str]:
@@ -178,7 +178,7 @@ def _settings(found: Findings, words: Wording) -> Iterator[str]:
 def _loss(optimum: dict[str, Any], other: dict[str, Any], words: Wording) -> str:
     gain, bias = losses(optimum, other)
     if bias is None:
-        share = f" ({100 * gain / abs(optimum['gain']):.2g}%)" if optimum["gain"] else ""
+        share = f" ({percent(gain / abs(optimum['gain']))})" if optimum["gain"] else ""
         return f"{gain:.3g}{share} in {words.name('gain')}"
     return f"{bias:.3g} in {words.name('bias')}" if bias > 0 else "nothing"
 
