@@ -46,11 +46,9 @@ class Advantages(Protocol):
 
 
 def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
-    return (
-        EveryAction(at, progress)
-        if at.choices.actions is None
-        else SampledAction(at, progress, batch)
-    )
+    if at.choices.actions is None:
+        return EveryAction(at, progress)
+    return SampledAction(at, progress, batch)
 
 
 class EveryAction:
@@ -100,10 +98,8 @@ class SampledAction:
         self.longest = schedules.network_length(progress)
         log_spread = None
         if at.choices.actions is not None and not at.choices.axes:  # log pi is -z^2 / 2 - log sigma
-            log_spread = (
-                -float((at.mass * at.log_probs).sum() / at.mass.sum()) / at.choices.actions.shape[1]
-                - 0.5
-            )
+            entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
+            log_spread = entropy / at.choices.actions.shape[1] - 0.5
         self.temperature = schedules.network_temperature(progress, log_spread)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:

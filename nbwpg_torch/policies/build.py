@@ -77,9 +77,7 @@ def _check(module: nn.Module, spaces: Spaces) -> None:
     like = next((p for p in module.parameters() if p.requires_grad), None)
     if like is None:
         raise InputError(f"The policy {name} has no trainable parameters.")
-    rows = (
-        5 if spaces.action_count != 5 else 6
-    )  # a batch size that no transposed output could match
+    rows = 5 + (spaces.action_count == 5)  # so that no transposed output could match
     inputs = torch.randn(rows, size)
     if spaces.view.inputs != "numbers":
         inputs = nn.functional.one_hot(torch.arange(rows) % size, size)

@@ -35,10 +35,8 @@ class Simulation(VectorEnv, ABC):
         return self._state, {}
 
     def step(self, actions: Any) -> tuple[Any, Floats, Any, Any, dict[str, Any]]:
-        actions, draws = (
-            np.reshape(actions, (self.num_envs, -1)),
-            self.np_random.random(self.num_envs),
-        )
+        actions = np.reshape(actions, (self.num_envs, -1))
+        draws = self.np_random.random(self.num_envs)
         self._state, reward, info = self._move(actions, draws)
         return self._state, reward, self._never, self._never, info
 

@@ -48,10 +48,8 @@ def contradiction(
         fault = f"pays {mean[edge]:.4g}, but paid {reward[mispaid[0]]:.4g} on average"
     else:
         return None
-    (state, action), following = (
-        divmod(edges[edge] // states, len(mdp.actions)),
-        edges[edge] % states,
-    )
+    source, following = divmod(edges[edge], states)
+    state, action = divmod(source, len(mdp.actions))
     return (
         f"env.unwrapped.P is not what step() does: from state {mdp.states[state]} under action "
         f"{mdp.actions[action]}, it says that state {mdp.states[following]} {fault}."
@@ -66,9 +64,8 @@ def contradiction_at_random(task: Task) -> str | None:
     uniform = 1.0 * mdp.available[None, None, :-1]
     with closing(open_sampler(task, [0], 1)) as sampler:
         steps = sampler.collect(uniform, _TRIAL_STEPS, np.array([_TRIAL_ROLLOUT]))
-    edge = (steps.state[0].astype(np.int64) * len(mdp.actions) + steps.action[0]) * len(
-        mdp.states
-    ) + steps.next_state[0]
+    pairs = steps.state[0].astype(np.int64) * len(mdp.actions) + steps.action[0]
+    edge = pairs * len(mdp.states) + steps.next_state[0]
     edges, inverse, count = np.unique(edge, return_inverse=True, return_counts=True)
     pair, successor = np.divmod(edges, len(mdp.states))
     return contradiction(

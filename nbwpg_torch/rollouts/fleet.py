@@ -98,11 +98,8 @@ class Copies(Fleet):
         self._place(copies, self._spaces.observe(observations), masks)
 
     def step(self, actions: Any) -> Outcome:
-        actions = (
-            actions.tolist()
-            if getattr(actions, "ndim", 0) == 1 and self._spaces.actions
-            else actions
-        )
+        if getattr(actions, "ndim", 0) == 1 and self._spaces.actions:
+            actions = actions.tolist()  # Python's own integers are quicker
         try:
             outcomes = [step(action) for step, action in zip(self._steps, actions, strict=True)]
         except Exception as error:

@@ -19,14 +19,8 @@ class Simulator(Sampler):
         total = np.concatenate([[0.0], mdp.probability.cumsum()])
         cumulative = total[1:] - total[mdp.offsets[mdp.pair]]
         duration = np.ones(len(mdp.reward)) if mdp.duration is None else mdp.duration
-        self._model = (
-            mdp.offsets,
-            cumulative,
-            mdp.next_state,
-            mdp.reward,
-            duration,
-            mdp.start.cumsum(),
-        )
+        outcomes = mdp.next_state, mdp.reward, duration
+        self._model = mdp.offsets, cumulative, *outcomes, mdp.start.cumsum()
         self.available = np.broadcast_to(mdp.available, (len(seeds), *mdp.shape))
         self.random = np.array(seeds, dtype=np.uint64)  # [B] a stream for each run
         self.position = np.zeros((len(seeds), 3), np.int64)  # [B] state, age, rollouts finished
@@ -94,10 +88,7 @@ def _walk(
             outcome = _bisect(chance, offsets[pair], offsets[pair + 1], draw)
             states[run, t], actions[run, t], ages[run, t] = state, action, age
             state, age = successor[outcome], age + 1
-            rewards[run, t], durations[run, t], next_states[run, t] = (
-                pay[outcome],
-                time[outcome],
-                state,
-            )
+            rewards[run, t], durations[run, t] = pay[outcome], time[outcome]
+            next_states[run, t] = state
         random[run] = stream
         position[run, 0], position[run, 1], position[run, 2] = state, age, finished

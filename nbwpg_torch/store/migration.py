@@ -97,17 +97,6 @@ def _flat(window: list[torch.Tensor]) -> list[torch.Tensor]:
     cut = (age.roll(-1, 0) == 0) & ~absorbed
     cut[-1] = False
     action = action if action.ndim == 3 else action[..., None]
-    columns = (
-        observation,
-        available,
-        action,
-        log_prob,
-        reward,
-        torch.ones_like(reward),
-        following,
-        age,
-        absorbed,
-        cut,
-        follows & ~absorbed,
-    )
+    columns = [observation, available, action, log_prob, reward, torch.ones_like(reward)]
+    columns += [following, age, absorbed, cut, follows & ~absorbed]
     return [column.transpose(0, 1).flatten(0, 1) for column in columns]

@@ -47,14 +47,8 @@ class Iteration(NamedTuple):
 
 class Trainer(Stateful):
     saved = (
-        "iteration",
-        "env_steps",
-        "theta",
-        "module",
-        "sampler",
-        "critic",
-        "optimiser",
-        "assessment",
+        *("iteration", "env_steps", "theta", "assessment"),
+        *("module", "sampler", "critic", "optimiser"),
     )
 
     def __init__(

@@ -34,6 +34,11 @@ def assemble(
     if config.preset != "default":
         from nbwpg_torch.paper.presets import Settings, paper_method
 
+        if task.rules.duration_key or task.operations:
+            raise InputError(
+                "The paper's presets need a finite model whose steps all take the same time. Use "
+                "--preset default."
+            )
         settings = Settings(*(getattr(config, name) for name in Settings._fields))
         return paper_method(task, settings, actor, sampler, seeds)
 

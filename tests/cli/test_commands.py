@@ -68,6 +68,12 @@ def test_help_and_solve_do_not_import_torch(arguments):
         ("sweep --env B1 --out x --workers 0", "--workers"),
         ("sweep --env queue --out x --grid", "--policy sigmoid"),
         ("reproduce nothing --out x", "nothing"),
+        ("train --env dual-sourcing --preset paper-exact", "--preset default"),
+        ("train --env B1 --env-kwargs lead", "key=value"),
+        ("train --env B1 --tie-tolerance -1", "--tie-tolerance must be at least 0"),
+        ("train --env Pendulum-v1 --critic table", "--critic network"),
+        ("report gone", "Name the folder of a run"),
+        ("export gone --env B1 --out x.csv", "either RUN"),
         ("fly", "fly"),
     ],
 )

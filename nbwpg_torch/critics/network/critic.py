@@ -1,11 +1,10 @@
 """The critic for vectors: least-squares TD on learned features, for one run."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from nbwpg_torch.critics.critic import Critic, Evaluation
 from nbwpg_torch.critics.network import exploration, traces
@@ -31,11 +30,22 @@ _LEAST_HORIZON = 200  # steps over which the values look ahead, however short th
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
 
 
+class Fit(NamedTuple):
+    """The values at the window's N steps. Pairs of columns are for the bias and the next term."""
+
+    values: Floats  # [N, 2] v_b and v_1
+    advantages: Floats  # [N, 2]
+    returns: Floats  # [N, 2] what the features should predict
+    td_error: Floats  # [N] of v_b
+    noise: Floats  # [N] its usual size there
+    at_start: float  # v_b
+    ending: float  # what one costs
+    mixing_time: float
+
+
 @dataclass(frozen=True)
 class NetworkEvaluation(Evaluation):
-    returns: Tensor  # [window, 2] what the features should predict
-    values: Tensor  # [window, 2] v_b and v_1
-    correlation: float  # of successive TD errors
+    fit: Fit
 
 
 class NetworkCritic(Critic):
@@ -66,9 +76,8 @@ class NetworkCritic(Critic):
         sampler = self._sampler
         limit = sampler.fleet.time_limit  # its author knows how long the task takes to unfold
         least = min(limit, _LIVES[1]) if limit else _FIRST_ROLLOUT
-        lengths = max(least, self.steps / sampler.copies / 2) * np.linspace(
-            0.6, 1.4, sampler.copies
-        )
+        usual = max(least, self.steps / sampler.copies / 2)
+        lengths = usual * np.linspace(0.6, 1.4, sampler.copies)
         if not (limit or sampler.episodes.ended):
             lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * self.mixing_time))
         return lengths.astype(np.int64)
@@ -92,83 +101,37 @@ class NetworkCritic(Critic):
         choices = Choices(available, observations, actions, self._axes)
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
-
-        # An ending leads back to the start, at the cost of a whole episode's return.
-        start, ending = (
-            self.features(self._sampler.starts).mean(0, keepdim=True),
-            _ending_cost(steps, self.steps / self._budget),
-        )
-        breaks = self.features(steps.next_observation[~steps.follows])
-        breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
-        reward = steps.reward - ending * steps.absorbed
-        if self.exploring:
-            reward = exploration.novelty(steps, self.features.normaliser)
-        oldest = int(steps.age.max()) + 1
-        trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time)
-        value_trace = max(trace, _SHORTEST_VALUE_TRACE)
-        system = LeastSquaresTD(
-            steps,
-            self.features(steps.observation),
-            breaks,
-            np.exp(log_ratio),
-            value_trace,
-            1 / max(oldest, _LEAST_HORIZON),
-            np.interp(trace, (0, traces.USUAL), _INERTIA) / max(len(reward), _WINDOW),
-        )
-        weights, td_b = system.solve(reward, self.features.prior[:, 0])
-        v_b = system.value(weights)
-        next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
-        v_1, pace = system.value(next_weights), max(steps.duration.mean(), 1e-300)
-        mixing_time = 2 * v_1.std() / max(v_b.std() * pace, 1e-300)  # v_1 sums v_b while it fades
+        fit = self._fit(steps, np.exp(log_ratio))
 
         recent = slice(-max(self.fresh, _RECENT), None)
-        latest = steps.take(recent)
-        lasting = _share_lasting(steps)
-        late, rollouts = _after_mixing(latest, mixing_time)
-        stationary = lasting * late / pace
+        latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
+        late, rollouts = _after_mixing(latest, fit.mixing_time)
+        stationary = lasting * late / max(steps.duration.mean(), 1e-300)
         gain = stationary @ latest.reward
-        bias = (
-            lasting * (system.value(weights, start)[0] - late @ v_b[recent])
-            + (1 - lasting) * ending
-        )
-        q_b, q_1 = (system.advantage(td, trace)[recent] for td in (td_b, td_1))
-        returns = [v + system.advantage(td, value_trace) for v, td in ((v_b, td_b), (v_1, td_1))]
-        # Where the environment's noise outweighs the values' errors, it differs widely by state.
-        size = abs(td_b).mean() + 1e-300
-        noisy = max(1 - trace / traces.USUAL, 0)
-        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** noisy
-        values = {
+        bias = lasting * (fit.at_start - late @ fit.values[recent, 0]) + (1 - lasting) * fit.ending
+        estimates = {
             "log_correction": log_ratio[recent, None] - log_probs[0, recent].numpy(),
             "stationary": stationary,
             "deviation": (1 - len(late) * lasting * late) / rollouts,  # all visits, less T mu
-            "q_b": q_b[:, None],
-            "q_1": q_1[:, None],
-            "gap_error": noise[recent, None],
+            "q_b": fit.advantages[recent, :1],
+            "q_1": fit.advantages[recent, 1:],
+            "gap_error": fit.noise[recent, None],
             "gain": gain,
             "bias": bias * (not self.exploring),
-            "gain_error": td_b.std() * np.linalg.norm(stationary),
-            "bias_error": td_b.std() * (1 + mixing_time) / len(td_b) ** 0.5,  # roughly
+            "gain_error": td_error * np.linalg.norm(stationary),
+            "bias_error": td_error * (1 + fit.mixing_time) / len(steps.age) ** 0.5,  # roughly
             "spread": stationary @ abs(latest.reward - gain * latest.duration),
-            "td_error": td_b.std(),
-            "mixing_time": mixing_time,
+            "td_error": td_error,
+            "mixing_time": fit.mixing_time,
         }
-        return NetworkEvaluation(
-            choices=choices[recent],
-            log_probs=log_probs[:, recent],
-            **{
-                name: torch.as_tensor(np.array(value, float))[None]
-                for name, value in values.items()
-            },
-            returns=torch.from_numpy(np.stack(returns, axis=-1)),
-            values=torch.from_numpy(np.stack([v_b, v_1], axis=-1)),
-            correlation=traces.correlation(td_b),
-        )
+        tensors = {name: torch.tensor(np.array(x, float))[None] for name, x in estimates.items()}
+        return NetworkEvaluation(choices[recent], log_probs[:, recent], **tensors, fit=fit)
 
     def adapt(self, at: NetworkEvaluation) -> None:
         assert self.window is not None
-        self.features.learn(self.window.observation, at.returns)
-        self.features.remember(self.window.observation, at.values)
-        self.correlation += 0.2 * (at.correlation - self.correlation)
+        self.features.learn(self.window.observation, torch.from_numpy(at.fit.returns))
+        self.features.remember(self.window.observation, torch.from_numpy(at.fit.values))
+        self.correlation += 0.2 * (traces.correlation(at.fit.td_error) - self.correlation)
         self.mixing_time = float(at.mixing_time)
 
     def state_dict(self) -> dict[str, Any]:
@@ -180,6 +143,38 @@ class NetworkCritic(Critic):
         self.window = (
             Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
         )
+
+    def _fit(self, steps: Steps, ratio: Floats) -> Fit:
+        # An ending leads back to the start, at the cost of a whole episode's return.
+        start = self.features(self._sampler.starts).mean(0, keepdim=True)
+        breaks = self.features(steps.next_observation[~steps.follows])
+        breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
+        ending = _ending_cost(steps, self.steps / self._budget)
+        reward = steps.reward - ending * steps.absorbed
+        if self.exploring:
+            reward = exploration.novelty(steps, self.features.normaliser)
+
+        trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time)
+        value_trace, noisy = max(trace, _SHORTEST_VALUE_TRACE), max(1 - trace / traces.USUAL, 0)
+        slowest = 1 / max(int(steps.age.max()) + 1, _LEAST_HORIZON)
+        inertia = np.interp(trace, (0, traces.USUAL), _INERTIA) / max(len(reward), _WINDOW)
+        features = self.features(steps.observation)
+        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, slowest, inertia)
+        weights, td_b = system.solve(reward, self.features.prior[:, 0])
+        v_b = system.value(weights)
+        next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
+        values = np.c_[v_b, system.value(next_weights)]
+
+        def ahead(length: float) -> Floats:
+            return np.c_[system.advantage(td_b, length), system.advantage(td_1, length)]
+
+        # Where the environment's noise outweighs the values' errors, it differs widely by state.
+        size = abs(td_b).mean() + 1e-300
+        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** noisy
+        # v_1 sums v_b for as long as it takes to fade.
+        mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
+        returns, at_start = values + ahead(value_trace), system.value(weights, start)[0]
+        return Fit(values, ahead(trace), returns, td_b, noise, at_start, ending, mixing_time)
 
 
 def _ending_cost(steps: Steps, progress: float) -> float:

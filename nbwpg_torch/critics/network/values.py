@@ -73,10 +73,8 @@ class LeastSquaresTD:
 
     def value(self, weights: Tensor, features: Tensor | None = None) -> Floats:
         """[N] v up to a constant, at `features` or else at the steps."""
-        features, unit = (
-            self._features if features is None else features,
-            weights.abs().max() + 1e-300,
-        )
+        features = self._features if features is None else features
+        unit = weights.abs().max() + 1e-300
         weights = (weights / unit).float()
         return (unit * (features @ weights - self._mean @ weights).double()).numpy()
 

@@ -85,10 +85,8 @@ class Sample:
             if not self.tick.all():
                 raise InputError("Every step so far took no time. Check --duration-key.")
             tick = self.tick[run]
-            self.duration, self._time_moments = (
-                duration / tick,
-                (squares / tick**2 / count, products / tick / count),
-            )
+            self.duration = duration / tick
+            self._time_moments = squares / tick**2 / count, products / tick / count
         else:
             # Rewards are counted from the commonest, so that a constant in all changes no digit.
             commonest = counts.moments[..., 0].argmax(-1)

@@ -34,7 +34,7 @@ def critic_errors(name, chance_of_1, batches, seed):
         critic.adapt(at := critic.evaluate(policies))
     exact = evaluate(mdp, np.tile([1 - chance_of_1, chance_of_1], (1, len(mdp.states), 1)))
     truth = np.stack([exact.v_b[0], exact.v_1[0]], -1)[critic.window.observation.argmax(-1)]
-    return (at.values.numpy() - truth).std(0) / truth.std(0)
+    return (at.fit.values - truth).std(0) / truth.std(0)
 
 
 @pytest.mark.parametrize(
