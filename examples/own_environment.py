@@ -1,6 +1,7 @@
 """Train on your own environment, which needs only reset and step.
 
 python examples/own_environment.py
+nbwpg train --env examples/own_environment.py:Shop
 nbwpg train --env examples.own_environment:Shop-v0
 """
 

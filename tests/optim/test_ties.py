@@ -22,7 +22,7 @@ def test_the_default_keeps_the_gain_that_the_gain_objective_finds(kind, seed):
 
 
 @pytest.mark.parametrize(("penalty", "delayed"), [(1e2, False), (1e12, False), (1e12, True)])
-@pytest.mark.parametrize("name", ["B1", "B3", "queue", "lure"])
+@pytest.mark.parametrize("name", ["A3", "B1", "B3", "queue", "lure", "riverswim"])
 def test_a_useless_action_with_a_huge_penalty_changes_nothing(name, penalty, delayed):
     best, found = solve(problem(name)), rows(with_penalty(problem(name), penalty, delayed), seeds=2)
     assert found["gain"] == pytest.approx(best.gain, abs=0.002)

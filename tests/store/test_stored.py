@@ -12,7 +12,9 @@ from nbwpg_torch import load_policy
 STORED = ROOT / "tests/stored"
 
 
-@pytest.mark.parametrize("run", sorted(STORED.glob("*/run-*")), ids=lambda path: path.name)
+@pytest.mark.parametrize(
+    "run", sorted(STORED.glob("*/run-*")), ids=lambda path: f"{path.parent.name}/{path.name}"
+)
 def test_a_stored_run_plays_and_resumes(nbwpg, run):
     shutil.copytree(run, "run")
     before = curves("run")["gain/estimated"]

@@ -88,9 +88,10 @@ class Sample:
             self.duration = duration / tick
             self._time_moments = squares / tick**2 / count, products / tick / count
         else:
-            # Rewards are counted from the commonest, so that a constant in all changes no digit.
-            commonest = counts.moments[..., 0].argmax(-1)
-            self.level = counts.moments[np.arange(runs), commonest, 1]
+            # A constant in every reward changes no choice, and would only cost digits.
+            firsts = np.searchsorted(run, np.arange(runs))
+            least, most = (end.reduceat(self.reward, firsts) for end in (np.minimum, np.maximum))
+            self.level = np.clip(0.0, least, most)
         self.run, self.reward = run, self.reward - self.level[run]
 
         self.frequency = count / self.visits.flat[self.pair]
