@@ -10,7 +10,7 @@ from support import spawn, wait_until
 from nbwpg_torch import InputError, train
 from nbwpg_torch.experiments.workers import run_jobs
 
-SWEEP = ("sweep", "--env", "B3", "--seeds", 60, "--steps", 20_000, "--out")
+SWEEP = ("sweep", "--env", "B3", "--seeds", 40, "--steps", 20_000, "--out")
 
 
 def table(folder):

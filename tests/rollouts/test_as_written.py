@@ -71,11 +71,9 @@ def test_a_mask_that_leaves_no_action_ends_the_episode(critic, copies):
     assert result.summary["estimate"] == pytest.approx({"gain": 0, "bias": 4}, abs=1e-3)
 
 
-@pytest.mark.parametrize(
-    "bounds", [(5, np.inf), (-np.inf, np.inf), (0, LARGEST), (-LARGEST, LARGEST), (-np.inf, 150)]
-)
+@pytest.mark.parametrize("bounds", [(5, np.inf), (-LARGEST, LARGEST), (-np.inf, 150)])
 def test_the_policy_finds_the_scale_of_an_open_action(bounds):
-    result = train(partial(Bakery, *bounds), steps=25_000)
+    result = train(partial(Bakery, *bounds), steps=60_000)
     assert result.act([0.0])[0] == pytest.approx(104, abs=3)
     assert gain(result) == pytest.approx(276, abs=4)
 

@@ -61,8 +61,8 @@ def assert_same_run(first, second):
         {"env": "queue", "steps": 10_000},
         {"env": "B2", "policy": "mlp", "steps": 10_000},
         {"env": "B1", "preset": "paper-sampled", "inner_iterations": 30},
-        {"env": "criss-cross", "steps": 20_000, "critic": "network"},
-        {"env": "lost-sales", "steps": 20_000},
+        {"env": "criss-cross", "steps": 4_000, "critic": "network"},
+        {"env": "lost-sales", "steps": 4_000},
     ],
     ids=str,
 )

@@ -43,15 +43,15 @@ def standard_errors(fit: Fit) -> Errors:
     source = sample.pair // sample.shape[-1]
     effect = fit.deviation.flat[source] * backup
     effect += fit.stationary.flat[source] * fit.v_1.flat[sample.successor]
+    noise -= 0.75 * unseen**2 / visits  # a sum over many pairs will not meet a surprise in each
     effect_variance = (sample.variance(effect) + fit.deviation[..., None] ** 2 * noise) / visits
     start_variance = (sample.start * (fit.v_b - fit.bias[:, None]) ** 2).sum(-1) / sample.rollouts
     # Choosing among close actions by their own errors moves the estimates, always the same way.
     gap_error = _gap_error(fit, backup_error) * sample.tried
-    closeness = np.exp(
-        -0.5
-        * ((fit.q_b.max(-1, keepdims=True) - fit.q_b) / (2 * gap_error + 1e-100)).clip(0, 40) ** 2
-    )
-    selection = _SELECTION * (fit.stationary * (closeness * gap_error).max(-1)).sum(-1)
+    width = (fit.q_b.max(-1, keepdims=True) - fit.q_b) / (2 * gap_error + 1e-100)
+    rivalry = (np.exp(-0.5 * width.clip(0, 40) ** 2) * gap_error).max(-1)
+    chosen = (2 * fit.policy.max(-1) - 1).clip(0) ** 2  # a policy that still mixes has not chosen
+    selection = _SELECTION * (fit.stationary * chosen * rivalry).sum(-1)
     gain_error = np.sqrt(gain_variance + selection**2)
     widening = gain_error.clip(1e-150) / np.sqrt(gain_variance).clip(gain_error / _WIDEST).clip(
         1e-150
