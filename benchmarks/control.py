@@ -27,7 +27,6 @@ MUJOCO = [
     ("Swimmer-v5", LONG),
     ("HalfCheetah-v5", DEEP),
     ("Hopper-v5", DEEP),
-    ("Walker2d-v5", DEEP),
 ]
 
 

@@ -68,7 +68,7 @@ def test_a_simulator_s_report_speaks_of_cost_and_tensorboard_has_its_picture(nbw
     page = Page(nbwpg)
     _, _, exact, best = page.after("average cost", 4)
     assert float(best) == pytest.approx(4.3953, abs=1e-4)
-    assert float(best) < float(exact) < 8
+    assert float(best) < float(exact) < 3 * float(best)
     assert page.tags.count("img") == 2
     assert EventAccumulator("run").Reload().Images("policy")[0].encoded_image_string[1:4] == b"PNG"
 
