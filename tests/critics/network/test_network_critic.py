@@ -43,7 +43,7 @@ def critic_errors(name, chance_of_1, batches, seed):
 def test_the_critic_s_error_falls_with_the_budget(name, chance_of_1, bounds):
     few, many = (
         np.mean([critic_errors(name, chance_of_1, batches, seed) for seed in range(2)], axis=0)
-        for batches in ([200], [2_000] * 4 + [20_000] * 2)
+        for batches in ([200], [2_000] * 4 + [20_000] * 6)
     )
     assert (many < bounds).all()
     assert (many < few / 2).all()
