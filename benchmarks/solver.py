@@ -75,7 +75,7 @@ def by_storm(mdp: MDP) -> tuple[float, float]:
     seconds, result = cpu_time(
         partial(stormpy.model_checking, model, question, extract_scheduler=True)
     )
-    return seconds, -result.at(int(mdp.start.argmax()))
+    return seconds, -float(result[int(mdp.start.argmax())])
 
 
 def solver(bench: Bench) -> None:
