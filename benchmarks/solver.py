@@ -35,21 +35,24 @@ def choices(mdp: MDP) -> list[list[tuple[float, list[int], list[float]]]]:
     return [[(rewards[pair], *rows[pair]) for pair in pairs if rows[pair][0]] for pairs in states]
 
 
-def by_mdpsolver(mdp: MDP) -> float:
+def by_mdpsolver(mdp: MDP) -> tuple[float, float]:
+    """The times to load the model and to solve it."""
     import mdpsolver
 
-    rewards, columns, chances = (
-        [[a[k] for a in state] for state in choices(mdp)] for k in range(3)
-    )
+    began = time.process_time()
+    listed = choices(mdp)
+    rewards, columns, chances = ([[a[k] for a in state] for state in listed] for k in range(3))
     model = mdpsolver.model()
     model.mdp(rewards=rewards, tranMatProbs=chances, tranMatColumns=columns)
-    return cpu_time(partial(model.solve, criterion="average", parallel=False))[0]
+    loading = time.process_time() - began
+    return loading, cpu_time(partial(model.solve, criterion="average", parallel=False))[0]
 
 
-def by_storm(mdp: MDP) -> tuple[float, float]:
-    """The time and the gain."""
+def by_storm(mdp: MDP) -> tuple[float, float, float]:
+    """The same two times, and the gain."""
     import stormpy
 
+    began = time.process_time()
     lines = [
         "@type: MDP",
         "@parameters",
@@ -71,11 +74,12 @@ def by_storm(mdp: MDP) -> tuple[float, float]:
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "model.drn").write_text("\n".join(lines) + "\n")
         model = stormpy.build_model_from_drn(Path(folder, "model.drn"))
+    loading = time.process_time() - began
     question = stormpy.parse_property("Rmin=? [LRA]")
     seconds, result = cpu_time(
         partial(stormpy.model_checking, model, question, extract_scheduler=True)
     )
-    return seconds, -float(result[int(mdp.start.argmax())])
+    return loading, seconds, -float(result[int(mdp.start.argmax())])
 
 
 def solver(bench: Bench) -> None:
@@ -89,20 +93,13 @@ def solver(bench: Bench) -> None:
         trials = []
         for _ in range(3):
             building, mdp = cpu_time(partial(model_of, problem))
-            (ours, solution), (storm, gain) = cpu_time(partial(solve, mdp)), by_storm(mdp)
+            (ours, solution), (*storm, gain) = cpu_time(partial(solve, mdp)), by_storm(mdp)
             assert abs(gain / solution.gain - 1) < 1e-4
             search, _ = cpu_time(partial(blackwell_discount, optimal_series(mdp)))
-            trials.append((building, ours, by_mdpsolver(mdp), storm, search))
-        rows.append((label, f"{len(mdp.states):,}", *(f"{x:.2f} s" for x in np.median(trials, 0))))
-    headers = (
-        "model",
-        "states",
-        "building it",
-        "`solve`",
-        "mdpsolver",
-        "Storm",
-        "Blackwell discount",
-    )
+            trials.append((building, ours, *by_mdpsolver(mdp), *storm, search))
+        rows.append((label, f"{len(mdp.states):,}", *(f"{x:.3f} s" for x in np.median(trials, 0))))
+    peers = (f"{peer}: {part}" for peer in ("mdpsolver", "Storm") for part in ("load", "solve"))
+    headers = "model", "states", "building it", "`solve`", *peers, "Blackwell discount"
     publish("solver", headers, rows)
 
     rows = []

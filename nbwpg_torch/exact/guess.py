@@ -65,7 +65,7 @@ def _relative_values(matrix: sparse.csr_array, reward: Floats, accuracy: float) 
     jumps = sparse.diags_array(scale) @ (sparse.diags_array(outflow, format="csr") - moves)
     weight = scale / scale.mean()
     system = LinearOperator(jumps.shape, lambda v: jumps @ v + v.mean() * weight, dtype=float)
-    values = krylov.roughly(system, scale * reward, accuracy)
+    values = krylov.roughly(jumps, scale * reward, accuracy, product=system)
     with np.errstate(all="ignore"):
         left = np.linalg.norm(system @ values - scale * reward)
     return values if left <= 0.5 * np.linalg.norm(scale * reward) else None

@@ -12,6 +12,7 @@ from nbwpg_torch.mdp.model import Floats
 _FEWEST_STATES = 700
 _ROUNDING = 1e-14  # of each row, beside the size of its terms
 _RESTARTS = 12
+_WORTH_COMPILING = 60_000  # states. Below that, loading Numba takes longer than it saves.
 
 
 def fills_in(moves: sparse.csr_array) -> bool:
@@ -36,15 +37,28 @@ def fills_in(moves: sparse.csr_array) -> bool:
     return width**3 > 2 * moves.nnz * size / width
 
 
-def roughly(system: Any, x: Floats, accuracy: float, guess: Floats | None = None) -> Floats:
-    """BiCGSTAB on a `system` whose diagonal is 1. It may fall short, so the caller must check."""
+def roughly(
+    system: sparse.csr_array, x: Floats, accuracy: float, guess: Any = None, product: Any = None
+) -> Floats:
+    """BiCGSTAB on a `system` whose diagonal is 1, or on an operator `product` that is close to it.
+
+    It may fall short, so the caller must check.
+    """
     from scipy.sparse.linalg import bicgstab
 
     if not (unit := abs(x).max()):
         return np.zeros(len(x))
-    guess, most = None if guess is None else guess / unit, 200 + 4 * int(len(x) ** 0.5)
+    options: dict[str, Any] = {"rtol": accuracy, "maxiter": 200 + 4 * int(len(x) ** 0.5)}
+    if len(x) >= _WORTH_COMPILING:
+        from nbwpg_torch.exact.preconditioner import preconditioner
+
+        options["M"] = preconditioner(system)
+    guess, operator = (
+        None if guess is None else guess / unit,
+        system if product is None else product,
+    )
     with np.errstate(all="ignore"):
-        return unit * bicgstab(system, x / unit, guess, rtol=accuracy, maxiter=most)[0]
+        return unit * bicgstab(operator, x / unit, guess, **options)[0]
 
 
 def accurately(system: sparse.csr_array, x: Floats) -> Floats | None:

@@ -99,6 +99,15 @@ def test_a_lattice_needs_no_factors_and_gets_their_answers(problem, monkeypatch)
     assert horizon == pytest.approx(expected[2], rel=1e-3)
 
 
+@pytest.mark.parametrize("mdp", [model_of(CrissCross("BH", 11)), two_blocks(0, 400, 1e-4)], ids=str)
+def test_the_preconditioner_of_large_models_changes_no_answer(mdp, monkeypatch):
+    plain = solve(mdp)
+    monkeypatch.setattr(krylov, "_WORTH_COMPILING", 0)
+    found = solve(mdp)
+    assert found.actions.tolist() == plain.actions.tolist()
+    assert (found.gain, found.bias) == pytest.approx((plain.gain, plain.bias), rel=1e-9)
+
+
 def test_a_long_queue_is_factorised_even_with_a_hub():
     mdp = queue(2_000)
     moves = mdp.transitions[1::2].tolil()
