@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks import plain
-from benchmarks.harness import IMAGES, SEEDS, Bench, publish, spread
+from benchmarks.harness import IMAGES, Bench, publish, spread
 from nbwpg_torch import solve, train
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.problems.models import Policy, model_of
@@ -142,11 +142,11 @@ def vector_ties(bench: Bench) -> None:
 
 
 def headline(bench: Bench) -> None:
-    """The README's picture: the policy, as `nbwpg report` draws it."""
+    """The README's picture: the policy of its own command, as `nbwpg report` draws it."""
     from nbwpg_torch.store.picture import picture
     from nbwpg_torch.store.portrait import likeliest_actions, portrait_of
 
-    config = Config(env="lost-sales", seed=SEEDS[0])
+    config = Config(env="lost-sales")
     run = Run(open_task(config), config)
     run.finish()
     state = {"trainer": run.trainer.state_dict(), "interface": interface_of(run.trainer)}

@@ -163,7 +163,9 @@ def _axis(values: Floats, variable: int, weight: Floats) -> Axis:
     distinct = np.unique(values)
     near = distinct[(distinct >= low - margin) & (distinct <= high + margin)]
     near = distinct if len(near) < 2 or len(distinct) <= 12 else near
-    if len(near) <= _MOST_VALUES:
+    if not (near % 1).any() and near[-1] - near[0] < _MOST_VALUES:
+        edges = np.arange(near[0] - 0.5, near[-1] + 1)
+    elif len(near) <= _MOST_VALUES:
         middles = (near[1:] + near[:-1]) / 2
         edges = np.r_[2 * near[0] - middles[0], middles, 2 * near[-1] - middles[-1]]
     elif (near % 1 == 0).all():
