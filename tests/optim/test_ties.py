@@ -43,7 +43,7 @@ def test_a_rare_dear_failure_is_not_taken_for_a_tie():
 
 
 def test_the_tolerance_bounds_what_is_given_up_and_zero_trusts_the_estimates():
-    trusting, usual = (rows("queue", seeds=20, steps=300_000, tie_tolerance=x) for x in (0, None))
+    trusting, usual = (rows("queue", seeds=20, tie_tolerance=most) for most in (0, None))
     assert usual["solved"].all()
     assert 0.15 <= trusting["solved"].mean() <= 0.85  # the tie falls to the noise
     assert trusting["gain"] == pytest.approx(30, abs=0.05)
