@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks import plain
 from benchmarks.harness import IMAGES, Bench, publish, spread
 from nbwpg_torch import solve, train
+from nbwpg_torch.experiments.playback import acting_on_states
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.problems.models import Policy, model_of
 from nbwpg_torch.problems.operations import CrissCross, DualSourcing, LostSales, Operations
@@ -50,15 +51,12 @@ def trained(config: Config, env: Any = None) -> tuple[Policy, dict[str, Any]]:
     began, run = time.process_time(), Run(open_task(config, env), config)
     summary, seconds = run.finish().summary, time.process_time() - began
     agent = Agent(run.trainer.module, interface_of(run.trainer))
-    spaces, numbering = agent.spaces, agent.spaces.states
+    act, numbering = acting_on_states(agent), agent.spaces.states
 
     def policy(states: Any) -> Any:
         if numbering:
             states = states.clip(max=np.add(numbering.starts, numbering.sizes) - 1)
-        offered = np.ones((len(states), spaces.action_count), bool)
-        return np.reshape(
-            spaces.decode(agent.choose(spaces.observe(states), offered)), (len(states), -1)
-        )
+        return act(states)
 
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     taken = {"seconds": seconds, "megabytes": megabytes, "critic": summary["critic"]}

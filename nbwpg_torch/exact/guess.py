@@ -33,10 +33,10 @@ def first_guess(expansion: Expansion) -> Integers:
     if not (sparse.issparse(expansion.table) and krylov.fills_in(expansion.transitions(policy))):
         return policy
 
-    accuracy = 1e-2
+    q, accuracy = backup(values), 1e-2
     for rounds in range(_MOST_ROUNDS):
         chosen = expansion.states, policy
-        excess = backup(values)[chosen] - values
+        excess = q[chosen] - values
         change = _relative_values(expansion.transitions(policy), excess - excess.mean(), accuracy)
         if change is None:
             break

@@ -9,6 +9,7 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.backend import torch_settings
+from nbwpg_torch.problems.models import Policy
 from nbwpg_torch.rollouts.samplers import open_fleet
 from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.rollouts.together import Behaviour, FleetSampler
@@ -52,6 +53,18 @@ def play(folder: Folder, episodes: int, seed: int, max_steps: int | None) -> dic
 
 def acting(agent: Agent) -> Behaviour:
     return lambda seen, available, _: (agent.choose(seen, available), np.zeros(len(seen)))
+
+
+def acting_on_states(agent: Agent) -> Policy:
+    """In the environment's own numbers, for a simulator that has no masks."""
+    spaces = agent.spaces
+
+    def policy(states: Any) -> Any:
+        offered = np.ones((len(states), spaces.action_count), bool)
+        chosen = agent.choose(spaces.observe(states), offered)
+        return np.reshape(spaces.decode(chosen), (len(states), -1))
+
+    return policy
 
 
 def play_episodes(

@@ -32,7 +32,7 @@ def has_picture(portrait: Portrait) -> bool:
     return bool(states and len(states.values) >= _FEWEST_STATES and np.ptp(states.values, 0).any())
 
 
-def picture(portrait: Portrait, title: str | None = None) -> bytes:
+def picture(portrait: Portrait) -> bytes:
     """As a PNG file. Cells fade where the policy rarely goes."""
     panels = min(len(portrait.actions.labels), _MOST_PANELS)
     columns = min(panels, 2)
@@ -40,8 +40,6 @@ def picture(portrait: Portrait, title: str | None = None) -> bytes:
         for panel in range(panels):
             axes = figure.add_subplot(-(-panels // columns), columns, panel + 1)
             _draw(axes, portrait, panel)
-        if title:
-            figure.suptitle(title)
         return png(figure)
 
 
@@ -144,7 +142,7 @@ def _telling(states: Variables, weight: Floats, action: Floats, is_text: bool) -
     coarse = {k: (axis.cell + 1) * _COARSE // len(axis.edges) for k, axis in fine.items()}
 
     def explained(chosen: tuple[int, ...]) -> float:
-        cell = sum(coarse[k] * _COARSE**n for n, k in enumerate(chosen)) + 0 * fine[chosen[0]].cell
+        cell = np.sum([coarse[k] * _COARSE**n for n, k in enumerate(chosen)], axis=0)
         sums = np.array([np.bincount(cell, say * column) for column in targets.T])
         return float((sums**2 / np.bincount(cell, say).clip(1e-300)).sum())
 

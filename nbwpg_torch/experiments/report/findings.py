@@ -8,7 +8,8 @@ import numpy as np
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.discounting import discounted_solution
 from nbwpg_torch.exact.solver import optimal_series, solution_of, solve
-from nbwpg_torch.mdp.model import MDP, Integers
+from nbwpg_torch.experiments.playback import acting_on_states
+from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.store import storage
@@ -79,15 +80,7 @@ def _exact(task: Task, folder: Folder) -> Values | None:
     """Of the most likely action on a simulator, if the states that it reaches are few enough."""
     if not task.operations or folder.config.policy == FROM_PYTHON:
         return None
-    agent = agent_of(folder)
-
-    def policy(states: Integers) -> Integers:
-        spaces = agent.spaces
-        chosen = agent.choose(
-            spaces.observe(list(states)), np.ones((len(states), spaces.action_count), bool)
-        )
-        return np.reshape(spaces.decode(chosen), (len(states), -1))
-
+    policy = acting_on_states(agent_of(folder))
     with suppress(InputError):
         return _values(solve(model_of(task.operations, policy, 2 * _MOST_STATES)))
     return None
