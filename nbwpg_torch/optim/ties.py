@@ -43,7 +43,8 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
 
 
 def gain_at_risk(at: Evaluation) -> Tensor:
-    """[B] the most gain that could still be lost among the actions that q_b cannot tell apart."""
-    gap, noise = (part * at.indistinct for part in (at.gap(at.q_b), SIGNIFICANCE * at.gap_error))
+    """[B] the most gain that the policy could be losing: its gaps in q_b, and their noise."""
+    gap, noise = at.gap(at.q_b), SIGNIFICANCE * at.gap_error
     behind, doubt = ((at.mass * part).sum(-1) for part in (gap, noise))
-    return (at.stationary * (behind + doubt.maximum((noise - gap).amax(-1)))).sum(-1)
+    overtaking = ((noise - gap) * at.indistinct).amax(-1)
+    return (at.stationary * (behind + doubt.maximum(overtaking))).sum(-1)

@@ -45,7 +45,9 @@ def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
 
 
 def _upgrade_table(critic: dict[str, Any]) -> None:
-    explorer = critic["explorer"]
+    counts, explorer = critic["counts"], critic["explorer"]
+    count, _, squares = counts["moments"].split(1, -1)
+    counts["moments"] = torch.cat([counts["moments"], (count * squares).sqrt()], -1)  # a bound
     contenders = explorer.pop("contenders").double()  # what the settler sampled then
     explorer |= {"stakes": contenders, "unfamiliar": torch.ones(len(contenders), dtype=torch.bool)}
     critic["exposure"] = torch.zeros_like(contenders[:, :-1, 0])

@@ -55,6 +55,20 @@ def test_the_default_tolerance_follows_the_reward_s_unit(scale):
     assert train(mdp, steps=1_000).summary["tie_tolerance"] == pytest.approx(0.02 * scale)
 
 
+def test_a_rare_loss_widens_the_tolerance_only_by_its_mean():
+    """The mean of |r - g| is 2, where the standard deviation is 32."""
+    mdp = MDP.from_outcomes([(0, 0, 0, 0.999, 0), (0, 0, 0, 0.001, -1000)])
+    assert train(mdp, steps=400_000).summary["tie_tolerance"] == pytest.approx(0.02, rel=0.2)
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_the_stated_risk_includes_a_gap_that_is_plain_to_see():
+    """`--objective bias` settles for less gain, and the summary must own up to it."""
+    found = train("lure", steps=50_000, objective="bias").summary
+    loss = found["optimum"]["gain"] - found["exact"]["gain"]
+    assert 0 < loss <= found["gain_tolerance"] * 1.01
+
+
 def test_a_large_gain_at_risk_draws_a_warning_that_more_steps_remove():
     with pytest.warns(UserWarning, match="cannot yet tell some actions apart. Raise --steps"):
         train(wearing_out(), steps=5_000)

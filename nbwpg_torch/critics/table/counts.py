@@ -13,7 +13,8 @@ from nbwpg_torch.stateful import Stateful
 
 
 class Counts(Stateful):
-    """A count, a mean reward and a sum of squared deviations for each of E edges (s, a, s').
+    """For each of E edges (s, a, s'): a count, a mean reward, and the sums of the squared and of
+    the absolute deviations from it.
 
     If steps are timed, the duration's mean and squared deviations follow, and then the products of
     its deviations with the reward's.
@@ -27,7 +28,7 @@ class Counts(Stateful):
     def __init__(self, runs: int, states: int, actions: int, timed: bool = False) -> None:
         self.shape = (runs, states + 1, actions)
         self.edges = np.zeros(0, np.int64)  # [E] (s * A + a) * (S + 1) + s', ascending
-        self.moments = np.zeros((runs, 0, 6 if timed else 3))  # [B, E, 3 or 6]
+        self.moments = np.zeros((runs, 0, 7 if timed else 4))  # [B, E, 4 or 7]
         self.starts = np.zeros((runs, states + 1))  # [B, S + 1] where rollouts began
         self.oldest = np.zeros(runs, np.int64)  # [B] steps in the longest rollout
 
@@ -64,8 +65,10 @@ class Sample:
         self.shape = runs, states, actions = counts.shape
         run, edge = np.nonzero(counts.moments[..., 0])
         pair, successor = np.divmod(counts.edges[edge], states)
-        count, self.reward, squares = counts.moments[run, edge, :3].T
+        count, self.reward, squares, distances = counts.moments[run, edge, :4].T
         self.reward_variance = squares / count
+        # The mean deviation over the standard one. It is small where rare rewards make the noise.
+        self.evenness = np.where(squares > 0, distances / np.sqrt(count * squares + 1e-300), 1.0)
         self.pair = run * states * actions + pair  # an index into [B, S, A]
         self.successor = run * states + successor  # an index into [B, S]
 
@@ -79,8 +82,8 @@ class Sample:
         # Time is counted in ticks, each as long as the mean step.
         self.tick, self.duration, self._time_moments = np.ones(runs), np.ones(len(edge)), None
         self.level = np.zeros(runs)
-        if counts.moments.shape[2] > 3:
-            duration, squares, products = counts.moments[run, edge, 3:].T
+        if counts.moments.shape[2] > 4:
+            duration, squares, products = counts.moments[run, edge, 4:].T
             self.tick = np.bincount(run, count * duration) / np.bincount(run, count)
             if not self.tick.all():
                 raise InputError("Every step so far took no time. Check --duration-key.")
@@ -149,12 +152,13 @@ def _tally(
             if surprise != 0:
                 moments[run, edge, 1] += surprise / moments[run, edge, 0]
                 moments[run, edge, 2] += surprise * (rewards[run, t] - moments[run, edge, 1])
-            if moments.shape[2] > 3:
-                before = durations[run, t] - moments[run, edge, 3]
-                moments[run, edge, 3] += before / moments[run, edge, 0]
-                after = durations[run, t] - moments[run, edge, 3]
-                moments[run, edge, 4] += before * after
-                moments[run, edge, 5] += surprise * after
+                moments[run, edge, 3] += abs(surprise) * (moments[run, edge, 0] > 1)
+            if moments.shape[2] > 4:
+                before = durations[run, t] - moments[run, edge, 4]
+                moments[run, edge, 4] += before / moments[run, edge, 0]
+                after = durations[run, t] - moments[run, edge, 4]
+                moments[run, edge, 5] += before * after
+                moments[run, edge, 6] += surprise * after
             if ages[run, t] == 0:
                 starts[run, states[run, t]] += 1
     return runs * steps

@@ -89,12 +89,16 @@ class Fit:
         time = (self.stationary * self._stay).sum(-1)
         usual = (self.stationary * at_likeliest(reward)).sum(-1) / time
         excess, variance = sample.excess(usual)
-        distance = at_likeliest(sample.mean(np.sqrt(excess**2 + variance)))
-        spread = (self.stationary * distance).sum(-1, keepdims=True)
+        # A surprise goes by the standard deviations, which remember the rare rewards seen so far.
+        typical, distance = (
+            at_likeliest(sample.mean(np.sqrt(excess**2 + share**2 * variance)))
+            for share in (sample.evenness, 1.0)
+        )
+        lasting = (self.stationary * distance).sum(-1, keepdims=True)
         visits = self.stationary + abs(self.deviation)
         on_the_way = (visits * distance).sum(-1, keepdims=True) / visits.sum(-1, keepdims=True)
-        unit = np.where(self.stationary > 0, spread, np.maximum(spread, on_the_way))
-        return spread[:, 0], SURPRISE * unit, usual[:, None]
+        unit = np.where(self.stationary > 0, lasting, np.maximum(lasting, on_the_way))
+        return (self.stationary * typical).sum(-1), SURPRISE * unit, usual[:, None]
 
     def _centred(self, values: Floats) -> Floats:
         return values - (self.stationary * self._stay * values).sum(-1, keepdims=True)

@@ -112,7 +112,8 @@ def test_counts_equal_a_direct_tally_however_the_batches_are_cut(seed, cut):
         counts.add(Transitions.from_columns(columns))
     for run, edge in np.argwhere(counts.moments[..., 0]):
         seen = reward[run][((state * 2 + action) * 4 + following)[run] == counts.edges[edge]]
-        expected = len(seen), seen.mean(), len(seen) * seen.var()
+        surprises = [abs(seen[n] - seen[:n].mean()) for n in range(1, len(seen))]
+        expected = len(seen), seen.mean(), len(seen) * seen.var(), sum(surprises)
         assert counts.moments[run, edge] == pytest.approx(expected)
     assert counts.moments[..., 0].sum() == 120
     assert counts.starts.sum() == (age == 0).sum()
