@@ -15,6 +15,7 @@ from nbwpg_torch.optim import schedules, ties
 
 Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
+_OUTLIER = 10.0  # typical advantages
 
 
 class Advantages(Protocol):
@@ -89,13 +90,14 @@ class EveryAction:
 
 
 class SampledAction:
-    largest = math.inf  # clipping single samples would hide a rare, dear outcome
-    damping, iterations = 0.01, 10
+    damping, iterations = 0.03, 10
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
-    def __init__(self, at: Evaluation, progress: float, batch: float) -> None:
+    def __init__(self, at: Any, progress: float, batch: float) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch)
-        self.longest = schedules.network_length(progress)
+        self.longest = schedules.network_length(progress, at.fit.noisy)
+        # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
+        self.largest = math.inf if at.fit.noisy else _OUTLIER
         log_spread = None
         if at.choices.actions is not None and not at.choices.axes:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())

@@ -32,10 +32,10 @@ def network_temperature(progress: float, log_spread: float | None) -> float:
     return 0.05 * narrowed * (1 - progress)
 
 
-def network_length(progress: float) -> float:
+def network_length(progress: float, noisy: float) -> float:
     """Where noise outweighs the advantages, the policy in effect adds up all its steps.
 
     Each must be short, or the sum grows sure of itself by luck. Later ones rest on more samples
     and a better critic, and so count for more.
     """
-    return 1 + 3 * progress
+    return noisy * (1 + 3 * progress) + (1 - noisy) * 8

@@ -59,6 +59,12 @@ def fisher(outputs: Tensor, available: Tensor, axes: Axes) -> Callable[[Tensor],
     return times
 
 
+def doubt(outputs: Tensor, available: Tensor, axes: Axes) -> Tensor:
+    """[N] the trace of that matrix, for softmaxes."""
+    chances = torch.cat(_chances(outputs, available, axes), dim=-1)
+    return (chances * (1 - chances)).sum(-1)
+
+
 def draw(
     outputs: Floats, available: Flags, axes: Axes, random: np.random.Generator
 ) -> tuple[Any, Floats]:

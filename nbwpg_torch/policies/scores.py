@@ -14,7 +14,7 @@ from nbwpg_torch.rollouts.spaces import Spaces
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
-_FISHER_STATES, _GOLDEN = 1536, (5**0.5 - 1) / 2
+_FISHER_STATES, _CANDIDATES, _GOLDEN = 1536, 4, (5**0.5 - 1) / 2
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
 
 
@@ -87,8 +87,8 @@ class SampledScores(Scores):
         return total[None]
 
     def fisher_times(self, weighting: Tensor, vectors: Tensor) -> Tensor:
-        rows, at, curvature = self._subset
-        share = weighting[0, rows, None] / weighting[0, rows].sum().clamp_min(1e-300)
+        rows, stands_for, at, curvature = self._subset
+        share = (stands_for * weighting[0, rows] / weighting.sum().clamp_min(1e-300))[:, None]
         share, unit = share.to(at.outputs), vectors.abs().max().clamp_min(1e-300)
         products = [at.pull(share * curvature(at.push(vector / unit))) for vector in vectors[0].T]
         return unit * weighting.sum() * torch.stack(products, dim=-1)[None]
@@ -102,12 +102,25 @@ class SampledScores(Scores):
         return choices, self.actor.linearised(self._theta[0])(choices.observations)
 
     @cached_property
-    def _subset(self) -> tuple[Tensor, Linearised, Callable[[Tensor], Tensor]]:
-        rows = torch.arange(count := self.shape[1])
-        if count > _FISHER_STATES:  # the golden ratio falls in step with no period of the chain
-            rows = (rows[:_FISHER_STATES].double() * _GOLDEN % 1 * count).long()
+    def _subset(self) -> tuple[Tensor, Tensor, Linearised, Callable[[Tensor], Tensor]]:
+        """Rows, how many samples each stands for, and the policy and its curvature there.
+
+        Where a softmax is sure it has no curvature, so most are drawn from where it is not.
+        """
+        count, axes = self.shape[1], self.choices.axes
+        rows, most = torch.arange(count), _FISHER_STATES * (_CANDIDATES if axes else 1)
+        if count > most:  # the golden ratio falls in step with no period of the chain
+            rows = (rows[:most].double() * _GOLDEN % 1 * count).long()
+        stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
+        if count > most and axes:
+            choices, at = self._at(rows)
+            doubt = distributions.doubt(at.outputs, choices.available[0], axes).double()
+            expected = doubt + 0.1 * doubt.mean() + 1e-300
+            expected *= _FISHER_STATES / expected.sum()
+            draws = (expected.cumsum(0) + 0.5).floor().diff(prepend=expected.new_zeros(1))
+            rows, stands_for = rows[draws > 0], (stands_for / expected.clamp_max(1))[draws > 0]
         choices, at = self._at(rows)
-        return rows, at, distributions.fisher(at.outputs, choices.available[0], choices.axes)
+        return rows, stands_for, at, distributions.fisher(at.outputs, choices.available[0], axes)
 
 
 def scores_at(actor: Actor, theta: Tensor, choices: Choices) -> Scores:

@@ -41,6 +41,7 @@ class Fit(NamedTuple):
     at_start: float  # v_b
     ending: float  # what one costs
     mixing_time: float
+    noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
 
 
 @dataclass(frozen=True)
@@ -174,7 +175,7 @@ class NetworkCritic(Critic):
         # v_1 sums v_b for as long as it takes to fade.
         mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
         returns, at_start = values + ahead(value_trace), system.value(weights, start)[0]
-        return Fit(values, ahead(trace), returns, td_b, noise, at_start, ending, mixing_time)
+        return Fit(values, ahead(trace), returns, td_b, noise, at_start, ending, mixing_time, noisy)
 
 
 def _ending_cost(steps: Steps, progress: float) -> float:
