@@ -28,6 +28,7 @@ class Choices:
     observations: Tensor | None = None  # [N, D]; None stands for every state, one-hot
     actions: Tensor | None = None  # [N, axes] the one action taken; None stands for all A
     axes: distributions.Axes = ()  # of the actions taken
+    bounded: distributions.Bounded = (False,)
 
     @property
     def width(self) -> int:
@@ -38,7 +39,11 @@ class Choices:
         """Some of the sampled ones."""
         assert self.observations is not None and self.actions is not None
         return Choices(
-            self.available[:, rows], self.observations[rows], self.actions[rows], self.axes
+            self.available[:, rows],
+            self.observations[rows],
+            self.actions[rows],
+            self.axes,
+            self.bounded,
         )
 
     def chunks(self) -> list[slice]:

@@ -12,8 +12,10 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.mdp.model import Flags, Floats
+from nbwpg_torch.policies import clipping
 
 Axes = tuple[int, ...]  # the number of logits in each softmax
+Bounded = tuple[bool, ...]  # which of a Gaussian's axes are clipped; one entry stands for all
 _UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
 
 
@@ -33,22 +35,25 @@ def log_prob(outputs: Tensor, available: Tensor, actions: Tensor, axes: Axes) ->
     return sum(each[1:], each[0])
 
 
-def score(outputs: Tensor, available: Tensor, actions: Tensor, axes: Axes) -> Tensor:
-    """[N, O] the gradient of `log_prob` in the outputs."""
+def score(
+    outputs: Tensor, available: Tensor, actions: Tensor, axes: Axes, bounded: Bounded
+) -> Tensor:
+    """[N, O] the gradient in the outputs of the log chance of what the environment gets."""
     if not axes:
         mean, log_std = outputs.chunk(2, dim=-1)
-        noise = (actions.to(mean) - mean) / log_std.exp()
-        return torch.cat([noise / log_std.exp(), noise**2 - 1], dim=-1)
+        return clipping.score(mean, log_std.exp(), actions.to(mean), torch.tensor(bounded))
     chances = torch.cat(_chances(outputs, available, axes), dim=-1)
     chosen = actions + torch.tensor([part.start for part in _parts(axes)])
     return (-chances).scatter_add_(-1, chosen, torch.ones_like(chosen, dtype=chances.dtype))
 
 
-def fisher(outputs: Tensor, available: Tensor, axes: Axes) -> Callable[[Tensor], Tensor]:
+def fisher(
+    outputs: Tensor, available: Tensor, axes: Axes, bounded: Bounded
+) -> Callable[[Tensor], Tensor]:
     """The product with the Fisher matrix of the outputs themselves, over every action."""
     if not axes:
-        precision = (-2 * outputs.chunk(2, dim=-1)[1]).exp()
-        diagonal = torch.cat([precision, torch.full_like(precision, 2.0)], dim=-1)
+        mean, log_std = outputs.chunk(2, dim=-1)
+        diagonal = clipping.information(mean, log_std.exp(), torch.tensor(bounded))
         return lambda change: diagonal * change
     chances = _chances(outputs, available, axes)
 

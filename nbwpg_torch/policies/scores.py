@@ -79,7 +79,7 @@ class SampledScores(Scores):
             choices, at = self._at(rows)
             assert choices.actions is not None
             scores = distributions.score(
-                at.outputs, choices.available[0], choices.actions, choices.axes
+                at.outputs, choices.available[0], choices.actions, choices.axes, choices.bounded
             )
             for column, values in enumerate(weighted_values[0, rows].T):
                 if unit := float(values.abs().max()):  # it may lie beyond float32's range
@@ -115,12 +115,14 @@ class SampledScores(Scores):
         if count > most and axes:
             choices, at = self._at(rows)
             doubt = distributions.doubt(at.outputs, choices.available[0], axes).double()
+            doubt, order = doubt.sort()  # so that like states get their share to within one draw
             expected = doubt + 0.1 * doubt.mean() + 1e-300
             expected *= _FISHER_STATES / expected.sum()
             draws = (expected.cumsum(0) + 0.5).floor().diff(prepend=expected.new_zeros(1))
-            rows, stands_for = rows[draws > 0], (stands_for / expected.clamp_max(1))[draws > 0]
+            rows, stands_for = rows[order][draws > 0], (stands_for / expected.clamp_max(1))[draws > 0]
         choices, at = self._at(rows)
-        return rows, stands_for, at, distributions.fisher(at.outputs, choices.available[0], axes)
+        curvature = distributions.fisher(at.outputs, choices.available[0], axes, choices.bounded)
+        return rows, stands_for, at, curvature
 
 
 def scores_at(actor: Actor, theta: Tensor, choices: Choices) -> Scores:

@@ -25,7 +25,7 @@ class BoxActions:
         if not stretch:
             below, above = np.isfinite(low), np.isfinite(high)
         narrow = high - np.where(np.isfinite(low), low, -1e300) < _NO_BOUND
-        bounded = (below & above) | narrow
+        self.bounded = bounded = (below & above) | narrow
         ends = np.where(bounded, low, -1.0), np.where(bounded, high, 1.0)
         self.origin, self.radius = (ends[1] + ends[0]) / 2, (ends[1] - ends[0]) / 2
         self.radius += 0.5 * (self.whole & bounded)  # the end values get a full share

@@ -5,7 +5,7 @@ import pytest
 import torch
 from torch import nn
 
-from nbwpg_torch.policies import distributions
+from nbwpg_torch.policies import clipping, distributions
 from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
 from nbwpg_torch.policies.modules import MLP, Gaussian
@@ -77,3 +77,20 @@ def test_new_statistics_leave_the_policy_as_it_was():
     theta = actor.restandardise(theta, second)
     assert (actor.module[0].mean > mean + 0.3).all()
     np.testing.assert_allclose(actor.acting(theta[0])(second), before, atol=1e-5)
+
+
+@pytest.mark.parametrize(("mean", "spread"), [(0.9, 0.4), (-1.2, 0.3), (0.0, 0.1)])
+def test_clipping_keeps_the_gradient_and_sheds_noise(mean, spread):
+    """By quadrature. The second axis is open, and so has the plain score."""
+    noise = torch.linspace(-8, 8, 160_001, dtype=torch.float64)[:, None]
+    chance, draws = (-0.5 * noise**2).softmax(0), (mean + spread * noise).expand(-1, 2)
+    at = torch.full_like(draws, mean), torch.full_like(draws, spread)
+    bounded = torch.tensor([True, False])
+    score = clipping.score(*at, draws, bounded)
+    torch.testing.assert_close(score[:, 1::2], torch.cat([noise / spread, noise**2 - 1], -1))
+    gradient = (chance * draws[:, :1].clamp(-1, 1).exp() * score).sum(0)
+    torch.testing.assert_close(gradient[::2], gradient[1::2], atol=2e-3, rtol=0)
+    variance = (chance * score**2).sum(0)
+    found = clipping.information(*at, bounded)[0]
+    torch.testing.assert_close(found[[0, 1, 3]], variance[[0, 1, 3]], atol=0, rtol=2e-3)
+    assert (variance[0] < 0.9 * variance[1]) == (mean != 0)

@@ -56,6 +56,7 @@ class NetworkCritic(Critic):
         self, sampler: FleetSampler, spaces: Spaces, width: int, budget: int, seed: int
     ) -> None:
         self._sampler, self._axes, self._budget = sampler, spaces.axes, budget
+        self._bounded = (False,) if spaces.axes else tuple(spaces.box.bounded.tolist())
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
         self.features = Features(
             spaces.observation_size, width, _SHARPNESS if spaces.axes else 1.0, seed
@@ -99,7 +100,7 @@ class NetworkCritic(Critic):
         assert steps is not None
         columns = steps.available[None], steps.observation, steps.action
         available, observations, actions = map(torch.from_numpy, columns)
-        choices = Choices(available, observations, actions, self._axes)
+        choices = Choices(available, observations, actions, self._axes, self._bounded)
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
         fit = self._fit(steps, np.exp(log_ratio))
