@@ -29,5 +29,5 @@ def train_peer(
 
 
 def likeliest(model: Any, observations: Any) -> Any:
-    """For a batch of the environment's own observations."""
+    """For one of the environment's own observations, or a batch of them."""
     return model.predict(model.env.normalize_obs(observations), deterministic=True)[0]

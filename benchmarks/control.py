@@ -1,6 +1,7 @@
 """Classic control, sparse rewards and MuJoCo."""
 
 import time
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,10 +11,8 @@ from matplotlib.figure import Figure
 
 from benchmarks.baselines import likeliest, train_peer
 from benchmarks.harness import IMAGES, SEEDS, Bench, publish, spread
-from nbwpg_torch.experiments.playback import acting, play_episodes
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.rollouts.task import open_task
-from nbwpg_torch.store.agent import Agent, interface_of
 from nbwpg_torch.training.config import Config
 
 SHORT, LONG, DEEP = 100_000, 300_000, 1_000_000
@@ -41,36 +40,36 @@ class Timed(gymnasium.Wrapper):
         return outcome
 
 
+def mean_return(name: str, act: Callable[[Any], Any], episodes: int) -> float:
+    """Every policy meets the same starts."""
+    env, total = gymnasium.make(name), 0.0
+    for episode in range(episodes):
+        seen, over = env.reset(seed=None if episode else 0)[0], False
+        while not over:
+            seen, reward, terminated, truncated, _ = env.step(act(seen))
+            total, over = total + float(reward), terminated or truncated
+    return total / episodes
+
+
 def ours(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
     config, curve, Timed.seconds = Config(steps=steps, seed=seed), [], 0.0
-    began, run = (
-        time.process_time(),
-        Run(open_task(config, lambda: Timed(gymnasium.make(name))), config),
-    )
+    began = time.process_time()
+    run = Run(open_task(config, lambda: Timed(gymnasium.make(name))), config)
     trainer = run.trainer
-    run.finish(
+    result = run.finish(
         lambda _: curve.extend(
             (trainer.env_steps, r) for r in trainer.sampler.episodes.take_returns()
         )
     )
     taken = {"simulator": Timed.seconds, "learner": time.process_time() - began - Timed.seconds}
-    act = acting(Agent(trainer.module, interface_of(trainer)))
-    return taken | {
-        "return": play_episodes(trainer.task, act, episodes, 0)[0].mean(),
-        "curve": curve,
-    }
+    return {"return": mean_return(name, result.act, episodes), **taken, "curve": curve}
 
 
 def trpo(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
-    Timed.seconds, task = 0.0, open_task(Config(env=name))
+    Timed.seconds = 0.0
     model, pace = train_peer("TRPO", lambda: Timed(gymnasium.make(name)), 8, steps, seed)
-    box = task.spaces.box
-
-    def act(seen: Any, *_: Any) -> Any:
-        return (likeliest(model, seen) - box.origin) / box.radius, np.zeros(len(seen))
-
     taken = {"simulator": Timed.seconds, "learner": pace * steps - Timed.seconds}
-    return taken | {"return": play_episodes(task, act, episodes, 0)[0].mean()}
+    return {"return": mean_return(name, partial(likeliest, model), episodes), **taken}
 
 
 def control(bench: Bench) -> None:

@@ -16,7 +16,7 @@ from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.store.wording import losses, percent
 
 DISCOUNTS = (0.9, 0.99, 0.999)
-CASE, EQUAL_STEPS = "lost sales, lead 4, penalty 9", 500_000
+CASE, EQUAL_STEPS = "lost sales, lead 4, penalty 9", 300_000
 
 
 def discounting(bench: Bench) -> None:

@@ -94,7 +94,7 @@ class SampledAction:
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
     def __init__(self, at: Any, progress: float, batch: float) -> None:
-        self._at, self.radius = at, schedules.network_radius(progress, batch)
+        self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
         self.largest = math.inf if at.fit.noisy else _OUTLIER

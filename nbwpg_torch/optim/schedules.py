@@ -14,12 +14,13 @@ def table_pull(progress: float) -> float:
     return 0.01**progress
 
 
-def network_radius(progress: float, batch: float) -> float:
+def network_radius(progress: float, batch: float, noisy: float) -> float:
     """Long steps find the right region, and short ones then average out the gradient's noise.
 
-    A larger mean `batch` gives a truer direction, which can be followed further.
+    A larger mean `batch` gives a truer direction, which can be followed further. Where the
+    environment has no noise to average out, the last steps stay longer.
     """
-    return min(max(batch / 66_000, 0.05), 0.3) * 0.04**progress
+    return min(max(batch / 66_000, 0.05), 0.3) * (noisy * 0.04 + (1 - noisy) * 0.15) ** progress
 
 
 def network_temperature(progress: float, log_spread: float | None) -> float:

@@ -119,7 +119,10 @@ class SampledScores(Scores):
             expected = doubt + 0.1 * doubt.mean() + 1e-300
             expected *= _FISHER_STATES / expected.sum()
             draws = (expected.cumsum(0) + 0.5).floor().diff(prepend=expected.new_zeros(1))
-            rows, stands_for = rows[order][draws > 0], (stands_for / expected.clamp_max(1))[draws > 0]
+            rows, stands_for = (
+                rows[order][draws > 0],
+                (stands_for / expected.clamp_max(1))[draws > 0],
+            )
         choices, at = self._at(rows)
         curvature = distributions.fisher(at.outputs, choices.available[0], axes, choices.bounded)
         return rows, stands_for, at, curvature
