@@ -24,7 +24,10 @@ def film(folder: Folder, path: Path, seed: int, max_steps: int | None) -> None:
         raise InputError("--video needs a Gymnasium environment that can render.")
     agent, config = agent_of(folder), folder.config
     arguments = (config.env_kwargs or {}) | {"render_mode": "rgb_array"}
-    failure = 'Cannot record. It needs an environment that renders "rgb_array", and moviepy'
+    failure = (
+        'Cannot record. It needs an environment that renders "rgb_array", and moviepy. With no '
+        "display, MuJoCo also needs MUJOCO_GL=egl"
+    )
     with tempfile.TemporaryDirectory() as scratch:
         with blaming(failure), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # of the folder, which exists and is empty
