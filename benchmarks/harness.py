@@ -14,7 +14,7 @@ from nbwpg_torch.experiments.workers import run_jobs
 
 ROOT = Path(__file__).parent.parent
 RESULTS, IMAGES = ROOT / "docs/results.md", ROOT / "docs/images"
-SEEDS = range(200, 1000)  # the defaults were chosen on lower ones
+SEEDS = range(200, 1000)  # the defaults were chosen mainly on lower ones
 
 
 @dataclass(frozen=True)

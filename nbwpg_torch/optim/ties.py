@@ -43,7 +43,10 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
 
 
 def gain_at_risk(at: Evaluation) -> Tensor:
-    """[B] the most gain that the policy could be losing: its gaps in q_b, and their noise."""
+    """[B] the most gain that the policy could be losing: its gaps in q_b, and their noise.
+
+    They are weighted by its own mu, so this holds only to first order in a change of policy.
+    """
     gap, noise = at.gap(at.q_b), SIGNIFICANCE * at.gap_error
     behind, doubt = ((at.mass * part).sum(-1) for part in (gap, noise))
     overtaking = ((noise - gap) * at.indistinct).amax(-1)

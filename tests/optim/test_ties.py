@@ -63,10 +63,11 @@ def test_a_rare_loss_widens_the_tolerance_only_by_its_mean():
 
 @pytest.mark.filterwarnings("ignore")
 def test_the_stated_risk_includes_a_gap_that_is_plain_to_see():
-    """`--objective bias` settles for less gain, and the summary must own up to it."""
-    found = train("lure", steps=50_000, objective="bias").summary
-    loss = found["optimum"]["gain"] - found["exact"]["gain"]
-    assert 0 < loss <= found["gain_tolerance"] * 1.01
+    """The bias here is minus the gain, so `--objective bias` takes the reward of 1 and not 3."""
+    mdp = MDP.from_outcomes([(0, 0, 1, 1, 0), (1, 0, 1, 1, 1), (1, 1, 1, 1, 3)])
+    found = train(mdp, steps=50_000, objective="bias").summary
+    assert found["exact"]["gain"] == pytest.approx(1)
+    assert found["gain_tolerance"] == pytest.approx(2, rel=0.01)
 
 
 def test_a_large_gain_at_risk_draws_a_warning_that_more_steps_remove():
