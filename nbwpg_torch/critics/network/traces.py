@@ -10,7 +10,8 @@ from nbwpg_torch.rollouts.experience import Steps
 
 USUAL = 0.9  # where the values' errors outweigh the noise
 CORRELATIONS = (0.04, 0.1)  # at which the trace is 0, and at which it is the usual
-_REACH = (10, 50)  # steps, where there is momentum
+# Steps, where there is momentum. A poor gait can mix quickly, so the least is long too.
+_REACH = (30, 50)
 _FEWEST_STEPS = 100
 
 
