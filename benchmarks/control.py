@@ -16,6 +16,7 @@ from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 
 SHORT, LONG, DEEP = 100_000, 300_000, 1_000_000
+LONGEST_EPISODE = 1000
 CLASSIC = [
     (name, steps)
     for name in ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")
@@ -40,14 +41,17 @@ class Timed(gymnasium.Wrapper):
         return outcome
 
 
-def mean_return(name: str, act: Callable[[Any], Any], episodes: int) -> float:
-    """Every policy meets the same starts."""
-    env, total = gymnasium.make(name), 0.0
+def mean_return(env: gymnasium.Env, act: Callable[[Any], Any], episodes: int) -> float:
+    """Every policy meets the same starts. An episode also ends where a mask leaves no action."""
+    total = 0.0
     for episode in range(episodes):
-        seen, over = env.reset(seed=None if episode else 0)[0], False
-        while not over:
+        seen = env.reset(seed=None if episode else 0)[0]
+        for _ in range(LONGEST_EPISODE):
             seen, reward, terminated, truncated, _ = env.step(act(seen))
-            total, over = total + float(reward), terminated or truncated
+            total += float(np.sum(reward))
+            stuck = isinstance(seen, dict) and not np.any(seen.get("action_mask", 1))
+            if terminated or truncated or stuck:
+                break
     return total / episodes
 
 
@@ -62,14 +66,16 @@ def ours(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
         )
     )
     taken = {"simulator": Timed.seconds, "learner": time.process_time() - began - Timed.seconds}
-    return {"return": mean_return(name, result.act, episodes), **taken, "curve": curve}
+    earned = mean_return(gymnasium.make(name), result.act, episodes)
+    return {"return": earned, **taken, "curve": curve}
 
 
 def trpo(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
     Timed.seconds = 0.0
     model, pace = train_peer("TRPO", lambda: Timed(gymnasium.make(name)), 8, steps, seed)
     taken = {"simulator": Timed.seconds, "learner": pace * steps - Timed.seconds}
-    return {"return": mean_return(name, partial(likeliest, model), episodes), **taken}
+    earned = mean_return(gymnasium.make(name), partial(likeliest, model), episodes)
+    return {"return": earned, **taken}
 
 
 def control(bench: Bench) -> None:

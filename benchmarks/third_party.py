@@ -7,6 +7,7 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from benchmarks.control import mean_return
 from benchmarks.harness import Bench, publish
 from nbwpg_torch import train
 
@@ -39,23 +40,13 @@ def trains(name: str) -> dict[str, Any] | None:
             return env.action_space.sample((np.asarray(seen["action_mask"]) != 0).astype("int8"))
         return env.action_space.sample()
 
-    def mean_return(act: Any) -> float:
-        total = 0.0
-        for episode in range(EPISODES):
-            (seen, _), over, steps = env.reset(seed=episode), False, 0
-            while not over and (steps := steps + 1) <= 1000:
-                seen, reward, terminated, truncated, _ = env.step(act(seen))
-                terminated |= isinstance(seen, dict) and not np.any(seen.get("action_mask", 1))
-                total, over = total + float(np.sum(reward)), terminated or truncated
-        return total / EPISODES
-
     try:
-        baseline = mean_return(at_random)
+        baseline = mean_return(env, at_random, EPISODES)
     except ValueError:
         return None
     with warnings.catch_warnings(action="ignore"):
         result = train(lambda: Strict(gymnasium.make(name, disable_env_checker=True)), steps=STEPS)
-        return {"random": baseline, "ours": mean_return(result.act)}
+        return {"random": baseline, "ours": mean_return(env, result.act, EPISODES)}
 
 
 def third_party(bench: Bench) -> None:

@@ -134,9 +134,8 @@ class Run(Stateful):
             chosen = likeliest_actions(state, Agent(trainer.module, interface))
             portrait = portrait_of(state, chosen)
             image = picture(portrait) if has_picture(portrait) else None
-        self.curves.write(
-            self.path, image
-        )  # first, since the checkpoint records how far they reach
+        # The curves go first, since the checkpoint records how far they reach.
+        self.curves.write(self.path, image)
         state = self.state_dict() | {"interface": interface, "identity": _identity(trainer)}
         state["likeliest"] = None if chosen is None else torch.tensor(chosen)
         storage.write_tensors(self.path / CHECKPOINT, state)

@@ -1,7 +1,7 @@
 """A module as a function of flat parameters, so that B runs share one module."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
 import torch
@@ -38,12 +38,11 @@ class Choices:
     def __getitem__(self, rows: slice | Tensor) -> "Choices":
         """Some of the sampled ones."""
         assert self.observations is not None and self.actions is not None
-        return Choices(
-            self.available[:, rows],
-            self.observations[rows],
-            self.actions[rows],
-            self.axes,
-            self.bounded,
+        return replace(
+            self,
+            available=self.available[:, rows],
+            observations=self.observations[rows],
+            actions=self.actions[rows],
         )
 
     def chunks(self) -> list[slice]:

@@ -88,10 +88,11 @@ class SampledScores(Scores):
 
     def fisher_times(self, weighting: Tensor, vectors: Tensor) -> Tensor:
         rows, stands_for, at, curvature = self._subset
-        share = (stands_for * weighting[0, rows] / weighting.sum().clamp_min(1e-300))[:, None]
-        share, unit = share.to(at.outputs), vectors.abs().max().clamp_min(1e-300)
+        # Both are brought near 1, since they may lie beyond float32's range.
+        total, unit = weighting.sum().clamp_min(1e-300), vectors.abs().max().clamp_min(1e-300)
+        share = (stands_for * weighting[0, rows] / total)[:, None].to(at.outputs)
         products = [at.pull(share * curvature(at.push(vector / unit))) for vector in vectors[0].T]
-        return unit * weighting.sum() * torch.stack(products, dim=-1)[None]
+        return unit * total * torch.stack(products, dim=-1)[None]
 
     def curvature(self, weighting: Tensor, vectors: Tensor) -> Tensor:
         return (vectors * self.fisher_times(weighting, vectors)).sum((1, 2))
@@ -115,14 +116,8 @@ class SampledScores(Scores):
         if count > most and axes:
             choices, at = self._at(rows)
             doubt = distributions.doubt(at.outputs, choices.available[0], axes).double()
-            doubt, order = doubt.sort()  # so that like states get their share to within one draw
-            expected = doubt + 0.1 * doubt.mean() + 1e-300
-            expected *= _FISHER_STATES / expected.sum()
-            draws = (expected.cumsum(0) + 0.5).floor().diff(prepend=expected.new_zeros(1))
-            rows, stands_for = (
-                rows[order][draws > 0],
-                (stands_for / expected.clamp_max(1))[draws > 0],
-            )
+            drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, _FISHER_STATES)
+            rows, stands_for = rows[drawn], stands_for[drawn] / chance
         choices, at = self._at(rows)
         curvature = distributions.fisher(at.outputs, choices.available[0], axes, choices.bounded)
         return rows, stands_for, at, curvature
@@ -154,6 +149,14 @@ def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
     scores.dense &= spaces.is_finite
     with blaming("Cannot differentiate the policy by its parameters"):
         scores.times(scores.gradient(theta.new_ones(*scores.shape[:2], 1)))
+
+
+def _draw(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:
+    """About `count` indices, in proportion to `weights`, and the chance that each had."""
+    weights, order = weights.sort()  # so that like rows get their share to within one draw
+    expected = weights * (count / weights.sum())
+    drawn = (expected.cumsum(0) + 0.5).floor().diff(prepend=expected.new_zeros(1)) > 0
+    return order[drawn], expected[drawn].clamp_max(1)
 
 
 def _by_column(product: Callable[[Tensor], Tensor], vectors: Tensor, like: Tensor) -> Tensor:
