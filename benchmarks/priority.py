@@ -15,7 +15,7 @@ from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start
 
-EACH = 40
+EACH, FIRST_CASE = 80, 5000
 
 
 def both_objectives(kind: str, seed: int) -> list[float]:
@@ -25,7 +25,7 @@ def both_objectives(kind: str, seed: int) -> list[float]:
         for name in ("barrier", "gain")
     )
     losses = [run["optimum"]["gain"] - run["exact"]["gain"] for run in (default, alone)]
-    return [*losses, default["gain_tolerance"], default["tie_tolerance"]]
+    return [*losses, default["tie_tolerance"], default["gain_tolerance"]]
 
 
 def penalised_rows(name: str, penalty: float, delayed: bool) -> list[dict[str, Any]]:
@@ -45,13 +45,13 @@ def penalised_rows(name: str, penalty: float, delayed: bool) -> list[dict[str, A
 def priority(bench: Bench) -> None:
     rows = []
     for kind in KINDS:
-        jobs = [partial(both_objectives, kind, FIRST_SEED + n) for n in range(EACH)]
+        jobs = [partial(both_objectives, kind, FIRST_CASE + n) for n in range(EACH)]
         default, alone, *stated = np.transpose(bench.run(jobs))
         within = (f"{np.sum(default - alone <= most + 1e-9)} of {EACH}" for most in stated)
         rows.append((kind, *within, f"{abs(default.mean()):.4f}", f"{abs(alone.mean()):.4f}"))
     headers = (
-        "within `gain_tolerance`",
         "within `tie_tolerance`",
+        "within `gain_tolerance`",
         "mean loss",
         "with `--objective gain`",
     )

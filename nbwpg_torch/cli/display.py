@@ -99,7 +99,8 @@ def summary(report: dict[str, Any]) -> None:
         ),
     )
     if report["gain_tolerance"]:
-        say(f"The ties could hide up to {report['gain_tolerance']:.2g} of {words.name('gain')}.")
+        risk, gain = report["gain_tolerance"], words.name("gain")
+        say(f"Ties and noise could hide up to {risk:.2g} of {gain}.")
     say(f"{report['env_steps']:,} environment steps in {report['train_seconds']:.1f} s.")
     for warning in report["warnings"]:
         print(f"warning: {warning}", file=sys.stderr)

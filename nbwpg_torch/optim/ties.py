@@ -11,6 +11,7 @@ from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
 from nbwpg_torch.critics.table.critic import TableEvaluation
 
 _SHARE_OF_SPREAD = 0.01
+_CAUTION = 2.0  # standard errors by which a gap may be wider than it seems
 _POOLED_SIGNIFICANCE = 4.0  # standard errors; one tie alone never reaches it
 
 
@@ -23,7 +24,8 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     """[B, S, A] the ties that cost at most `most` [B] of gain. `bias` is the bias's term."""
     gap, error, weight = at.gap(at.q_b), at.gap_error, at.exposure[..., None]
     # The gap must be within the noise, and the noise small enough to show that little is at stake.
-    close = (gap <= SIGNIFICANCE * error) & (weight * (gap + error) <= most[:, None, None])
+    at_stake = weight * (gap + _CAUTION * error)
+    close = (gap <= SIGNIFICANCE * error) & (at_stake <= most[:, None, None])
     close = (close | (gap == 0)) & at.choices.available
 
     # Small gaps add up. The states that buy the most bias for their gain are served first.

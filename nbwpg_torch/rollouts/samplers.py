@@ -14,10 +14,10 @@ from nbwpg_torch.rollouts.together import FiniteFleetSampler, FleetSampler
 from nbwpg_torch.rollouts.vector import Vector
 
 
-def open_sampler(task: Task, seeds: Sequence[int], copies: int) -> Sampler:
+def open_sampler(task: Task, seeds: Sequence[int], copies: int, paired: bool = True) -> Sampler:
     """`seeds` has one entry for each run. Only a model's table can have more than one run."""
     if task.is_model and task.spaces.is_finite:
-        return Simulator(task.require_model("Simulation"), seeds)
+        return Simulator(task.require_model("Simulation"), seeds, paired)
     (seed,) = seeds
     fleet = open_fleet(task, 1 if task.make and task.spaces.is_finite else copies)
     if not task.spaces.is_finite:

@@ -14,7 +14,11 @@ from nbwpg_torch.rollouts.experience import COLUMN_TYPES, Sampler, Transitions
 class Simulator(Sampler):
     saved = ("random", "position")
 
-    def __init__(self, mdp: MDP, seeds: Sequence[int]) -> None:
+    def __init__(self, mdp: MDP, seeds: Sequence[int], paired: bool = True) -> None:
+        """If `paired`, each state and action draws its outcomes from a stream of its own.
+
+        Runs with one seed then meet the same luck, whatever else they do: common random numbers.
+        """
         super().__init__()
         total = np.concatenate([[0.0], mdp.probability.cumsum()])
         cumulative = total[1:] - total[mdp.offsets[mdp.pair]]
@@ -22,7 +26,10 @@ class Simulator(Sampler):
         outcomes = mdp.next_state, mdp.reward, duration
         self._model = mdp.offsets, cumulative, *outcomes, mdp.start.cumsum()
         self.available = np.broadcast_to(mdp.available, (len(seeds), *mdp.shape))
-        self.random = np.array(seeds, dtype=np.uint64)  # [B] a stream for each run
+        count = paired * mdp.available.size
+        streams = [np.random.SeedSequence(seed).generate_state(count, np.uint64) for seed in seeds]
+        # [B, 1 + pairs] the first draws the starts and the actions, and all else if it is alone.
+        self.random = np.c_[np.array(seeds, np.uint64), streams]
         self.position = np.zeros((len(seeds), 3), np.int64)  # [B] state, age, rollouts finished
         self._out: Transitions | None = None
 
@@ -35,17 +42,18 @@ class Simulator(Sampler):
         horizon = horizon.reshape(len(horizon), -1) + np.zeros(behaviour.shape[2], np.int64)
         cumulative = behaviour.cumsum(-1)
         cumulative /= cumulative[..., -1:]
-        _walk(*self._model, cumulative, horizon, self.random, self.position, *self._out)
+        random = self.random.reshape(len(horizon), -1)  # format 1 stored [B], with one stream
+        _walk(*self._model, cumulative, horizon, random, self.position, *self._out)
         return self._out
 
 
 @njit(inline="always")
-def _uniform(stream: Any) -> tuple[Any, float]:
-    """SplitMix64 (Steele, Lea and Flood 2014). One integer of state lets every run own one."""
-    stream += np.uint64(0x9E3779B97F4A7C15)
+def _uniform(streams: Any, which: int) -> float:
+    """SplitMix64 (Steele, Lea and Flood 2014), whose state is one integer."""
+    stream = streams[which] = streams[which] + np.uint64(0x9E3779B97F4A7C15)
     bits = (stream ^ (stream >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return stream, ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
+    return ((bits ^ (bits >> np.uint64(31))) >> np.uint64(11)) * 2.0**-53
 
 
 @njit(inline="always")
@@ -70,7 +78,7 @@ def _walk(
     runs, kinds, state_count, action_count = behaviour.shape
     choice = behaviour.reshape(-1)
     for run in range(runs):
-        stream = random[run]
+        streams = random[run]
         state, age, finished = position[run, 0], position[run, 1], position[run, 2]
         table = (run * kinds + finished % kinds) * state_count
         for t in range(states.shape[1]):
@@ -78,17 +86,14 @@ def _walk(
                 age, finished = 0, finished + 1
                 table = (run * kinds + finished % kinds) * state_count
             if age == 0:
-                stream, draw = _uniform(stream)
-                state = _bisect(start, 0, state_count, draw * start[-1])
-            stream, draw = _uniform(stream)
+                state = _bisect(start, 0, state_count, _uniform(streams, 0) * start[-1])
             row = (table + state) * action_count
-            action = _bisect(choice, row, row + action_count, draw) - row
-            stream, draw = _uniform(stream)
+            action = _bisect(choice, row, row + action_count, _uniform(streams, 0)) - row
             pair = state * action_count + action
+            draw = _uniform(streams, 1 + pair if len(streams) > 1 else 0)
             outcome = _bisect(chance, offsets[pair], offsets[pair + 1], draw)
             states[run, t], actions[run, t], ages[run, t] = state, action, age
             state, age = successor[outcome], age + 1
             rewards[run, t], durations[run, t] = pay[outcome], time[outcome]
             next_states[run, t] = state
-        random[run] = stream
         position[run, 0], position[run, 1], position[run, 2] = state, age, finished

@@ -70,7 +70,8 @@ class Trainer(Stateful):
         if policy not in BUILT_IN:
             rehearse(self.actor, self.theta[0], task.spaces)
         seeds = [start.stream() for start in starts]
-        self.sampler = open_sampler(task, seeds, defaults.copies(config))
+        paired = config.preset == "default"  # the paper draws from one stream
+        self.sampler = open_sampler(task, seeds, defaults.copies(config), paired)
         self.critic, self.optimiser, self.plan = assemble(
             task, config, self.actor, self.sampler, seeds
         )

@@ -96,7 +96,8 @@ def test_a_hidden_time_limit_draws_a_warning_that_names_its_fix():
     "options", [{"orders": Box(0, 5, (1,), np.int32)}, {"keyed": True}], ids=str
 )
 def test_integer_boxes_and_dicts_are_finite_problems(options):
-    result = train(partial(Store, 3, **options), steps=150_000)
+    # Ordering 4 loses less gain than the default tolerance, and has more bias.
+    result = train(partial(Store, 3, **options), steps=150_000, tie_tolerance=0)
     assert gain(result) == pytest.approx(2.990625, abs=0.05)
     assert np.sum(result.act({"left": 0, "out": 1} if "keyed" in options else 0)) == 5
 

@@ -8,7 +8,7 @@ from gymnasium.utils.env_checker import check_env
 from gymnasium.wrappers import Autoreset, TimeLimit, TransformReward
 from support import Scripted, problem
 
-from nbwpg_torch import InputError, load_policy, solve, train
+from nbwpg_torch import MDP, InputError, load_policy, solve, train
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.rollouts.description import describe, rebuild
 from nbwpg_torch.rollouts.enumeration import Enumeration
@@ -167,3 +167,18 @@ def test_a_masked_action_is_never_taken_nor_reported(policy):
 def test_what_cannot_work_is_refused_by_name(make, reason):
     with pytest.raises(InputError, match=reason):
         train(make, steps=100)
+
+
+@pytest.mark.parametrize("paired", [True, False])
+def test_runs_with_one_seed_meet_the_same_luck_whatever_else_they_do(paired):
+    dice = MDP.from_outcomes(
+        (0, action, 0, 1 / 6, face) for action in range(2) for face in range(6)
+    )
+
+    def throws(chance, action, seed=0):
+        behaviour = np.array([[[[1 - chance, chance]]]])
+        batch = Simulator(dice, [seed], paired).collect(behaviour, 1000, np.array([10]))
+        return batch.reward[batch.action == action][:100].tolist()
+
+    assert (throws(0.3, 1) == throws(0.8, 1)) == paired
+    assert throws(0.5, 0) != throws(0.5, 1) != throws(0.5, 1, seed=1)

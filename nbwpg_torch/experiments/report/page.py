@@ -123,7 +123,7 @@ def _ties(found: Findings, words: Wording) -> Iterator[str]:
         yield _tag(
             "p",
             f"In {len(summary['ties']):,} of the states, the data could not tell some actions "
-            f"apart. That could cost up to {summary['gain_tolerance']:.2g} in {gain}.",
+            f"apart. Ties and noise could cost up to {summary['gain_tolerance']:.2g} in {gain}.",
         )
         rows = [
             (state, ", ".join(tied)) for state, tied in list(summary["ties"].items())[:_MOST_ROWS]
