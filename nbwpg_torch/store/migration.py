@@ -66,6 +66,7 @@ def _upgrade_network(trainer: dict[str, Any]) -> None:
         "correlation": 0.1,
         "mixing_time": 0.0,
         "exploring": not old["informed"],
+        "is_body": False,
     }
     trainer["critic"] = {"network": network, "counting": False, "steps": steps, "census": None}
     # Rollouts start afresh on loading, which fills these in.

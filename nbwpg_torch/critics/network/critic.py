@@ -9,7 +9,7 @@ import torch
 from nbwpg_torch.critics.critic import Critic, Evaluation
 from nbwpg_torch.critics.network import exploration, traces
 from nbwpg_torch.critics.network.features import Features
-from nbwpg_torch.critics.network.values import LeastSquaresTD
+from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies import distributions
 from nbwpg_torch.policies.actor import Choices, Policies
@@ -22,9 +22,9 @@ MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
 _WINDOW, _RECENT = 16_000, 6_000
 _LARGEST_RATIO = 2.0
 _SHORTEST_VALUE_TRACE = 0.6
-# How many steps the last values count for: with no trace, to average out noise, and with the usual.
-_INERTIA = (2500, 30)
-_SHARPNESS = 2.5  # a choice among actions puts kinks in the values, which smooth features miss
+# Without noise, and amid it. There the last values steady the fit, so the ridge can be slight. It
+# must be: in a slow chain, the differences that decide an action are a tiny part of the values.
+_INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
@@ -50,7 +50,7 @@ class NetworkEvaluation(Evaluation):
 
 
 class NetworkCritic(Critic):
-    saved = ("features", "steps", "fresh", "correlation", "mixing_time", "exploring")
+    saved = ("features", "steps", "fresh", "correlation", "mixing_time", "exploring", "is_body")
 
     def __init__(
         self, sampler: FleetSampler, spaces: Spaces, width: int, budget: int, seed: int
@@ -58,12 +58,11 @@ class NetworkCritic(Critic):
         self._sampler, self._axes, self._budget = sampler, spaces.axes, budget
         self._bounded = (False,) if spaces.axes else tuple(spaces.box.bounded.tolist())
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
-        self.features = Features(
-            spaces.observation_size, width, _SHARPNESS if spaces.axes else 1.0, seed
-        )
+        self.features = Features(spaces.observation_size, width, seed)
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
         self.correlation, self.mixing_time, self.exploring = traces.CORRELATIONS[1], 0.0, True
+        self.is_body = False
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act = policies.actor.acting(policies.theta[0])
@@ -85,6 +84,8 @@ class NetworkCritic(Critic):
         return lengths.astype(np.int64)
 
     def learn(self, experience: Steps) -> None:
+        if not self.steps:  # the first actions are random, which shows best what they do
+            self.is_body = traces.has_momentum(experience.last(_RECENT))
         self.fresh = len(experience.reward)
         self.steps += self.fresh
         self.features.restandardise(experience.observation)
@@ -131,8 +132,9 @@ class NetworkCritic(Critic):
 
     def adapt(self, at: NetworkEvaluation) -> None:
         assert self.window is not None
-        self.features.learn(self.window.observation, torch.from_numpy(at.fit.returns))
-        self.features.remember(self.window.observation, torch.from_numpy(at.fit.values))
+        seen, ridge = self.window.observation, _caution(self.window, at.fit.noisy).ridge
+        self.features.learn(seen, torch.from_numpy(at.fit.returns))
+        self.features.remember(seen, torch.from_numpy(at.fit.values), ridge)
         self.correlation += 0.2 * (traces.correlation(at.fit.td_error) - self.correlation)
         self.mixing_time = float(at.mixing_time)
 
@@ -156,12 +158,10 @@ class NetworkCritic(Critic):
         if self.exploring:
             reward = exploration.novelty(steps, self.features.normaliser)
 
-        trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time)
+        trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time, self.is_body)
         value_trace, noisy = max(trace, _SHORTEST_VALUE_TRACE), max(1 - trace / traces.USUAL, 0)
-        slowest = 1 / max(int(steps.age.max()) + 1, _LEAST_HORIZON)
-        inertia = np.interp(trace, (0, traces.USUAL), _INERTIA) / max(len(reward), _WINDOW)
         features = self.features(steps.observation)
-        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, slowest, inertia)
+        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, _caution(steps, noisy))
         weights, td_b = system.solve(reward, self.features.prior[:, 0])
         v_b = system.value(weights)
         next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
@@ -177,6 +177,14 @@ class NetworkCritic(Critic):
         mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
         returns, at_start = values + ahead(value_trace), system.value(weights, start)[0]
         return Fit(values, ahead(trace), returns, td_b, noise, at_start, ending, mixing_time, noisy)
+
+
+def _caution(steps: Steps, noisy: float) -> Caution:
+    return Caution(
+        slowest=1 / max(int(steps.age.max()) + 1, _LEAST_HORIZON),
+        inertia=(1 - noisy) * _INERTIA[0] + noisy * _INERTIA[1],
+        ridge=_RIDGE[0] ** (1 - noisy) * _RIDGE[1] ** noisy,
+    )
 
 
 def _ending_cost(steps: Steps, progress: float) -> float:

@@ -15,7 +15,6 @@ from nbwpg_torch.policies.perceptron import Pass, layers_of
 from nbwpg_torch.stateful import Stateful
 
 _UPDATES, _MINIBATCH, _RATE = 60, 256, 3e-3
-_RIDGE = 1e-4  # relative to the features' total variance
 _EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
 
 
@@ -24,18 +23,15 @@ class Features(Stateful):
 
     saved = ("normaliser", "sizes", "weights", "moments", "updates", "prior", "random")
 
-    def __init__(self, observation_size: int, width: int, sharpness: float, seed: int) -> None:
-        """`sharpness` multiplies the first layer's starting weights."""
+    def __init__(self, observation_size: int, width: int, seed: int) -> None:
         self.normaliser = Normaliser(observation_size)
         self.random = torch.Generator().manual_seed(seed)
         self.sizes = [observation_size, width, width, 2]
         count = sum((before + 1) * after for before, after in pairwise(self.sizes))
         self.weights = 2 * torch.rand(count, generator=self.random, dtype=torch.float32) - 1
-        for gain, (weight, bias) in zip(
-            (sharpness, 1, 1), layers_of(self.weights, self.sizes), strict=True
-        ):
-            weight *= gain / weight.shape[1] ** 0.5
-            bias *= gain / weight.shape[1] ** 0.5
+        for weight, bias in layers_of(self.weights, self.sizes):
+            weight /= weight.shape[1] ** 0.5
+            bias /= weight.shape[1] ** 0.5
         self.moments, self.updates = torch.zeros(2, count, dtype=torch.float32), 0  # Adam's
         self.prior = torch.zeros(width, 2, dtype=torch.float64)  # the last values, in the features
 
@@ -69,16 +65,16 @@ class Features(Stateful):
             self.updates += 1
             _adam(*arrays, self.updates, _RATE)
 
-    def remember(self, observations: Floats, values: Tensor) -> None:
-        """Express `values` [N, 2] in the features as they now are."""
+    def remember(self, observations: Floats, values: Tensor, ridge: float) -> None:
+        """Express `values` [N, 2] in the features as they now are. `ridge` is relative."""
         every = 1 + len(values) // (2 * CHUNK)
         features, values = self(observations[::every]), values[::every]
         features -= features.mean(0)
         values = values - values.mean(0)
         gram, unit = (features.T @ features).double(), values.abs().amax(0) + 1e-300
         target = (features.T @ (values / unit).float()) * unit
-        ridge = (_RIDGE * gram.trace() + 1e-12) * torch.eye(len(gram), dtype=gram.dtype)
-        self.prior = torch.linalg.solve(gram + ridge, target)
+        gram.diagonal().add_(ridge * gram.trace() + 1e-12)
+        self.prior = torch.linalg.solve(gram, target)
 
 
 @compiled

@@ -10,16 +10,19 @@ from nbwpg_torch.rollouts.experience import Steps
 
 USUAL = 0.9  # where the values' errors outweigh the noise
 CORRELATIONS = (0.04, 0.1)  # at which the trace is 0, and at which it is the usual
-# Steps, where there is momentum. A poor gait can mix quickly, so the least is long too.
+# Steps, for real-valued pushes. A poor gait can mix quickly, so the least is long too.
 _REACH = (30, 50)
 _FEWEST_STEPS = 100
 
 
-def length(steps: Steps, correlation: float, mixing_time: float) -> float:
-    """Noise leaves successive TD errors uncorrelated, and errors in the values do not."""
-    if _has_momentum(steps):  # a short trace would be as myopic as a discount
+def length(steps: Steps, correlation: float, mixing_time: float, is_body: bool) -> float:
+    """Noise leaves successive TD errors uncorrelated, and errors in the values do not.
+
+    But so do the policy's own draws, once the values are good. A body is never taken for noisy.
+    """
+    if steps.action.dtype.kind == "f" and has_momentum(steps):  # or it is as myopic as a discount
         return float(1 - 1 / np.clip(mixing_time / 10, *_REACH))
-    return float(np.interp(correlation, CORRELATIONS, (0, USUAL)))
+    return USUAL if is_body else float(np.interp(correlation, CORRELATIONS, (0, USUAL)))
 
 
 def correlation(td_error: Floats) -> float:
@@ -30,7 +33,7 @@ def correlation(td_error: Floats) -> float:
     return max(sum(part.sum() ** 2 - 2 * (part**2).sum() for part in products), 0.0) ** 0.5
 
 
-def _has_momentum(steps: Steps) -> bool:
+def has_momentum(steps: Steps) -> bool:
     """Whether the actions push something that moves smoothly, as a body does. A season does not."""
     first = np.flatnonzero(steps.follows[:-3] & steps.follows[1:-2] & steps.follows[2:-1])
     change, push = steps.next_observation - steps.observation, np.diff(steps.action, axis=0)

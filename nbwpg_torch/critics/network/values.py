@@ -1,6 +1,6 @@
 """Least-squares TD(lambda) with no discount, on the features of recent steps."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -12,8 +12,15 @@ from nbwpg_torch.policies.actor import CHUNK
 from nbwpg_torch.rollouts.experience import Steps
 
 _MOST_ROWS = 10_000  # for the features' covariance
-_SMOOTHING = 100  # times the ridge, for a fit that needs no detail
-_RIDGE = 1e-4  # relative to the features' total variance
+_SMOOTHING = 0.01  # the ridge for a fit that needs no detail
+
+
+class Caution(NamedTuple):
+    """What holds the values back where the data say little."""
+
+    slowest: float  # the least rate at which a mode of the chain fades
+    inertia: float  # the weight of the last values, beside the whole window's
+    ridge: float  # relative to the features' total variance
 
 
 class LeastSquaresTD:
@@ -29,8 +36,7 @@ class LeastSquaresTD:
         breaks: Tensor,
         ratio: Floats,
         trace: float,
-        slowest: float,
-        inertia: float,
+        caution: Caution,
     ) -> None:
         """`features` is [N, F]. `breaks` holds the next state's, for each row that none follows.
 
@@ -48,15 +54,11 @@ class LeastSquaresTD:
         )  # fmt: skip
         self._few = torch.nn.functional.pad(features[self._every] - self._mean, (1, 0), value=1.0)
         gram = _mean_product(self._few, self._few)
-        ridge = torch.full_like(gram[0], _RIDGE * float(gram[1:, 1:].trace()) + 1e-12)
-        ridge[0] = 1e-12
-        self._gram = gram + _SMOOTHING * ridge.diag()
-        covariance = gram * self._traces[:, 0].mean() + ridge.diag()
-        self._matrix = _hastened(
-            _mean_product(self._traces, self._change) + ridge.diag(), covariance, slowest
-        )
-        self._matrix -= ridge.diag()
-        self._anchor = inertia * covariance + ridge.diag()
+        self._gram, ridge = gram + _ridge(gram, _SMOOTHING), _ridge(gram, caution.ridge)
+        covariance = gram * self._traces[:, 0].mean() + ridge
+        matrix = _mean_product(self._traces, self._change) + ridge
+        self._matrix = _hastened(matrix, covariance, caution.slowest) - ridge
+        self._anchor = caution.inertia * covariance + ridge
         self._anchor[0], self._anchor[:, 0] = 0.0, 0.0  # the gain has no prior
         self._anchor[0, 0] = 1e-12
 
@@ -95,6 +97,13 @@ def _mean_product(left: Tensor, right: Tensor) -> Tensor:
     """Over the rows. Only short sums are left to float32."""
     pairs = zip(left.split(CHUNK), right.split(CHUNK), strict=True)
     return torch.stack([(a.T @ b).double() for a, b in pairs]).sum(0) / len(left)
+
+
+def _ridge(gram: Tensor, share: float) -> Tensor:
+    """A diagonal of that share of the features' total variance. The constant goes free."""
+    ridge = torch.full_like(gram[0], share * float(gram[1:, 1:].trace()))
+    ridge[0] = 0.0
+    return (ridge + 1e-12).diag()
 
 
 def _hastened(matrix: Tensor, covariance: Tensor, slowest: float) -> Tensor:

@@ -115,3 +115,16 @@ def test_q_1_breaks_the_tie_when_the_observations_are_vectors(name):
     result = train(lambda: queue_as_vectors(name), steps=300_000)
     limit = next(jobs for jobs in range(20) if not result.act(np.array([jobs, 1.0])))
     assert limit == {"queue": 3, "queue-completion": 2}[name]
+
+
+@pytest.mark.parametrize(("env", "noisy"), [("Acrobot-v1", 0), ("criss-cross", 1)])
+def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
+    config = Config(env=env, steps=20_000, critic="network")
+    trainer = Trainer(open_task(config), config)
+    next(iter(trainer))
+    critic = trainer.critic.network
+    critic.correlation = 0.0
+    # Later steps may be too wild to show the momentum.
+    shuffled = np.random.default_rng(0).permutation(critic.window.next_observation)
+    critic.learn(critic.window._replace(next_observation=shuffled))
+    assert trainer.evaluate().fit.noisy == noisy

@@ -15,5 +15,5 @@ def moved_by(pushes, position):
 def test_a_body_with_momentum_keeps_a_long_trace_even_if_it_mixes_quickly():
     pushes = np.random.default_rng(0).normal(size=(2000, 1))
     body, stock = moved_by(pushes, pushes.cumsum(0).cumsum(0)), moved_by(pushes, pushes.cumsum(0))
-    assert traces.length(body, correlation=0, mixing_time=20) > 0.96
-    assert traces.length(stock, correlation=0, mixing_time=20) == 0
+    assert traces.length(body, correlation=0, mixing_time=20, is_body=False) > 0.96
+    assert traces.length(stock, correlation=0, mixing_time=20, is_body=False) == 0
