@@ -8,6 +8,9 @@ from support import problem, rows
 
 from benchmarks.generated import KINDS, tempting, with_penalty
 from nbwpg_torch import MDP, solve, train
+from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.loop import Start, Trainer
 
 
 @settings(max_examples=6)
@@ -27,6 +30,14 @@ def test_a_useless_action_with_a_huge_penalty_changes_nothing(name, penalty, del
     best, found = solve(problem(name)), rows(with_penalty(problem(name), penalty, delayed), seeds=2)
     assert found["gain"] == pytest.approx(best.gain, abs=0.002)
     assert found["bias"] == pytest.approx(best.bias, abs=0.05)
+
+
+def test_a_huge_penalty_drives_no_action_beyond_recall():
+    config = Config(steps=100_000)
+    task = open_task(config, with_penalty(problem("queue-completion"), 1e12))
+    steps = Trainer(task, config, [Start(seed) for seed in range(4)])
+    # The last temperature holds a worse action 30 down in log pi, and aversion 60 more at most.
+    assert min(step.evaluation.log_probs.min() for step in steps) > -150
 
 
 def wearing_out():
