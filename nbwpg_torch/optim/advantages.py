@@ -54,15 +54,12 @@ def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
 
 class EveryAction:
     largest = 2.0  # one disastrous action would otherwise use up the trust region
-    damping, iterations, radius = 1e-10, 50, 4.0
+    longest, damping, iterations, radius = 8.0, 1e-10, 50, 4.0
     fractions: Rounds = ((2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1),)
 
     def __init__(self, at: Any, progress: float) -> None:
         self._at, self._pull = at, schedules.table_pull(progress)
         self.temperature = schedules.table_temperature(progress)
-        # A longer step would overshoot where the entropy bonus holds log pi. In states too rare
-        # for the search to notice, the swings would then grow until no step could undo them.
-        self.longest = min(8.0, 1 / self.temperature)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
         at = self._at

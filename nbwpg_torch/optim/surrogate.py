@@ -54,9 +54,13 @@ class Surrogate:
         scores, rule = self._scores, self._rule
         weighting = self._weighting / self._weighting.sum(-1, keepdim=True).clamp_min(_TINY)
         longest = (2 * rule.radius / scores.curvature(weighting, direction[..., None])).sqrt()
-        found = torch.zeros_like(longest)
+        longest, found = longest.clamp_max(rule.longest), torch.zeros_like(longest)
+        if scores.actor.is_tabular:
+            # A longer step would overshoot where the entropy bonus holds log pi. Each state moves
+            # on its own, so in those too rare for the search to notice, the swings would grow.
+            longest = longest.clamp_max(1 / rule.temperature)
         for fractions in rule.fractions:
-            lengths = longest.new_tensor(fractions)[:, None] * longest.clamp_max(rule.longest)
+            lengths = longest.new_tensor(fractions)[:, None] * longest
             candidates = theta + lengths[..., None] * direction
             values = self.value(scores.actor.log_probs(candidates, scores.choices))
             value, best = values.nan_to_num(-torch.inf).max(0)
