@@ -28,6 +28,7 @@ _INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
+_HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
 
 
 class Fit(NamedTuple):
@@ -196,7 +197,10 @@ def _ending_cost(steps: Steps, progress: float) -> float:
     """
     life = len(steps.reward) / max(steps.absorbed.sum(), 1)
     first, last = _LIVES[0], max(_LIVES[1], steps.age.max() + 1)
-    return float(steps.reward.mean() * min(life, first * (last / first) ** progress))
+    pay = steps.reward.mean()
+    if pay < 0:  # where some steps do pay, a clumsy policy must not learn to end it all
+        pay += _HOPE * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
+    return float(pay * min(life, first * (last / first) ** progress))
 
 
 def _share_lasting(steps: Steps) -> float:

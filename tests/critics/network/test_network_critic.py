@@ -1,4 +1,5 @@
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from torch import nn
 
 from benchmarks.plain import queue_as_vectors
 from nbwpg_torch import load_policy, solve, train
+from nbwpg_torch.critics.network.critic import _ending_cost
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.problems.models import model_of
@@ -128,3 +130,14 @@ def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
     shuffled = np.random.default_rng(0).permutation(critic.window.next_observation)
     critic.learn(critic.window._replace(next_observation=shuffled))
     assert trainer.evaluate().fit.noisy == noisy
+
+
+@pytest.mark.parametrize(
+    ("episode", "tempts"),
+    [([1, -2, 1, -1], False), ([-1, -1, -1, 0], True), ([-2, -2, 0, 3], True)],
+)
+def test_an_ending_tempts_a_new_policy_only_if_going_on_never_pays(episode, tempts):
+    age = np.tile(np.arange(4), 10)
+    steps = SimpleNamespace(reward=np.tile(episode, 10), age=age, absorbed=age == 3)
+    assert (_ending_cost(steps, progress=0) < 0) == tempts
+    assert _ending_cost(steps, progress=1) == pytest.approx(sum(episode))
