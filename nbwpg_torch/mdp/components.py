@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.mdp.checks import Floats
+from nbwpg_torch.mdp.checks import Floats, Integers
 
 _TUPLE = re.compile(r"\w*\(.*\)|\{.*\}")
 _BRACKETS = re.compile(r"\w*\(|,?\)|[{}]")
@@ -29,6 +29,11 @@ def components(names: Sequence[str]) -> Components | None:
         return None
     labels, values, levels = zip(*(_column(cells[k::width]) for k in range(width)), strict=True)
     return Components(list(labels), np.transpose(values), list(levels))
+
+
+def place_values(sizes: Sequence[int]) -> Integers:
+    """What each component is worth, when together they are read as the digits of one number."""
+    return np.append(np.cumprod(sizes[:0:-1])[::-1], 1).astype(np.int64)
 
 
 def _column(cells: list[str]) -> tuple[str | None, list[float], list[str] | None]:

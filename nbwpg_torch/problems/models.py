@@ -8,6 +8,7 @@ import numpy as np
 from gymnasium.spaces import MultiDiscrete, flatdim
 
 from nbwpg_torch.errors import InputError, progress
+from nbwpg_torch.mdp.components import place_values
 from nbwpg_torch.mdp.functions import MOST_STATES
 from nbwpg_torch.mdp.limits import LIMITS
 from nbwpg_torch.mdp.model import MDP, Integers
@@ -26,8 +27,7 @@ def model_of(problem: Operations, policy: Policy | None = None, most: int = MOST
         choices.nvec if isinstance(choices, MultiDiscrete) else flatdim(choices)
     ).tolist()
     actions = np.indices(shape).reshape(len(shape), -1).T
-    # A state's code reads its components as the digits of one number.
-    worth = np.append(space.nvec[:0:-1].cumprod()[::-1], 1)
+    worth = place_values(space.nvec.tolist())  # a state's code is its components as one number
     start = -space.start @ worth
 
     def decoded(codes: Integers) -> Integers:

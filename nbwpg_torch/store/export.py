@@ -13,6 +13,7 @@ from torch import Tensor, nn
 
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.files.cells import escape_cell
+from nbwpg_torch.mdp.components import place_values
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.boxes import FARTHEST
 from nbwpg_torch.store import storage
@@ -82,7 +83,7 @@ class Standalone(nn.Module):
         spaces = self._spaces
         numbers = observations.reshape(observations.shape[0], -1) * _constant([1.0])
         if spaces.states and (self._table is not None or spaces.view.inputs != "numbers"):
-            worth = _constant(_worth(spaces.states.sizes))
+            worth = _constant(place_values(spaces.states.sizes))
             index = ((numbers - _constant(spaces.states.starts)) * worth).sum(-1).long()
             if self._table is not None:
                 return self._finite(self._table[index][:, None], joint=True)
@@ -99,7 +100,8 @@ class Standalone(nn.Module):
         actions = self._spaces.actions
         assert actions
         if joint:
-            chosen = chosen // torch.tensor(_worth(actions.sizes)) % torch.tensor(actions.sizes)
+            worth = torch.tensor(place_values(actions.sizes).tolist())
+            chosen = chosen // worth % torch.tensor(actions.sizes)
         return self._typed(chosen + torch.tensor(actions.starts))
 
     def _real(self, means: Tensor) -> Tensor:
@@ -116,11 +118,6 @@ class Standalone(nn.Module):
             return actions
         dtype = torch.from_numpy(np.zeros(0, space.dtype)).dtype
         return actions.to(dtype).reshape(actions.shape[0], *(space.shape or ()))
-
-
-def _worth(sizes: tuple[int, ...]) -> list[int]:
-    """Of each digit."""
-    return np.append(np.cumprod(sizes[:0:-1])[::-1], 1).astype(int).tolist()
 
 
 def _constant(values: Any) -> Tensor:

@@ -43,6 +43,7 @@ class Fit(NamedTuple):
     ending: float  # what one costs
     mixing_time: float
     noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
+    ridge: float  # that it was fitted with
 
 
 @dataclass(frozen=True)
@@ -133,9 +134,9 @@ class NetworkCritic(Critic):
 
     def adapt(self, at: NetworkEvaluation) -> None:
         assert self.window is not None
-        seen, ridge = self.window.observation, _caution(self.window, at.fit.noisy).ridge
+        seen = self.window.observation
         self.features.learn(seen, torch.from_numpy(at.fit.returns))
-        self.features.remember(seen, torch.from_numpy(at.fit.values), ridge)
+        self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
         self.correlation += 0.2 * (traces.correlation(at.fit.td_error) - self.correlation)
         self.mixing_time = float(at.mixing_time)
 
@@ -161,8 +162,8 @@ class NetworkCritic(Critic):
 
         trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time, self.is_body)
         value_trace, noisy = max(trace, _SHORTEST_VALUE_TRACE), max(1 - trace / traces.USUAL, 0)
-        features = self.features(steps.observation)
-        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, _caution(steps, noisy))
+        features, caution = self.features(steps.observation), _caution(steps, noisy)
+        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, caution)
         weights, td_b = system.solve(reward, self.features.prior[:, 0])
         v_b = system.value(weights)
         next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
@@ -177,7 +178,18 @@ class NetworkCritic(Critic):
         # v_1 sums v_b for as long as it takes to fade.
         mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
         returns, at_start = values + ahead(value_trace), system.value(weights, start)[0]
-        return Fit(values, ahead(trace), returns, td_b, noise, at_start, ending, mixing_time, noisy)
+        return Fit(
+            values,
+            ahead(trace),
+            returns,
+            td_b,
+            noise,
+            at_start,
+            ending,
+            mixing_time,
+            noisy,
+            caution.ridge,
+        )
 
 
 def _caution(steps: Steps, noisy: float) -> Caution:
