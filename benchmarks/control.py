@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from benchmarks.baselines import likeliest, train_peer
-from benchmarks.harness import IMAGES, SEEDS, Bench, publish, spread
+from benchmarks.harness import IMAGES, Bench, publish, spread
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
@@ -99,10 +99,8 @@ def mujoco(bench: Bench) -> None:
         axes.set(title=name, xlabel="environment steps, thousands")
     figure.axes[0].set_ylabel("return while training")
     figure.savefig(IMAGES / "mujoco.png", dpi=90)
-    peer = bench.run([partial(trpo, "HalfCheetah-v5", DEEP, 20, SEEDS[0])])
-    publish(
-        "mujoco", _HEADERS, [*rows, _row("HalfCheetah-v5, one run of TRPO", DEEP, peer, ",.0f")]
-    )
+    (peer,) = bench.by_seed([partial(trpo, "HalfCheetah-v5", DEEP, 20)])
+    publish("mujoco", _HEADERS, [*rows, _row("HalfCheetah-v5, TRPO", DEEP, peer, ",.0f")])
 
 
 _HEADERS = "task", "steps", "return", "CPU: learner", "CPU: simulator"

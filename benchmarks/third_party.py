@@ -30,9 +30,13 @@ class Strict(gymnasium.Wrapper):
         return self._last
 
 
-def trains(name: str) -> dict[str, Any] | None:
+def trains(name: str, seed: int) -> dict[str, Any] | None:
     """The mean returns of random actions and of the trained policy. None if the first fail."""
-    env = Strict(gymnasium.make(name, disable_env_checker=True))
+
+    def make() -> Strict:
+        return Strict(gymnasium.make(name, disable_env_checker=True))
+
+    env = make()
     env.action_space.seed(0)
 
     def at_random(seen: Any) -> Any:
@@ -45,7 +49,7 @@ def trains(name: str) -> dict[str, Any] | None:
     except ValueError:
         return None
     with warnings.catch_warnings(action="ignore"):
-        result = train(lambda: Strict(gymnasium.make(name, disable_env_checker=True)), steps=STEPS)
+        result = train(make, steps=STEPS, seed=seed)
         return {"random": baseline, "ours": mean_return(env, result.act, EPISODES)}
 
 
@@ -58,12 +62,18 @@ def third_party(bench: Bench) -> None:
     }
     rows = []
     for package, names in packages.items():
-        results = bench.run([partial(trains, name) for name in names])
-        runs = [run for run in results if run]
+        results = bench.by_seed([partial(trains, name) for name in names])
+        working = [runs for runs in results if all(runs)]
         broken = [
-            name.partition(":")[2] for name, run in zip(names, results, strict=True) if not run
+            name.partition(":")[2]
+            for name, runs in zip(names, results, strict=True)
+            if not all(runs)
         ]
-        better = sum(run["ours"] > run["random"] for run in runs)
-        rows.append((package, f"{len(runs)} of {len(names)}", better, ", ".join(broken) or "none"))
+        better = sum(
+            np.median([run["ours"] - run["random"] for run in runs]) > 0 for runs in working
+        )
+        rows.append(
+            (package, f"{len(working)} of {len(names)}", better, ", ".join(broken) or "none")
+        )
     headers = "train, with no forbidden action", "beat random actions", "fail by themselves"
     publish("third-party", ("package", *headers), rows)

@@ -15,7 +15,7 @@ from nbwpg_torch.optim import schedules, ties
 
 Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
-_OUTLIER = 10.0  # typical advantages
+_OUTLIER, _LARGEST_PULL = 10.0, 2.0  # typical advantages
 
 
 class Advantages(Protocol):
@@ -121,7 +121,18 @@ class SampledAction:
         return typical * weighting, share * (typical > 0)
 
     def pull(self, term: Tensor) -> Tensor:
-        return torch.zeros_like(term)
+        """A bonus for the log of how often each action is taken, over all states together.
+
+        An action that a poor early policy had no use for would otherwise never be sampled again.
+        The bonus is bounded, so one that is far worse everywhere still dies out.
+        """
+        choices, rarity = self._at.choices, torch.zeros_like(term)
+        if choices.axes:
+            offers = choices.available[0].split(list(choices.axes), -1)
+            for offered, taken in zip(offers, choices.actions.T, strict=True):
+                even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
+                rarity[0, :, 0] += (even / taken.bincount(minlength=len(even)))[taken]
+        return (self.temperature * rarity).clamp_max(_LARGEST_PULL)
 
     def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

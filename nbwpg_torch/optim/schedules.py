@@ -39,4 +39,4 @@ def network_length(progress: float, noisy: float) -> float:
     Each must be short, or the sum grows sure of itself by luck. Later ones rest on more samples
     and a better critic, and so count for more.
     """
-    return noisy * (1 + 3 * progress) + (1 - noisy) * 8
+    return noisy * (0.5 + 1.5 * progress) + (1 - noisy) * 8

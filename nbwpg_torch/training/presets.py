@@ -20,7 +20,7 @@ from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
 
 _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
 # A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
-_MOST_ITERATIONS = {"joint": 100, "axes": 150, "means": 200}
+_MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200}
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
 _ASSESSMENT = 0.05  # of the budget

@@ -137,7 +137,8 @@ class NetworkCritic(Critic):
         seen = self.window.observation
         self.features.learn(seen, torch.from_numpy(at.fit.returns))
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
-        self.correlation += 0.2 * (traces.correlation(at.fit.td_error) - self.correlation)
+        weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
+        self.correlation += weight * (traces.correlation(at.fit.td_error) - self.correlation)
         self.mixing_time = float(at.mixing_time)
 
     def state_dict(self) -> dict[str, Any]:
