@@ -103,6 +103,7 @@ class SampledAction:
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
             log_spread = entropy / at.choices.actions.shape[1] - 0.5
         self.temperature = schedules.network_temperature(progress, log_spread)
+        self._pull = schedules.network_pull(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
         return self._at.centre(self._at.q_b)  # one sample can show no tie
@@ -132,7 +133,7 @@ class SampledAction:
             for offered, taken in zip(offers, choices.actions.T, strict=True):
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
                 rarity[0, :, 0] += (even / taken.bincount(minlength=len(even)))[taken]
-        return (self.temperature * rarity).clamp_max(_LARGEST_PULL)
+        return (self._pull * rarity).clamp_max(_LARGEST_PULL)
 
     def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

@@ -33,6 +33,11 @@ def network_temperature(progress: float, log_spread: float | None) -> float:
     return 0.05 * narrowed * (1 - progress)
 
 
+def network_pull(progress: float) -> float:
+    """The bonus for rare actions outlasts the first, poor policies. Later it would only blur."""
+    return 0.05 * max(1 - progress / 0.3, 0.0)
+
+
 def network_length(progress: float, noisy: float) -> float:
     """Where noise outweighs the advantages, the policy in effect adds up all its steps.
 

@@ -4,16 +4,16 @@ import pytest
 import torch
 
 from nbwpg_torch.optim.advantages import SampledAction
+from nbwpg_torch.optim.schedules import network_pull
 from nbwpg_torch.policies.actor import Choices
 
 
 def pulls(actions, available, axes, progress=0.0):
-    """[N] in units of the first temperature."""
+    """[N] in units of its first weight."""
     choices = Choices(available[None], torch.zeros(len(actions), 1), actions, axes)
     at = SimpleNamespace(choices=choices, fit=SimpleNamespace(noisy=1.0))
     term = torch.zeros(1, len(actions), 1, dtype=torch.float64)
-    unit = SampledAction(at, 0.0, 1000).temperature
-    return SampledAction(at, progress, 1000).pull(term)[0, :, 0] / unit
+    return SampledAction(at, progress, 1000).pull(term)[0, :, 0] / network_pull(0.0)
 
 
 def test_the_pull_is_the_gradient_of_the_mean_log_frequency_of_the_actions():
@@ -35,9 +35,9 @@ def test_an_action_that_is_rarely_on_offer_is_not_forced():
     assert pulls(actions, torch.ones_like(available), (2,))[-1] > 10
 
 
-def test_the_pull_is_bounded_and_gone_by_the_end():
+def test_the_pull_is_bounded_and_gone_by_half_way():
     def rarest(count, progress):
         actions = torch.tensor([0] * count + [1])[:, None]
         return pulls(actions, torch.ones(count + 1, 2, dtype=torch.bool), (2,), progress)[-1]
 
-    assert rarest(10_000, 0.0) == rarest(1_000, 0.0) > rarest(10, 0.0) > rarest(10, 1.0) == 0
+    assert rarest(10_000, 0.0) == rarest(1_000, 0.0) > rarest(10, 0.0) > rarest(10, 0.5) == 0
