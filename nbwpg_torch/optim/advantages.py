@@ -128,7 +128,7 @@ class SampledAction:
         The bonus is bounded, so one that is far worse everywhere still dies out.
         """
         choices, rarity = self._at.choices, torch.zeros_like(term)
-        if choices.axes:
+        if choices.axes and self._pull:
             offers = choices.available[0].split(list(choices.axes), -1)
             for offered, taken in zip(offers, choices.actions.T, strict=True):
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
