@@ -14,7 +14,8 @@ from nbwpg_torch.policies.normaliser import Normaliser
 from nbwpg_torch.policies.perceptron import Pass, layers_of
 from nbwpg_torch.stateful import Stateful
 
-_UPDATES, _MINIBATCH, _RATE = 60, 256, 3e-3
+_MINIBATCH, _RATE = 256, 3e-3
+_NARROW, _UPDATES = 64, (150, 60)  # up to this width, and beyond it: about the same work
 _EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
 
 
@@ -52,7 +53,8 @@ class Features(Stateful):
 
     def learn(self, observations: Floats, values: Tensor) -> None:
         """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed."""
-        rows = torch.randint(len(values), (_UPDATES, _MINIBATCH), generator=self.random)
+        updates = _UPDATES[self.sizes[1] > _NARROW]
+        rows = torch.randint(len(values), (updates, _MINIBATCH), generator=self.random)
         spread, mean = torch.std_mean(values, 0, correction=0)
         targets = ((values[rows] - mean) / torch.where(spread > 0, spread, 1.0)).float()
         emphasis = self.weights.new_tensor(_EMPHASIS) / _MINIBATCH
