@@ -63,6 +63,15 @@ def test_names_stay_text(nbwpg, count):
     assert page.tags.count("img") == 1 + (count > 3)
 
 
+def test_a_long_table_of_names_shows_the_commonest_states_and_folds_the_rest(nbwpg):
+    states = [f"stage {n}" for n in range(50)]
+    outcomes = [(s, 0, s + 1 if s < 49 else 30, 1, 0) for s in range(50)]
+    train(MDP.from_outcomes(outcomes, 0, states, ["go"]), steps=20_000, run_dir="run")
+    shown, folded = Page(nbwpg).markup.split("<details>")
+    assert re.findall(r"stage \d+", shown) == states[30:]
+    assert re.findall(r"stage \d+", folded) == states
+
+
 def test_a_simulator_s_report_speaks_of_cost_and_tensorboard_has_its_picture(nbwpg):
     train("lost-sales", steps=12_000, run_dir="run")
     page = Page(nbwpg)

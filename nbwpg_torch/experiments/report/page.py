@@ -14,9 +14,10 @@ from nbwpg_torch.experiments.report.findings import Findings, findings_of
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.picture import has_picture, picture
+from nbwpg_torch.store.portrait import Portrait
 from nbwpg_torch.store.wording import Wording, losses, percent
 
-_MOST_ROWS, _LONGEST_TEXT = 200, 400
+_OPEN_ROWS, _MOST_ROWS, _LONGEST_TEXT = 20, 200, 400
 _HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -91,13 +92,10 @@ def _policy(found: Findings, words: Wording) -> Iterator[str]:
             caption += " A blank was not seen."
         yield _tag("p", caption, "note")
     if portrait.names:
-        commonest = np.sort(np.argsort(-portrait.share, kind="stable")[:_MOST_ROWS])
-        rows = [(*portrait.names[state], _share(portrait.share[state])) for state in commonest]
-        table = _table(("state", "action", "share of visits"), rows)
-        if len(portrait.names) > _MOST_ROWS:
-            note = f"The {_MOST_ROWS} commonest of {len(portrait.names):,} states."
-            table += _tag("p", f"{note} nbwpg export writes them all.", "note")
-        yield _folded("As a table", table) if drawn else table
+        if not drawn:
+            yield _names(portrait, _OPEN_ROWS)
+        if drawn or len(portrait.names) > _OPEN_ROWS:
+            yield _folded("As a table" if drawn else "More states", _names(portrait, _MOST_ROWS))
     elif not drawn:
         usual = np.average(portrait.actions.values, 0, portrait.share)
         yield _tag("p", "It meets too few observations for a picture.")
@@ -108,6 +106,17 @@ def _policy(found: Findings, words: Wording) -> Iterator[str]:
             )
         else:
             yield _table(portrait.actions.labels, [usual.tolist()])
+
+
+def _names(portrait: Portrait, most: int) -> str:
+    assert portrait.names
+    commonest = np.sort(np.argsort(-portrait.share, kind="stable")[:most])
+    rows = [(*portrait.names[state], _share(portrait.share[state])) for state in commonest]
+    table = _table(("state", "action", "share of visits"), rows)
+    if len(portrait.names) > most:
+        note = f"The {most} commonest of {len(portrait.names):,} states."
+        table += _tag("p", f"{note} nbwpg export writes them all.", "note")
+    return table
 
 
 def _ties(found: Findings, words: Wording) -> Iterator[str]:
