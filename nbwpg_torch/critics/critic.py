@@ -58,7 +58,7 @@ class Evaluation:
 
     def centre(self, values: Tensor) -> Tensor:
         """[B, N, K] `values` less their mean under the policy."""
-        if self.choices.actions is not None:
+        if self.choices.sampled:
             return values - self.pooled_mean(values, self.mass)
         # Measuring from the likeliest action keeps a near-certain one's advantage from rounding.
         values = values - values.gather(-1, self.likeliest)

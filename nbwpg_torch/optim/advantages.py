@@ -47,9 +47,7 @@ class Advantages(Protocol):
 
 
 def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
-    if at.choices.actions is None:
-        return EveryAction(at, progress)
-    return SampledAction(at, progress, batch)
+    return SampledAction(at, progress, batch) if at.choices.sampled else EveryAction(at, progress)
 
 
 class EveryAction:
@@ -99,9 +97,9 @@ class SampledAction:
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
         self.largest = math.inf if at.fit.noisy else _OUTLIER
         log_spread = None
-        if at.choices.actions is not None and not at.choices.axes:  # log pi is -z^2 / 2 - log sigma
+        if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
-            log_spread = entropy / at.choices.actions.shape[1] - 0.5
+            log_spread = entropy / amounts - 0.5
         self.temperature = schedules.network_temperature(progress, log_spread)
         self._pull = schedules.network_pull(progress)
 
@@ -128,9 +126,9 @@ class SampledAction:
         The bonus is bounded, so one that is far worse everywhere still dies out.
         """
         choices, rarity = self._at.choices, torch.zeros_like(term)
-        if choices.axes and self._pull:
-            offers = choices.available[0].split(list(choices.axes), -1)
-            for offered, taken in zip(offers, choices.actions.T, strict=True):
+        if (axes := list(choices.distribution.axes)) and self._pull:
+            offers = choices.available[0, :, : sum(axes)].split(axes, -1)
+            for offered, taken in zip(offers, choices.actions.T[: len(axes)].long(), strict=True):
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
                 rarity[0, :, 0] += (even / taken.bincount(minlength=len(even)))[taken]
         return (self._pull * rarity).clamp_max(_LARGEST_PULL)

@@ -24,7 +24,7 @@ class Barrier(Stateful):
         noise = SIGNIFICANCE * at.gain_error
         # Sampled actions cannot show that no gain is left, and the gain phase would waste the steps
         # before mixing, in which a policy may fall into a poor class of states.
-        done = (gain_on_offer <= noise) | (at.choices.actions is not None)
+        done = (gain_on_offer <= noise) | at.choices.sampled
         converged = done & (progress >= _GAIN_PHASE[0])
         self.active = self.active | converged | (progress >= _GAIN_PHASE[1])
         # g* is the best gain that the run has proved, so it follows any gain found later.

@@ -41,7 +41,7 @@ class Surrogate:
         """[B, P]."""
         at, rule, scores = self._at, self._rule, self._scores
         terms = [at.mass * self._target + self._pull]
-        if exact := at.choices.actions is None:  # a sampled grad_g is too noisy to square
+        if exact := not at.choices.sampled:  # a sampled grad_g is too noisy to square
             terms.append(at.mass * at.centre(self._unit(self._guard)))
         targets = (torch.stack(terms, -1) / self._mass[..., None]).flatten(1, 2)
         weights = compatible.fit(scores, self._weighting, targets, rule.damping, rule.iterations)
@@ -76,7 +76,7 @@ class Surrogate:
         shift, moved = mass - at.mass, log_probs - at.log_probs
         gained = shift * self._target + (self._pull - rule.temperature * mass) * moved
         feasible = (shift * self._guard).sum((-2, -1)) > -self._beta  # m * change > -m * slack
-        if at.choices.actions is not None:
+        if at.choices.sampled:
             divergence = (self._share * (shift - at.mass * moved)).sum((-2, -1))
             feasible &= divergence <= _OVERSHOOT * rule.radius * self._weighting.sum(-1)
         return (self._share * gained).sum((-2, -1)).where(feasible, -torch.inf)

@@ -1,8 +1,9 @@
 """A module as a function of flat parameters, so that B runs share one module."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
+from typing import ClassVar
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +11,7 @@ from torch.func import functional_call, vmap
 
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.policies import distributions
+from nbwpg_torch.policies.distributions import Distribution, log_softmax
 from nbwpg_torch.policies.linearised import BuiltIn, ByAutograd, ByHand, Linearised
 from nbwpg_torch.policies.modules import Softmax
 from nbwpg_torch.policies.normaliser import Normaliser, sole_reader
@@ -22,22 +23,39 @@ CHUNK = 4096  # rows at a time, so that a layer's values stay in the processor's
 
 @dataclass(frozen=True)
 class Choices:
-    """N states with K actions each, at which a policy is scored."""
+    """N states at which a policy is scored, each with all K = A of its actions."""
 
     available: Tensor  # [B, N, A]
     observations: Tensor | None = None  # [N, D]; None stands for every state, one-hot
-    actions: Tensor | None = None  # [N, axes] the one action taken; None stands for all A
-    axes: distributions.Axes = ()  # of the actions taken
-    bounded: distributions.Bounded = (False,)
+    sampled: ClassVar[bool] = False
 
     @property
     def width(self) -> int:
         """K."""
-        return self.available.shape[-1] if self.actions is None else 1
+        return self.available.shape[-1]
 
-    def __getitem__(self, rows: slice | Tensor) -> "Choices":
-        """Some of the sampled ones."""
-        assert self.observations is not None and self.actions is not None
+    def log_likelihood(self, outputs: Tensor) -> Tensor:
+        """[..., N, K] log pi, from what the module returns."""
+        return log_softmax(outputs, self.available)
+
+
+@dataclass(frozen=True, kw_only=True)
+class SampledChoices(Choices):
+    """N observations, each with the K = 1 action that was taken there."""
+
+    observations: Tensor = field()
+    actions: Tensor  # [N, ...] as the policy drew them
+    distribution: Distribution
+    sampled: ClassVar[bool] = True
+
+    @property
+    def width(self) -> int:
+        return 1
+
+    def log_likelihood(self, outputs: Tensor) -> Tensor:
+        return self.distribution.log_prob(outputs, self.available, self.actions)
+
+    def __getitem__(self, rows: slice | Tensor) -> "SampledChoices":
         return replace(
             self,
             available=self.available[:, rows],
@@ -46,7 +64,7 @@ class Choices:
         )
 
     def chunks(self) -> list[slice]:
-        return [slice(first, first + CHUNK) for first in range(0, self.available.shape[1], CHUNK)]
+        return [slice(first, first + CHUNK) for first in range(0, len(self.actions), CHUNK)]
 
 
 class Actor:
@@ -91,13 +109,14 @@ class Actor:
 
     def log_probs(self, theta: Tensor, choices: Choices) -> Tensor:
         """[..., B, N, K] log pi at parameters [..., B, P]."""
-        if choices.actions is None or theta.requires_grad:
-            return log_likelihood(self.outputs(theta, choices.observations), choices)
+        if not isinstance(choices, SampledChoices) or theta.requires_grad:
+            return choices.log_likelihood(self.outputs(theta, choices.observations))
         chunks, each = [choices[rows] for rows in choices.chunks()], []
         for row in theta.flatten(0, -2):
             act = self.acting(row)
-            outputs = (torch.from_numpy(act(chunk.observations.numpy()))[None] for chunk in chunks)  # type: ignore[union-attr]
-            each.append(torch.cat(list(map(log_likelihood, outputs, chunks)), dim=1))
+            for chunk in chunks:
+                outputs = torch.from_numpy(act(chunk.observations.numpy()))
+                each.append(chunk.log_likelihood(outputs[None])[0])
         return torch.cat(each).double().view(*theta.shape[:-1], -1, 1)
 
     def outputs(self, theta: Tensor, observations: Tensor | None) -> Tensor:
@@ -124,11 +143,11 @@ class Actor:
         shape = (choices.width, len(theta), len(inputs))
         copies = theta.to(self._like)[None, :, None].expand(*shape, -1).flatten(0, 2)
         outputs = vmap(self._call)(copies, inputs.expand(*shape, -1).flatten(0, 2)[:, None])
-        log_probs = log_likelihood(outputs.cpu().double().reshape(*shape, -1), choices)
+        log_probs = choices.log_likelihood(outputs.cpu().double().reshape(*shape, -1))
         log_probs = log_probs.diagonal(dim1=0, dim2=3)
         (scores,) = torch.autograd.grad(log_probs.sum(), copies)
         scores = scores.unflatten(0, shape).permute(1, 2, 0, 3).cpu().double()
-        if choices.actions is None:
+        if not choices.sampled:
             # A state's scores average to zero. Left to float32, the solve would fit the rounding.
             scores = scores - log_probs.detach().exp()[:, :, None] @ scores
         return scores.flatten(1, 2)
@@ -173,10 +192,3 @@ def flat_parameters(module: nn.Module) -> Tensor:
     """[P] the trainable parameters."""
     trainable = (p.detach().flatten() for p in module.parameters() if p.requires_grad)
     return torch.cat([p.cpu().double() for p in trainable])
-
-
-def log_likelihood(outputs: Tensor, choices: Choices) -> Tensor:
-    """[..., N, K] log pi, from what the module returns."""
-    if choices.actions is None:
-        return distributions.log_softmax(outputs, choices.available)
-    return distributions.log_prob(outputs, choices.available, choices.actions, choices.axes)

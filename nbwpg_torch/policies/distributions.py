@@ -1,9 +1,11 @@
-"""What a policy's outputs mean: a softmax for each of `axes`, or with no axes a Gaussian.
+"""What a policy's outputs mean: softmaxes for choices, a Gaussian for amounts, or both.
 
-A Gaussian's outputs are its means and then its log standard deviations.
+The outputs are the logits, then the means, then the log standard deviations. An action is a row
+with the index of each choice, and then the draw of each amount.
 """
 
-from collections.abc import Callable, Iterator
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from itertools import accumulate, pairwise
 from typing import Any
 
@@ -15,7 +17,6 @@ from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies import clipping
 
 Axes = tuple[int, ...]  # the number of logits in each softmax
-Bounded = tuple[bool, ...]  # which of a Gaussian's axes are clipped; one entry stands for all
 _UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
 
 
@@ -23,85 +24,164 @@ def log_softmax(logits: Tensor, available: Tensor) -> Tensor:
     return logits.masked_fill(~available, _UNAVAILABLE).log_softmax(-1)
 
 
-def log_prob(outputs: Tensor, available: Tensor, actions: Tensor, axes: Axes) -> Tensor:
-    """[..., N, 1] of `actions` [N, axes]. A Gaussian's leaves out its constant."""
-    if not axes:
+class Distribution(ABC):
+    """The rest of the learner uses this, and need not know whether actions are finite or real."""
+
+    axes: Axes = ()
+    amounts = 0  # the number of real-valued axes
+
+    @abstractmethod
+    def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        """[..., N, 1] log pi of `actions`. A Gaussian's leaves out its constant."""
+
+    @abstractmethod
+    def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        """[N, O] the gradient, in the outputs, of the log chance of what the environment gets."""
+
+    @abstractmethod
+    def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
+        """The product with the Fisher matrix of the outputs themselves, over every action."""
+
+    @abstractmethod
+    def draw(
+        self, outputs: Floats, available: Flags, random: np.random.Generator
+    ) -> tuple[Any, Floats]:
+        """Actions [L, ...] and their log pi [L]."""
+
+    @abstractmethod
+    def likeliest(self, outputs: Floats, available: Flags) -> Any:
+        """[L, ...] the most likely actions."""
+
+
+def distribution_of(axes: Axes, bounded: tuple[bool, ...]) -> Distribution:
+    """`bounded` tells, for each real-valued axis, whether its draws are clipped."""
+    if axes and bounded:
+        return Mixed(Categorical(axes), Normal(bounded))
+    return Categorical(axes) if axes else Normal(bounded)
+
+
+class Categorical(Distribution):
+    """One softmax for each axis."""
+
+    def __init__(self, axes: Axes) -> None:
+        self.axes = axes
+        self._parts = [slice(*ends) for ends in pairwise(accumulate(axes, initial=0))]
+
+    def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        each = []
+        for part, chosen in zip(self._parts, actions.split(1, -1), strict=True):
+            every = log_softmax(outputs[..., part], available[..., part])
+            each.append(every.gather(-1, chosen.expand(*every.shape[:-1], 1)))
+        return sum(each[1:], each[0])
+
+    def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        chances = torch.cat(self._chances(outputs, available), dim=-1)
+        chosen = actions + torch.tensor([part.start for part in self._parts])
+        return (-chances).scatter_add_(-1, chosen, torch.ones_like(chosen, dtype=chances.dtype))
+
+    def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
+        chances = self._chances(outputs, available)
+
+        def times(change: Tensor) -> Tensor:
+            pairs = zip(chances, change.split(list(self.axes), -1), strict=True)
+            return torch.cat([p * (u - (p * u).sum(-1, keepdim=True)) for p, u in pairs], dim=-1)
+
+        return times
+
+    def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
+        """[N] the trace of the Fisher matrix, which vanishes where the policy is sure."""
+        chances = torch.cat(self._chances(outputs, available), dim=-1)
+        return (chances * (1 - chances)).sum(-1)
+
+    def draw(
+        self, outputs: Floats, available: Flags, random: np.random.Generator
+    ) -> tuple[Any, Floats]:
+        logits, rows = np.where(available, outputs, -np.inf), np.arange(len(outputs))
+        actions, log_probs = np.empty((len(rows), len(self.axes)), np.int64), np.zeros(len(rows))
+        for axis, part in enumerate(self._parts):
+            shifted = logits[:, part] - logits[:, part].max(-1, keepdims=True)
+            cumulative = np.exp(shifted).cumsum(-1, float)
+            total = cumulative[:, -1:]
+            actions[:, axis] = (cumulative > total * random.random(total.shape)).argmax(-1)
+            log_probs += shifted[rows, actions[:, axis]] - np.log(total[:, 0])
+        return actions, log_probs
+
+    def likeliest(self, outputs: Floats, available: Flags) -> Any:
+        logits = np.where(available, outputs, -np.inf)
+        return np.stack([logits[:, part].argmax(-1) for part in self._parts], axis=-1)
+
+    def _chances(self, outputs: Tensor, available: Tensor) -> list[Tensor]:
+        logits = outputs.masked_fill(~available, _UNAVAILABLE)
+        return [logits[..., part].softmax(-1) for part in self._parts]
+
+
+class Normal(Distribution):
+    """A Gaussian with independent axes."""
+
+    def __init__(self, bounded: tuple[bool, ...]) -> None:
+        self.amounts, self._bounded = len(bounded), torch.tensor(bounded)
+
+    def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
         mean, log_std = outputs.chunk(2, dim=-1)
         return (-0.5 * ((actions - mean) / log_std.exp()) ** 2 - log_std).sum(-1, keepdim=True)
-    each = []
-    for part, chosen in zip(_parts(axes), actions.split(1, -1), strict=True):
-        every = log_softmax(outputs[..., part], available[..., part])
-        each.append(every.gather(-1, chosen.expand(*every.shape[:-1], 1)))
-    return sum(each[1:], each[0])
 
-
-def score(
-    outputs: Tensor, available: Tensor, actions: Tensor, axes: Axes, bounded: Bounded
-) -> Tensor:
-    """[N, O] the gradient in the outputs of the log chance of what the environment gets."""
-    if not axes:
+    def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
         mean, log_std = outputs.chunk(2, dim=-1)
-        return clipping.score(mean, log_std.exp(), actions.to(mean), torch.tensor(bounded))
-    chances = torch.cat(_chances(outputs, available, axes), dim=-1)
-    chosen = actions + torch.tensor([part.start for part in _parts(axes)])
-    return (-chances).scatter_add_(-1, chosen, torch.ones_like(chosen, dtype=chances.dtype))
+        return clipping.score(mean, log_std.exp(), actions.to(mean), self._bounded)
 
-
-def fisher(
-    outputs: Tensor, available: Tensor, axes: Axes, bounded: Bounded
-) -> Callable[[Tensor], Tensor]:
-    """The product with the Fisher matrix of the outputs themselves, over every action."""
-    if not axes:
+    def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
         mean, log_std = outputs.chunk(2, dim=-1)
-        diagonal = clipping.information(mean, log_std.exp(), torch.tensor(bounded))
+        diagonal = clipping.information(mean, log_std.exp(), self._bounded)
         return lambda change: diagonal * change
-    chances = _chances(outputs, available, axes)
 
-    def times(change: Tensor) -> Tensor:
-        pairs = zip(chances, change.split(list(axes), -1), strict=True)
-        return torch.cat([p * (u - (p * u).sum(-1, keepdim=True)) for p, u in pairs], dim=-1)
-
-    return times
-
-
-def doubt(outputs: Tensor, available: Tensor, axes: Axes) -> Tensor:
-    """[N] the trace of that matrix, for softmaxes."""
-    chances = torch.cat(_chances(outputs, available, axes), dim=-1)
-    return (chances * (1 - chances)).sum(-1)
-
-
-def draw(
-    outputs: Floats, available: Flags, axes: Axes, random: np.random.Generator
-) -> tuple[Any, Floats]:
-    """Actions [L, axes] and their log pi [L]."""
-    if not axes:
-        size = outputs.shape[-1] // 2
-        mean, log_std = outputs[:, :size], outputs[:, size:]
+    def draw(
+        self, outputs: Floats, available: Flags, random: np.random.Generator
+    ) -> tuple[Any, Floats]:
+        mean, log_std = outputs[:, : self.amounts], outputs[:, self.amounts :]
         noise = random.standard_normal(mean.shape)
         return mean + np.exp(log_std) * noise, (-0.5 * noise**2 - log_std).sum(-1)
-    logits, rows = np.where(available, outputs, -np.inf), np.arange(len(outputs))
-    actions, log_probs = np.empty((len(rows), len(axes)), np.int64), np.zeros(len(rows))
-    for axis, part in enumerate(_parts(axes)):
-        shifted = logits[:, part] - logits[:, part].max(-1, keepdims=True)
-        cumulative = np.exp(shifted).cumsum(-1, float)
-        total = cumulative[:, -1:]
-        actions[:, axis] = (cumulative > total * random.random(total.shape)).argmax(-1)
-        log_probs += shifted[rows, actions[:, axis]] - np.log(total[:, 0])
-    return actions, log_probs
+
+    def likeliest(self, outputs: Floats, available: Flags) -> Any:
+        return outputs[:, : self.amounts]
 
 
-def likeliest(outputs: Floats, available: Flags, axes: Axes) -> Any:
-    """[L, axes]."""
-    if not axes:
-        return outputs[:, : outputs.shape[-1] // 2]
-    logits = np.where(available, outputs, -np.inf)
-    return np.stack([logits[:, part].argmax(-1) for part in _parts(axes)], axis=-1)
+class Mixed(Distribution):
+    """Choices and amounts, drawn independently. An action's row holds floats throughout."""
 
+    def __init__(self, choices: Categorical, amounts: Normal) -> None:
+        self._choices, self._amounts = choices, amounts
+        self.axes, self.amounts, self._logits = choices.axes, amounts.amounts, sum(choices.axes)
 
-def _chances(outputs: Tensor, available: Tensor, axes: Axes) -> list[Tensor]:
-    logits = outputs.masked_fill(~available, _UNAVAILABLE)
-    return [logits[..., part].softmax(-1) for part in _parts(axes)]
+    def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        (finite, real), (chosen, drawn) = self._split(outputs, available), self._parts(actions)
+        return self._choices.log_prob(*finite, chosen) + self._amounts.log_prob(*real, drawn)
 
+    def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        (finite, real), (chosen, drawn) = self._split(outputs, available), self._parts(actions)
+        scores = self._choices.score(*finite, chosen), self._amounts.score(*real, drawn)
+        return torch.cat(scores, dim=-1)
 
-def _parts(axes: Axes) -> Iterator[slice]:
-    return (slice(*ends) for ends in pairwise(accumulate(axes, initial=0)))
+    def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
+        (finite, real), cut = self._split(outputs, available), self._logits
+        first, second = self._choices.fisher(*finite), self._amounts.fisher(*real)
+        return lambda change: torch.cat([first(change[:, :cut]), second(change[:, cut:])], dim=-1)
+
+    def draw(
+        self, outputs: Floats, available: Flags, random: np.random.Generator
+    ) -> tuple[Any, Floats]:
+        finite, real = self._split(outputs, available)
+        chosen, first = self._choices.draw(*finite, random)
+        drawn, second = self._amounts.draw(*real, random)
+        return np.hstack([chosen, drawn]), first + second
+
+    def likeliest(self, outputs: Floats, available: Flags) -> Any:
+        finite, real = self._split(outputs, available)
+        return np.hstack([self._choices.likeliest(*finite), self._amounts.likeliest(*real)])
+
+    def _split(self, outputs: Any, available: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
+        """The outputs and the mask of the choices, and those of the amounts."""
+        cut = self._logits
+        return (outputs[..., :cut], available[..., :cut]), (outputs[..., cut:], available)
+
+    def _parts(self, actions: Tensor) -> tuple[Tensor, Tensor]:
+        return actions[:, : len(self.axes)].long(), actions[:, len(self.axes) :]

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.errors import blaming
-from nbwpg_torch.policies import distributions
-from nbwpg_torch.policies.actor import Actor, Choices
+from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices
+from nbwpg_torch.policies.distributions import Categorical, distribution_of
 from nbwpg_torch.policies.linearised import ByAutograd, Linearised
 from nbwpg_torch.rollouts.spaces import Spaces
 
@@ -73,14 +73,13 @@ class SampledScores(Scores):
     G uses every sample. F needs far fewer, and takes every action at each.
     """
 
+    choices: SampledChoices
+
     def gradient(self, weighted_values: Tensor) -> Tensor:
         total = self._theta.new_zeros(self.shape[2], weighted_values.shape[2])
         for rows in self.choices.chunks():
             choices, at = self._at(rows)
-            assert choices.actions is not None
-            scores = distributions.score(
-                at.outputs, choices.available[0], choices.actions, choices.axes, choices.bounded
-            )
+            scores = choices.distribution.score(at.outputs, choices.available[0], choices.actions)
             for column, values in enumerate(weighted_values[0, rows].T):
                 if unit := float(values.abs().max()):  # it may lie beyond float32's range
                     total[:, column] += unit * at.pull(scores * (values / unit).to(scores)[:, None])
@@ -97,9 +96,8 @@ class SampledScores(Scores):
     def curvature(self, weighting: Tensor, vectors: Tensor) -> Tensor:
         return (vectors * self.fisher_times(weighting, vectors)).sum((1, 2))
 
-    def _at(self, rows: slice | Tensor) -> tuple[Choices, Linearised]:
+    def _at(self, rows: slice | Tensor) -> tuple[SampledChoices, Linearised]:
         choices = self.choices[rows]
-        assert choices.observations is not None
         return choices, self.actor.linearised(self._theta[0])(choices.observations)
 
     @cached_property
@@ -108,23 +106,24 @@ class SampledScores(Scores):
 
         Where a softmax is sure it has no curvature, so most are drawn from where it is not.
         """
-        count, axes = self.shape[1], self.choices.axes
-        rows, most = torch.arange(count), _FISHER_STATES * (_CANDIDATES if axes else 1)
+        count, distribution = self.shape[1], self.choices.distribution
+        softmax = distribution if isinstance(distribution, Categorical) else None
+        rows, most = torch.arange(count), _FISHER_STATES * (_CANDIDATES if softmax else 1)
         if count > most:  # the golden ratio falls in step with no period of the chain
             rows = (rows[:most].double() * _GOLDEN % 1 * count).long()
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
-        if count > most and axes:
+        if count > most and softmax:
             choices, at = self._at(rows)
-            doubt = distributions.doubt(at.outputs, choices.available[0], axes).double()
+            doubt = softmax.doubt(at.outputs, choices.available[0]).double()
             drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, _FISHER_STATES)
             rows, stands_for = rows[drawn], stands_for[drawn] / chance
         choices, at = self._at(rows)
-        curvature = distributions.fisher(at.outputs, choices.available[0], axes, choices.bounded)
+        curvature = distribution.fisher(at.outputs, choices.available[0])
         return rows, stands_for, at, curvature
 
 
 def scores_at(actor: Actor, theta: Tensor, choices: Choices) -> Scores:
-    if choices.actions is None or len(choices.actions) * theta.shape[1] <= _MOST_SAMPLED_ENTRIES:
+    if not choices.sampled or choices.available.shape[1] * theta.shape[1] <= _MOST_SAMPLED_ENTRIES:
         return Scores(actor, theta, choices)
     scores = SampledScores(actor, theta, choices)
     scores.dense = False
@@ -138,13 +137,16 @@ def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
             torch.ones(1, spaces.observation_size, spaces.action_count, dtype=torch.bool)
         )
     else:
-        actions = (
-            torch.zeros(2, len(spaces.axes)).long()
-            if spaces.axes
-            else torch.zeros(2, spaces.action_count)
+        distribution = distribution_of(
+            spaces.axes, () if spaces.axes else tuple(spaces.box.bounded.tolist())
         )
+        observations = torch.eye(2, spaces.observation_size)
         available = torch.ones(1, 2, spaces.action_count, dtype=torch.bool)
-        choices = Choices(available, torch.eye(2, spaces.observation_size), actions, spaces.axes)
+        outputs = actor.acting(theta)(observations.numpy())
+        actions = torch.from_numpy(distribution.likeliest(outputs, available[0].numpy()))
+        choices = SampledChoices(
+            available, observations=observations, actions=actions, distribution=distribution
+        )
     scores = Scores(actor, theta[None], choices)
     scores.dense &= spaces.is_finite
     with blaming("Cannot differentiate the policy by its parameters"):

@@ -13,7 +13,7 @@ from nbwpg_torch.mdp.functions import name_of
 from nbwpg_torch.mdp.model import Flags, Integers
 from nbwpg_torch.policies.adapters import adapted
 from nbwpg_torch.policies.build import build_policy
-from nbwpg_torch.policies.distributions import likeliest
+from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.modules import Softmax
 from nbwpg_torch.rollouts.description import rebuild
 from nbwpg_torch.rollouts.spaces import Spaces, View
@@ -82,7 +82,9 @@ class Agent:
         if spaces.is_finite and self._masks is not None:
             known = available & self._masks[seen]
             available = np.where(known.any(-1, keepdims=True), known, available)
-        return likeliest(outputs.cpu().double().numpy(), available, spaces.axes)
+        return distribution_of(
+            spaces.axes, () if spaces.axes else tuple(spaces.box.bounded.tolist())
+        ).likeliest(outputs.cpu().double().numpy(), available)
 
 
 def interface_of(trainer: Trainer) -> dict[str, Any]:

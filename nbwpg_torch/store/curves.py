@@ -8,6 +8,7 @@ import torch
 
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim.gradients import gradient, post_mixing_term, pre_mixing_term
+from nbwpg_torch.policies.actor import SampledChoices
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store.events import Point, append_events
 from nbwpg_torch.training.loop import Iteration, Trainer
@@ -32,8 +33,8 @@ class Curves(Stateful):
         self.last_step = position
         visits = (at.deviation.abs() + at.stationary)[..., None] * at.mass
         entropy = -(visits * at.log_probs).sum() / visits.sum().clamp_min(1e-300)
-        if at.choices.actions is not None and at.choices.actions.is_floating_point():
-            entropy += at.choices.actions.shape[-1] * np.log(2 * np.pi) / 2  # log pi omits it
+        if isinstance(at.choices, SampledChoices):  # a Gaussian's log pi omits this constant
+            entropy += at.choices.distribution.amounts * np.log(2 * np.pi) / 2
         terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
         before, after = gradient(scores, at.mass, terms)[0].norm(dim=0)
         scalars = {

@@ -24,7 +24,7 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
         "env": task.name,
         "env_steps": trainer.env_steps,
         "train_seconds": seconds,
-        "critic": "table" if at.choices.actions is None else "network",
+        "critic": "network" if at.choices.sampled else "table",
         "is_cost": task.is_cost,
         "estimate": {"gain": found.gain, "bias": found.bias},
         "interval": {
@@ -35,7 +35,7 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
         "optimum": referee.best(),
         "warnings": list(warnings_of(trainer, referee, at, found)),
     }
-    if at.choices.actions is None:
+    if not at.choices.sampled:
         summary["gain_tolerance"] = float(ties.gain_at_risk(at))
         summary["tie_tolerance"] = float(ties.tolerance(at, trainer.config.tie_tolerance))
     if task.spaces.plain_view().inputs == "index":
@@ -46,7 +46,7 @@ def summarise(trainer: Trainer, referee: Referee, seconds: float) -> dict[str, A
         if referee.model:
             exact = referee.values(log_probs)
             summary["exact"] = {"gain": float(exact.gain[0]), "bias": float(exact.bias[0])}
-    elif at.choices.observations is not None and at.choices.actions is None:
+    elif at.choices.observations is not None and not at.choices.sampled:
         assert task.spaces.actions
         seen = tuple(
             "(" + ", ".join(f"{x:.10g}" for x in row) + ")"

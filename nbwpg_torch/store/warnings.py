@@ -47,7 +47,7 @@ def _about_the_budget(trainer: Trainer, at: Evaluation, found: Estimate) -> Iter
         )
     # Beside a gain of nearly 0 everything is large, so the rewards' spread sets a floor.
     size = max(abs(float(at.gain)), 0.1 * float(at.spread))
-    risk = float(ties.gain_at_risk(at)) if at.choices.actions is None else 0.0
+    risk = 0.0 if at.choices.sampled else float(ties.gain_at_risk(at))
     if risk > _LARGE_RISK * size and at.spread > 0:
         lower = " Or lower --tie-tolerance." * bool(trainer.config.tie_tolerance)
         yield (

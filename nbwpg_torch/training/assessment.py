@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import stdtrit
 
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
-from nbwpg_torch.policies.distributions import Axes, likeliest
+from nbwpg_torch.policies.distributions import Distribution
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.together import Behaviour, FleetSampler
 
@@ -25,8 +25,8 @@ class Estimate(NamedTuple):
     drifting: bool  # whether the rewards were still changing, late in the rollouts
 
 
-def greedy(forward: Callable[[Floats], Floats], axes: Axes) -> Behaviour:
-    return lambda seen, mask, _: (likeliest(forward(seen), mask, axes), np.zeros(len(seen)))
+def greedy(forward: Callable[[Floats], Floats], distribution: Distribution) -> Behaviour:
+    return lambda seen, mask, _: (distribution.likeliest(forward(seen), mask), np.zeros(len(seen)))
 
 
 def assess(

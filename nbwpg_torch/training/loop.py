@@ -134,6 +134,6 @@ class Trainer(Stateful):
         assert isinstance(self.sampler, FleetSampler)
         steps, mixing_time = self.plan.steps - self.env_steps, float(self.evaluate().mixing_time)
         if steps >= self.sampler.copies:
-            act = greedy(self.actor.acting(self.theta[0]), self.task.spaces.axes)
+            act = greedy(self.actor.acting(self.theta[0]), self.critic.network._distribution)
             estimate, taken = assess(self.sampler, act, steps, mixing_time)
             self.assessment, self.env_steps = estimate._asdict(), self.env_steps + taken

@@ -5,12 +5,18 @@ import torch
 
 from nbwpg_torch.optim.advantages import SampledAction
 from nbwpg_torch.optim.schedules import network_pull
-from nbwpg_torch.policies.actor import Choices
+from nbwpg_torch.policies.actor import SampledChoices
+from nbwpg_torch.policies.distributions import Categorical
 
 
 def pulls(actions, available, axes, progress=0.0):
     """[N] in units of its first weight."""
-    choices = Choices(available[None], torch.zeros(len(actions), 1), actions, axes)
+    choices = SampledChoices(
+        available[None],
+        observations=torch.zeros(len(actions), 1),
+        actions=actions,
+        distribution=Categorical(axes),
+    )
     at = SimpleNamespace(choices=choices, fit=SimpleNamespace(noisy=1.0))
     term = torch.zeros(1, len(actions), 1, dtype=torch.float64)
     return SampledAction(at, progress, 1000).pull(term)[0, :, 0] / network_pull(0.0)

@@ -5,8 +5,9 @@ import pytest
 import torch
 from torch import nn
 
-from nbwpg_torch.policies import clipping, distributions
-from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
+from nbwpg_torch.policies import clipping
+from nbwpg_torch.policies.actor import Actor, SampledChoices, flat_parameters
+from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
 from nbwpg_torch.policies.modules import MLP, Gaussian
 from nbwpg_torch.policies.normaliser import Normaliser
@@ -53,8 +54,14 @@ def test_sampled_scores_give_the_gradient_and_the_fisher_of_the_drawn_actions(ax
     available = np.ones((len(seen), sum(axes) or 2), bool)
     available[::4, 0] = False
     outputs = actor.acting(theta)(seen.numpy())
-    actions, drawn = distributions.draw(outputs, available, axes, np.random.default_rng(0))
-    choices = Choices(torch.tensor(available)[None], seen, torch.tensor(actions), axes)
+    distribution = distribution_of(axes, () if axes else (False, False))
+    actions, drawn = distribution.draw(outputs, available, np.random.default_rng(0))
+    choices = SampledChoices(
+        torch.tensor(available)[None],
+        observations=seen,
+        actions=torch.tensor(actions),
+        distribution=distribution,
+    )
     assert not axes or actions[::4, 0].all()
     np.testing.assert_allclose(actor.log_probs(theta[None], choices).flatten(), drawn, atol=1e-3)
     ours, plain = SampledScores(actor, theta[None], choices), Scores(actor, theta[None], choices)

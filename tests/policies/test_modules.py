@@ -7,7 +7,8 @@ from torch import nn
 from torch.nn import functional
 
 from nbwpg_torch import InputError, load_policy, train
-from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
+from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices, flat_parameters
+from nbwpg_torch.policies.distributions import Normal
 from nbwpg_torch.policies.modules import MLP, Gaussian
 from nbwpg_torch.policies.normaliser import Normaliser
 from nbwpg_torch.policies.scores import Scores
@@ -156,7 +157,12 @@ def test_scores_match_autograd_on_the_module_itself(dense):
 
 def test_gaussian_log_probabilities_differ_from_torch_s_by_a_constant():
     module, observations, actions = Gaussian(MLP(3, 2), 2), torch.randn(7, 3), torch.randn(7, 2)
-    choices = Choices(torch.ones(1, 7, 2, dtype=bool), observations, actions)
+    choices = SampledChoices(
+        torch.ones(1, 7, 2, dtype=bool),
+        observations=observations,
+        actions=actions,
+        distribution=Normal((False, False)),
+    )
     ours = Actor(module, 3).log_probs(flat_parameters(module)[None], choices).flatten()
     normal = torch.distributions.Normal(module.mean(observations), module.log_std.exp())
     difference = ours - normal.log_prob(actions).sum(-1)

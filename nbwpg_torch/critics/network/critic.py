@@ -11,8 +11,8 @@ from nbwpg_torch.critics.network import exploration, traces
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.mdp.model import Floats, Integers
-from nbwpg_torch.policies import distributions
-from nbwpg_torch.policies.actor import Choices, Policies
+from nbwpg_torch.policies.actor import Policies, SampledChoices
+from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.spaces import Spaces
 from nbwpg_torch.rollouts.together import Behaviour, FleetSampler
@@ -58,7 +58,9 @@ class NetworkCritic(Critic):
         self, sampler: FleetSampler, spaces: Spaces, width: int, budget: int, seed: int
     ) -> None:
         self._sampler, self._axes, self._budget = sampler, spaces.axes, budget
-        self._bounded = (False,) if spaces.axes else tuple(spaces.box.bounded.tolist())
+        self._distribution = distribution_of(
+            spaces.axes, () if spaces.axes else tuple(spaces.box.bounded.tolist())
+        )
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
         self.features = Features(spaces.observation_size, width, seed)
         self.window: Steps | None = None
@@ -68,7 +70,7 @@ class NetworkCritic(Critic):
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act = policies.actor.acting(policies.theta[0])
-        return lambda seen, mask, random: distributions.draw(act(seen), mask, self._axes, random)
+        return lambda seen, mask, random: self._distribution.draw(act(seen), mask, random)
 
     def rollout_length(self, budget: int) -> Integers:
         """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
@@ -103,7 +105,9 @@ class NetworkCritic(Critic):
         assert steps is not None
         columns = steps.available[None], steps.observation, steps.action
         available, observations, actions = map(torch.from_numpy, columns)
-        choices = Choices(available, observations, actions, self._axes, self._bounded)
+        choices = SampledChoices(
+            available, observations=observations, actions=actions, distribution=self._distribution
+        )
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
         fit = self._fit(steps, np.exp(log_ratio))

@@ -13,7 +13,7 @@ from nbwpg_torch.critics.table.resolvent import RIDGE
 from nbwpg_torch.critics.table.uncertainty import Errors, standard_errors
 from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
-from nbwpg_torch.policies.actor import Choices, Policies, log_likelihood
+from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.rollouts.experience import Transitions
 
 # The share of the start distribution that is spread over all states seen. A bias-optimal policy
@@ -118,7 +118,7 @@ class TableCritic(Critic):
     def _scored(self, policies: Policies) -> tuple[Choices, Tensor]:
         """Every state, and [B, S, A] log pi there."""
         choices = Choices(torch.from_numpy(self.available.copy()))
-        return choices, log_likelihood(policies.logits, choices)
+        return choices, choices.log_likelihood(policies.logits)
 
 
 def _by_state(values: Floats) -> Tensor:
