@@ -6,18 +6,10 @@ from pathlib import Path
 
 import tyro
 
-from benchmarks import (
-    control,
-    critics,
-    finite,
-    operations,
-    peers,
-    priority,
-    solver,
-    speed,
-    third_party,
-)
+from benchmarks import priority
 from benchmarks.harness import Bench
+from benchmarks.learning import control, critics, finite, operations, peers, third_party
+from benchmarks.timing import solver, speed
 
 SECTIONS = {
     "headline": operations.headline,

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.finite import FIRST_SEED, solved
 from benchmarks.generated import KINDS, tempting, with_penalty
 from benchmarks.harness import Bench, publish
+from benchmarks.learning.finite import FIRST_SEED, solved
 from nbwpg_torch import train
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.batch import train_batch
 from nbwpg_torch.problems.catalogue import PROBLEMS
-from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start
 

@@ -16,7 +16,7 @@ from nbwpg_torch.problems.environments import register_problems as _register_pro
 
 if TYPE_CHECKING:
     from nbwpg_torch.experiments.run import train
-    from nbwpg_torch.store.agent import load_policy
+    from nbwpg_torch.store.loading import load_policy
 
 __all__ = [
     "MDP",
@@ -30,7 +30,7 @@ __all__ = [
     "write_mdp",
 ]
 
-_NEED_TORCH = {"train": "experiments.run", "load_policy": "store.agent"}
+_NEED_TORCH = {"train": "experiments.run", "load_policy": "store.loading"}
 
 
 def __getattr__(name: str) -> Any:

@@ -9,8 +9,8 @@ from typing import Annotated, Any, Literal
 from tyro.conf import Positional, arg
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
+from nbwpg_torch.envs.task import Source
 from nbwpg_torch.errors import flag
-from nbwpg_torch.rollouts.task import Source
 from nbwpg_torch.training.config import Learning, Machine, Paper
 
 Folder = Annotated[Path | None, arg(metavar="DIR")]

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from nbwpg_torch.cli import arguments, display
+from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact import solver
 from nbwpg_torch.exact.blackwell import blackwell_discount
@@ -17,8 +18,7 @@ from nbwpg_torch.files.models import write_mdp
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.operations import OPERATIONS
-from nbwpg_torch.rollouts.task import Task, open_task
-from nbwpg_torch.store.wording import Wording
+from nbwpg_torch.report.wording import Wording
 from nbwpg_torch.training.config import Config
 
 
@@ -133,7 +133,7 @@ def export(args: arguments.Export) -> None:
     if args.run and args.env:
         raise InputError("Give either RUN, for its policy, or --env, for a model.")
     if args.run:
-        from nbwpg_torch.store.agent import load_policy
+        from nbwpg_torch.store.loading import load_policy
 
         load_policy(args.run, trust_code=args.trust_code).export(args.out)
     else:
@@ -143,7 +143,7 @@ def export(args: arguments.Export) -> None:
 
 
 def report(args: arguments.Report) -> None:
-    from nbwpg_torch.experiments.report.page import write_report
+    from nbwpg_torch.report.page import write_report
     from nbwpg_torch.store.folder import Folder
 
     with display.stages():
@@ -168,7 +168,7 @@ def envs(args: arguments.Envs) -> None:
 def _checked_model(task: Task, purpose: str) -> MDP:
     model = task.require_model(purpose)
     if task.make:
-        from nbwpg_torch.rollouts.audit import contradiction_at_random
+        from nbwpg_torch.assessment.audit import contradiction_at_random
 
         if complaint := contradiction_at_random(task):
             raise InputError(f"{complaint} Correct it, or use `nbwpg train`, which needs no table.")

@@ -18,7 +18,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from nbwpg_torch.errors import printable
-from nbwpg_torch.store.wording import Wording, losses
+from nbwpg_torch.report.wording import Wording, losses
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.stateful import Stateful
@@ -19,6 +20,7 @@ SIGNIFICANCE = 3.0  # standard errors within which two values count as tied
 class Evaluation:
     """A critic's view of B policies, at N states with K actions each."""
 
+    regime: Regime
     choices: Choices
     log_probs: Tensor  # [B, N, K]
     log_correction: Tensor | float  # 0, or -log of the chance of sampling each action

@@ -7,14 +7,13 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.policies.modules import parameter_grid
-from nbwpg_torch.rollouts.task import Task
-from nbwpg_torch.store.summary import NORMAL_95, estimates
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
-from nbwpg_torch.training.referee import Referee
+from nbwpg_torch.training.summary import NORMAL_95, estimates
 
 _CURVE_POINTS = 20
 _RELATIVE_TOLERANCE = 0.02  # for a problem that states none
@@ -34,7 +33,7 @@ def train_batch(
     """
     with torch_settings(config.threads):
         trainer = Trainer(task, config, starts)
-        referee, every = Referee(trainer), max(trainer.plan.iterations // _CURVE_POINTS, 1)
+        exact_values, every = trainer.exact, max(trainer.plan.iterations // _CURVE_POINTS, 1)
         steps, points = [], []
         with closing(trainer.sampler):
             for iteration in trainer:
@@ -44,19 +43,19 @@ def train_batch(
                     trainer.iteration - 1
                 ) % every == 0 and trainer.iteration < trainer.plan.iterations:
                     steps.append(trainer.env_steps or trainer.iteration)
-                    points.append(_values(referee, iteration.evaluation))
+                    points.append(_values(trainer, iteration.evaluation))
         at = trainer.evaluate()
-    referee.audit()
+    exact_values.audit()
     found = np.array(estimates(trainer, at)).T
-    gain, bias = _values(referee, at) if referee.model else found[:2]
+    gain, bias = _values(trainer, at) if exact_values.model else found[:2]
     steps.append(trainer.env_steps or trainer.iteration)
     points.append((gain, bias))
     names = "estimated_gain", "estimated_bias", "gain_standard_error", "bias_standard_error"
     columns: dict[str, Any] = {"gain": gain, "bias": bias}
     columns |= dict(zip(names, (*found[:2], *found[2:4] / NORMAL_95), strict=True))
     optimum = None
-    if referee.model:
-        best = referee.optimum()
+    if exact_values.model:
+        best = exact_values.optimum()
         optimum = {"gain": best.gain, "bias": best.bias}
         columns["solved"] = _solved(task, gain, bias, best.gain, best.bias).astype(int)
     if trainer.config.policy == "sigmoid":
@@ -72,11 +71,11 @@ def train_batch(
     return {"rows": rows, "optimum": optimum, "steps": steps, "gain": gains, "bias": biases}
 
 
-def _values(referee: Referee, at: Evaluation) -> tuple[Floats, Floats]:
+def _values(trainer: Trainer, at: Evaluation) -> tuple[Floats, Floats]:
     """Exact where a model is known, and otherwise the critic's."""
-    if referee.model is None:
+    if trainer.exact.model is None:
         return at.gain.numpy(), at.bias.numpy()
-    exact = referee.values(referee.log_probs(at))
+    exact = trainer.exact.values(trainer.exact.log_probs(trainer.policies, at))
     return exact.gain, exact.bias
 
 

@@ -5,7 +5,7 @@ import os
 import time
 import warnings
 from collections.abc import Callable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,23 +13,23 @@ from typing import Any
 import torch
 from torch import nn
 
+from nbwpg_torch.agents.agent import Agent
+from nbwpg_torch.agents.interface import interface_of
+from nbwpg_torch.envs.spaces.description import is_described_by
+from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
 from nbwpg_torch.experiments.stopping import deferred_signals
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.policies.backend import torch_settings
-from nbwpg_torch.rollouts.description import is_described_by
-from nbwpg_torch.rollouts.task import Task, open_task
+from nbwpg_torch.report.decisions import decisions_of, likeliest_actions
+from nbwpg_torch.report.picture import has_picture, picture
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store import storage
-from nbwpg_torch.store.agent import Agent, interface_of
 from nbwpg_torch.store.curves import Curves
 from nbwpg_torch.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
-from nbwpg_torch.store.picture import has_picture, picture
-from nbwpg_torch.store.portrait import likeliest_actions, portrait_of
-from nbwpg_torch.store.summary import summarise
 from nbwpg_torch.training.config import Config, plain_settings
 from nbwpg_torch.training.loop import Iteration, Trainer
-from nbwpg_torch.training.referee import Referee
+from nbwpg_torch.training.summary import summarise
 
 _SAVE_EVERY = 2.0  # seconds
 _QUICK_SAVE = 0.1  # seconds; a slower one is made that much less often
@@ -86,18 +86,17 @@ class Run(Stateful):
     def __init__(self, task: Task, config: Config, module: nn.Module | None = None) -> None:
         with torch_settings(config.threads):
             self.trainer = Trainer(task, config, module=module)
-        self.referee = Referee(self.trainer)
-        self.curves = Curves(self.trainer, self.referee)
+        self.curves = Curves(self.trainer)
         self.seconds = 0.0
         self.path: Path | None = None
-        self.held = ExitStack()  # the folder's lock
+        self.held = ExitStack()  # the folder's lock and the environments
 
     def finish(self, watch: Callable[[Iteration], None] = lambda _: None) -> Result:
         trainer = self.trainer
-        with self.held, torch_settings(trainer.config.threads), closing(trainer.sampler):
+        with self.held, torch_settings(trainer.config.threads):
             with deferred_signals() as signals:
                 self._train(watch, signals)
-            summary = summarise(trainer, self.referee, self.seconds)
+            summary = {"format": storage.FORMAT} | summarise(trainer, self.seconds)
             agent = Agent(trainer.module, interface_of(trainer))
             if self.path:
                 storage.write_json(self.path / SUMMARY, summary)
@@ -132,8 +131,8 @@ class Run(Stateful):
         if last:  # so that a report needs none of the user's code
             state: dict[str, Any] = {"trainer": trainer.state_dict(), "interface": interface}
             chosen = likeliest_actions(state, Agent(trainer.module, interface))
-            portrait = portrait_of(state, chosen)
-            image = picture(portrait) if has_picture(portrait) else None
+            decisions = decisions_of(state, chosen)
+            image = picture(decisions) if has_picture(decisions) else None
         # The curves go first, since the checkpoint records how far they reach.
         self.curves.write(self.path, image)
         state = self.state_dict() | {"interface": interface, "identity": _identity(trainer)}
@@ -150,11 +149,14 @@ def new_run(
 ) -> Run:
     """No folder is made until the settings have passed."""
     run = Run(open_task(config, env), config, module)
-    if run_dir is not None or always_store:
-        task, config = run.trainer.task, run.trainer.config
-        path = fresh_path(task, config) if run_dir is None else Path(run_dir)
-        run.path = Folder.create(path, "run", task, config).path
-        run.held.enter_context(storage.lock(path))
+    with ExitStack() as held:
+        held.callback(run.trainer.sampler.close)
+        if run_dir is not None or always_store:
+            task, config = run.trainer.task, run.trainer.config
+            path = fresh_path(task, config) if run_dir is None else Path(run_dir)
+            run.path = Folder.create(path, "run", task, config).path
+            held.enter_context(storage.lock(path))
+        run.held = held.pop_all()
     return run
 
 
@@ -182,6 +184,7 @@ def resumed_run(
         free = {name: asked[name] for name in FREE if name in asked}
         config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
         run = Run(folder.task(env), config, module)
+        held.callback(run.trainer.sampler.close)
         if (folder.path / CHECKPOINT).exists():
             _restore(run, folder)
         if further and steps:
@@ -217,5 +220,7 @@ def _restore(run: Run, folder: Folder) -> None:
         )
     with blaming(f"{folder.path / CHECKPOINT} does not match the run's policy or environment"):
         run.load_state_dict(stored)
+    spaces.masks.seen |= stored["interface"]["masked"]  # the remaining steps may show no mask
+    spaces.masks.optional |= stored["interface"]["mask_optional"]
     if then["steps"] != now["steps"] or (stored["format"] == 1 and trainer.plan.reserve):
         trainer.rejoin()

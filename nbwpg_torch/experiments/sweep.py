@@ -9,11 +9,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from nbwpg_torch import atomic
+from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.experiments.workers import run_jobs
 from nbwpg_torch.policies.build import BUILT_IN
-from nbwpg_torch.rollouts.task import Task, open_task
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.folder import FREE, RESULTS, Folder
 from nbwpg_torch.training.config import Config, plain_settings
@@ -72,8 +73,8 @@ class Sweep:
         self, workers: int, scheduler: str | None, watch: Callable[[int, int], None]
     ) -> list[dict[str, Any]]:
         paths = [self.folder.path / "chunks" / f"{n:05}.json" for n in range(len(self.chunks))]
-        storage.refuse_link(paths[0].parent)
-        with storage.writing(paths[0].parent):
+        atomic.refuse_link(paths[0].parent)
+        with atomic.writing(paths[0].parent):
             paths[0].parent.mkdir(exist_ok=True)
         jobs: dict[int, Callable[[], Any]] = {
             index: partial(train_batch, self.task, self.folder.config, self.chunks[index])
@@ -95,7 +96,7 @@ class Sweep:
         )
         table.writeheader()
         table.writerows(rows)
-        storage.write_bytes(self.folder.path / RESULTS, text.getvalue().encode())
+        atomic.write_bytes(self.folder.path / RESULTS, text.getvalue().encode())
         return results
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from nbwpg_torch.store.storage import write_bytes
+from nbwpg_torch.atomic import write_bytes
 
 
 def plot_sweep(path: Path, name: str, results: list[dict[str, Any]], grid: bool) -> None:

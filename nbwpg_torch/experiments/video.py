@@ -7,12 +7,12 @@ from pathlib import Path
 
 from gymnasium.wrappers import RecordVideo
 
+from nbwpg_torch import atomic
+from nbwpg_torch.envs.maker import by_name
+from nbwpg_torch.envs.spaces.masks import DeadEnd, mask_method
 from nbwpg_torch.errors import InputError, blaming
-from nbwpg_torch.rollouts.maker import by_name
-from nbwpg_torch.rollouts.masks import DeadEnd, mask_method
-from nbwpg_torch.store import storage
-from nbwpg_torch.store.agent import agent_of
 from nbwpg_torch.store.folder import Folder
+from nbwpg_torch.store.loading import agent_of
 
 _LONGEST = 1000  # steps, unless more are asked for
 
@@ -40,4 +40,4 @@ def film(folder: Folder, path: Path, seed: int, max_steps: int | None) -> None:
                     if terminated or truncated:
                         break
             (video,) = Path(scratch).glob("*.mp4")
-        storage.write_bytes(path, video.read_bytes())
+        atomic.write_bytes(path, video.read_bytes())

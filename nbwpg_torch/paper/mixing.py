@@ -5,12 +5,12 @@ from functools import cache
 import numpy as np
 from scipy.special import expit
 
+from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import checked_policy, evaluate
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
 from nbwpg_torch.policies.modules import parameter_grid
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
-from nbwpg_torch.rollouts.task import Task
 
 FINE_GRID = 201  # the resolution at which the paper measures mixing times
 _SLOWEST_MIXING = 10_000

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.exact.evaluation import Values, evaluate
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
 from nbwpg_torch.policies.actor import Actor, Choices, Policies
@@ -74,6 +75,7 @@ class Oracle(Critic):
         zero = torch.zeros(len(theta), dtype=torch.float64)
         return ExactEvaluation(
             **{name: value for name, value in known.items() if name != "theta"},
+            regime=Regime.EXACT,
             choices=self.choices(len(theta)),
             log_correction=0.0,
             gap_error=torch.zeros_like(known["q_b"]),

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.optim.optimiser import Method, Optimiser, Plan
 from nbwpg_torch.paper.derivatives import Landscape
@@ -13,7 +14,6 @@ from nbwpg_torch.paper.preconditioners import EXACT_ONLY
 from nbwpg_torch.paper.steps import Ascent, GainThenBarrier, SingleObjective
 from nbwpg_torch.policies.actor import Actor
 from nbwpg_torch.rollouts.experience import Sampler
-from nbwpg_torch.rollouts.task import Task
 
 _SPARE_STEPS = 5
 _MOST_PAIRS, _MOST_PARAMETERS = 1000, 5000

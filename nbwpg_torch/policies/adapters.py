@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.policies.distributions import Axes
-from nbwpg_torch.rollouts.spaces import Spaces
 
 
 def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.Module:
@@ -23,9 +23,9 @@ def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.M
             0, Components(torch.tensor(spaces.vectors(np.arange(spaces.states.size))).to(like))
         )
     if plain.outputs != view.outputs:
-        layers.append(Joint(spaces.axes))
-    if not spaces.axes and spaces.box.open.any():
-        layers.append(Stretch(torch.tensor(spaces.box.open), torch.tensor(spaces.box.origin)))
+        layers.append(Joint(spaces.actions.axes))
+    if (amounts := spaces.actions.amounts).open.any():
+        layers.append(Stretch(torch.tensor(amounts.open), torch.tensor(amounts.origin)))
     module = nn.Sequential(*layers) if len(layers) > 1 else module
     if available is not None and not available.all():
         module = Masked(module, available)
@@ -69,9 +69,11 @@ class Stretch(nn.Module):
         self.register_buffer("origin", origin)
 
     def forward(self, outputs: Tensor) -> Tensor:
-        mean, log_std = outputs.chunk(2, dim=-1)
+        count = len(self.open)
+        logits, mean, log_std = outputs.tensor_split((-2 * count, -count), dim=-1)
         wide = self.origin.to(mean) + mean.sinh(), log_std + mean.cosh().log()
-        return torch.where(self.open.repeat(2), torch.cat(wide, -1), outputs)
+        stretched = torch.where(self.open, wide[0], mean), torch.where(self.open, wide[1], log_std)
+        return torch.cat([logits, *stretched], dim=-1)
 
 
 class Masked(nn.Module):

@@ -4,13 +4,14 @@ import torch
 from torch import nn
 
 from nbwpg_torch import imports
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.policies.modules import MLP, Gaussian, Sigmoid, Softmax
 from nbwpg_torch.policies.normaliser import Normaliser
-from nbwpg_torch.rollouts.spaces import Spaces
 
 BUILT_IN = ("sigmoid", "softmax", "mlp")
 MOST_ONE_HOT_STATES = 10_000
+_OUTPUTS = {"joint": "logits", "axes": "logits", "means": "means", "mixed": "logits and means"}
 
 
 def build_policy(
@@ -34,8 +35,8 @@ def build_policy(
         )
         if policy not in BUILT_IN:
             _check(module.eval(), spaces)
-    if spaces.actions is None:
-        module = Gaussian(module, spaces.action_count)
+    if amounts := spaces.actions.amounts.size:
+        module = Gaussian(module, amounts)
     if not spaces.is_finite:
         module = nn.Sequential(Normaliser(spaces.observation_size), module)
     return module.eval()
@@ -60,7 +61,11 @@ def _construct(
         if name == "softmax":
             return Softmax(*sizes)
         network = MLP(*sizes, width)
-        return network.spread_out() if spaces.view.inputs == "numbers" and spaces.axes else network
+        return (
+            network.spread_out()
+            if spaces.view.inputs == "numbers" and spaces.actions.axes
+            else network
+        )
     if not imports.file_of(name):
         raise InputError(f"Unknown policy {name!r}. Use {', '.join(BUILT_IN)} or file.py:Name.")
     constructor = imports.from_file(name, "policy")
@@ -84,7 +89,7 @@ def _check(module: nn.Module, spaces: Spaces) -> None:
     inputs = inputs.to(like.device, like.dtype)
     with blaming(f"The policy {name} failed on observations of shape {tuple(inputs.shape)}"):
         outputs, again, alone = module(inputs), module(inputs), module(inputs[:2])
-    wanted, kind = (rows, spaces.action_count), "logits" if spaces.actions else "means"
+    wanted, kind = (rows, spaces.action_count), _OUTPUTS[spaces.view.outputs]
     if not isinstance(outputs, torch.Tensor):
         fault = f"returned a {type(outputs).__name__}, not a tensor of {kind}"
     elif outputs.shape != wanted:
@@ -95,7 +100,7 @@ def _check(module: nn.Module, spaces: Spaces) -> None:
         fault = "has an output that no trainable parameter affects; look for detach or no_grad"
     elif not outputs.isfinite().all():
         fault = f"returned {kind} that are not finite"
-    elif spaces.actions and (outputs >= 0).all() and ((outputs.sum(-1) - 1).abs() < 1e-5).all():
+    elif kind == "logits" and (outputs >= 0).all() and ((outputs.sum(-1) - 1).abs() < 1e-5).all():
         fault = "returns probabilities, and logits are needed; remove its last softmax"
     elif not torch.equal(outputs, again):
         fault = "is random even in eval mode; pass training=self.training to dropout"

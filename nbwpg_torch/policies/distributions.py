@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch.envs.spaces.actions import ActionSpace
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies import clipping
 
@@ -53,8 +54,8 @@ class Distribution(ABC):
         """[L, ...] the most likely actions."""
 
 
-def distribution_of(axes: Axes, bounded: tuple[bool, ...]) -> Distribution:
-    """`bounded` tells, for each real-valued axis, whether its draws are clipped."""
+def distribution_of(actions: ActionSpace) -> Distribution:
+    axes, bounded = actions.axes, tuple(actions.amounts.bounded.tolist())
     if axes and bounded:
         return Mixed(Categorical(axes), Normal(bounded))
     return Categorical(axes) if axes else Normal(bounded)
@@ -116,7 +117,7 @@ class Categorical(Distribution):
 
 
 class Normal(Distribution):
-    """A Gaussian with independent axes."""
+    """A Gaussian with independent axes. `bounded` tells on which of them draws are clipped."""
 
     def __init__(self, bounded: tuple[bool, ...]) -> None:
         self.amounts, self._bounded = len(bounded), torch.tensor(bounded)

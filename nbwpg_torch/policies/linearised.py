@@ -52,7 +52,9 @@ class BuiltIn:
         self.standardise, theta = normaliser.frozen(), theta.detach().float()
         linear = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
         self.sizes = [linear[0].in_features, *(layer.out_features for layer in linear)]
-        spreads = self.sizes[-1] * isinstance(network, Gaussian)  # they come first in theta
+        spreads = (
+            len(network.log_std) if isinstance(network, Gaussian) else 0
+        )  # they are first in theta
         self.log_std, self.layers = theta[:spreads], layers_of(theta[spreads:], self.sizes)
 
     @staticmethod
@@ -90,7 +92,7 @@ class ByHand:
 
     @staticmethod
     def _with(means: Tensor, log_std: Tensor) -> Tensor:
-        return torch.cat([means, log_std.expand_as(means)], dim=-1) if len(log_std) else means
+        return torch.cat([means, log_std.expand(len(means), -1)], dim=-1) if len(log_std) else means
 
 
 def _gradient(outputs: Tensor, weights: Tensor, inputs: Tensor) -> Tensor:

@@ -57,13 +57,13 @@ class MLP(nn.Sequential):
 
 
 class Gaussian(nn.Module):
-    """Appends learned log standard deviations to a module's means."""
+    """Appends learned log standard deviations to a module whose last outputs are means."""
 
-    def __init__(self, mean: nn.Module, action_count: int) -> None:
+    def __init__(self, mean: nn.Module, amounts: int) -> None:
         super().__init__()
         self.mean = mean
-        self.log_std = nn.Parameter(next(mean.parameters()).new_full((action_count,), -0.5))
+        self.log_std = nn.Parameter(next(mean.parameters()).new_full((amounts,), -0.5))
 
     def forward(self, observations: Tensor) -> Tensor:
         mean = self.mean(observations)
-        return torch.cat([mean, self.log_std.expand_as(mean)], dim=-1)
+        return torch.cat([mean, self.log_std.expand(mean.shape[0], -1)], dim=-1)

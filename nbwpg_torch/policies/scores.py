@@ -6,11 +6,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices
 from nbwpg_torch.policies.distributions import Categorical, distribution_of
 from nbwpg_torch.policies.linearised import ByAutograd, Linearised
-from nbwpg_torch.rollouts.spaces import Spaces
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
@@ -137,9 +137,7 @@ def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
             torch.ones(1, spaces.observation_size, spaces.action_count, dtype=torch.bool)
         )
     else:
-        distribution = distribution_of(
-            spaces.axes, () if spaces.axes else tuple(spaces.box.bounded.tolist())
-        )
+        distribution = distribution_of(spaces.actions)
         observations = torch.eye(2, spaces.observation_size)
         available = torch.ones(1, 2, spaces.action_count, dtype=torch.bool)
         outputs = actor.acting(theta)(observations.numpy())

@@ -1,1 +1,1 @@
-"""Experience: the finite simulator and the Gymnasium adapters. Private."""
+"""From an environment to batches of experience, with the rules on endings. Private."""

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
-from nbwpg_torch.rollouts.episodes import Episodes
+from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.stateful import Stateful
 
 COLUMN_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.float64)
@@ -34,7 +34,7 @@ class Steps(NamedTuple):
 
     observation: NDArray[Any]
     available: Flags
-    action: NDArray[Any]  # [N, axes] as the policy drew it
+    action: NDArray[Any]  # [N, ...] as the policy drew it
     log_prob: Floats  # under the policy that acted
     reward: Floats
     duration: Floats
@@ -59,7 +59,7 @@ class Sampler(Stateful, ABC):
     """Plays B independent runs. A rollout may carry on from one call to the next."""
 
     available: NDArray[Any]  # [B, S, A] on a finite problem: the actions known to be on offer
-    copies = 1  # environments that step together
+    copies = 1  # the number of environments that step at once
     was_cut = True  # whether the horizon ends rollouts, so that a longer one would change anything
 
     def __init__(self) -> None:
@@ -75,26 +75,3 @@ class Sampler(Stateful, ABC):
 
     def close(self) -> None:
         """Release the environments."""
-
-
-class GymSampler(Sampler):
-    """One run on a user's environment."""
-
-    def __init__(self, seed: int) -> None:
-        super().__init__()
-        self.random, self.was_cut, self.ignores_seed = np.random.default_rng(seed), False, False
-
-    @abstractmethod
-    def restart(self) -> None:
-        """Begin new rollouts, from a seed that `random` draws."""
-
-    def check_seed(self, behaviour: Any, steps: int, horizon: Integers) -> int:
-        """Play the same `steps` twice to see whether they repeat. Returns the steps taken."""
-        state, plays = self.random.bit_generator.state, []
-        for _ in range(2):
-            self.random.bit_generator.state = state
-            self.restart()
-            plays.append(self.collect(behaviour, steps, horizon))
-        self.ignores_seed = not all(map(np.array_equal, *plays))
-        self.restart()
-        return sum(play.reward.size for play in plays)

@@ -1,4 +1,7 @@
-"""A compiled simulator of a finite MDP, for a batch of independent runs."""
+"""A compiled simulator of a finite MDP, for a batch of independent runs.
+
+It is a fast path beside the collector. A model never ends, so only the horizon ends its rollouts.
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,1 +1,1 @@
-"""What a run keeps: its folder, checkpoint, curves and summary. Private."""
+"""The folder of a run: its settings, checkpoint and curves, and their migrations. Private."""

@@ -2,6 +2,7 @@
 
 import time
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,7 +13,6 @@ from nbwpg_torch.policies.actor import SampledChoices
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store.events import Point, append_events
 from nbwpg_torch.training.loop import Iteration, Trainer
-from nbwpg_torch.training.referee import Referee
 
 
 class Curves(Stateful):
@@ -20,10 +20,10 @@ class Curves(Stateful):
 
     saved = ("size", "last_step")
 
-    def __init__(self, trainer: Trainer, referee: Referee) -> None:
-        self._trainer, self._referee = trainer, referee
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer, self._exact = trainer, trainer.exact
         self._pending: list[tuple[Point, Evaluation | None]] = []
-        self.size = self.last_step = 0  # of the event file
+        self.size = self.last_step = 0  # how far the event file reaches
 
     def add(self, iteration: Iteration, seconds: float) -> None:
         (at, scores, step), trainer = iteration, self._trainer
@@ -37,7 +37,7 @@ class Curves(Stateful):
             entropy += at.choices.distribution.amounts * np.log(2 * np.pi) / 2
         terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
         before, after = gradient(scores, at.mass, terms)[0].norm(dim=0)
-        scalars = {
+        scalars: dict[str, Any] = {
             "gain/estimated": at.gain,
             "bias/estimated": at.bias,
             "barrier/phase": step.bias_phase,
@@ -52,17 +52,19 @@ class Curves(Stateful):
             "rollouts/length": trainer.rollout_length().max(),
             "rollouts/steps_per_second": trainer.env_steps / seconds,
         }
+        for regime in trainer.regimes:  # each one met so far is 1 while in force, and otherwise 0
+            scalars[f"regime/{regime['name']}"] = regime["name"] == at.regime
         if returns := trainer.sampler.episodes.take_returns():
             scalars["rollouts/episode_return"] = np.mean(returns)
         if (problem := trainer.task.operations) and problem.optimal_cost:
             scalars["gain/optimal"] = -problem.optimal_cost
         point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
-        exact = self._referee.model and trainer.task.spaces.is_finite
+        exact = self._exact.model and trainer.task.spaces.is_finite
         self._pending.append((point, at if exact else None))
 
     def write(self, folder: Path, picture: bytes | None = None) -> None:
-        self._referee.audit()
-        if self._referee.model and (evaluations := [at for _, at in self._pending if at]):
+        self._exact.audit()
+        if self._exact.model and (evaluations := [at for _, at in self._pending if at]):
             self._add_exact(evaluations)
         points, shown = (point for point, _ in self._pending), picture and (self.last_step, picture)
         self.size = append_events(folder, self.size, points, shown or None)
@@ -70,8 +72,8 @@ class Curves(Stateful):
 
     def _add_exact(self, evaluations: list[Evaluation]) -> None:
         """All at once, since a batch of policies costs little more than one."""
-        exact = self._referee.values(torch.cat([at.log_probs for at in evaluations]))
-        optimum = self._referee.optimum()
+        exact = self._exact.values(torch.cat([at.log_probs for at in evaluations]))
+        optimum = self._exact.optimum()
         tables = [scalars for (_, _, scalars), _ in self._pending]
         for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
             weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]

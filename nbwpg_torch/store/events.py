@@ -16,7 +16,7 @@ from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
 from tensorboard.summary.writer.record_writer import RecordWriter
 
-from nbwpg_torch.store.storage import refuse_link, writing
+from nbwpg_torch.atomic import refuse_link, writing
 
 _NAME = "events.out.tfevents.nbwpg"
 Point = tuple[int, float, dict[str, float]]  # step, wall time, value by tag

@@ -11,11 +11,12 @@ from typing import Any, Literal
 import numpy as np
 import torch
 
+from nbwpg_torch import atomic
+from nbwpg_torch.envs.spaces.encoding import View
+from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import InputError, blaming, flag
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.mdp.model import MDP
-from nbwpg_torch.rollouts.spaces import View
-from nbwpg_torch.rollouts.task import Task, open_task
 from nbwpg_torch.store import code, migration, storage
 from nbwpg_torch.training.config import Config
 
@@ -32,7 +33,7 @@ def fresh_path(task: Task, config: Config) -> Path:
     parts = [Path(task.name).name, Path(config.policy or "").name, *preset, f"seed{config.seed}"]
     label = "_".join(re.sub(r"[^\w.-]+", "-", part)[:40] for part in parts)
     stem = f"{label}_{datetime.now():%Y%m%d-%H%M%S}"
-    with storage.writing(Path("runs")):
+    with atomic.writing(Path("runs")):
         Path("runs").mkdir(exist_ok=True)
         for copy in itertools.count(1):
             path = Path("runs", stem if copy == 1 else f"{stem}-{copy}")
@@ -63,7 +64,7 @@ class Folder:
 
     @classmethod
     def create(cls, path: Path, kind: Kind, task: Task, config: Config, **extra: Any) -> "Folder":
-        with storage.writing(path):
+        with atomic.writing(path):
             if path.is_file():
                 raise InputError(f"{path} is a file. Name a folder for the results.")
             _refuse_results(path)

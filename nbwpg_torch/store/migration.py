@@ -4,44 +4,63 @@ from typing import Any
 
 import torch
 
-from nbwpg_torch.rollouts.description import rebuild
-from nbwpg_torch.rollouts.episodes import Episodes
-from nbwpg_torch.rollouts.spaces import Spaces, View
+from nbwpg_torch.envs.spaces.description import rebuild
+from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.store.storage import FORMAT
 
 _FIRST_WIDTH = 32
 
 
 def first_view(spaces: Spaces) -> View:
-    """Format 1 had no other."""
+    """The view that every run had in format 1."""
     return spaces.plain_view()._replace(stretch=False)
 
 
 def upgraded_record(record: dict[str, Any]) -> dict[str, Any]:
-    """Of config.json."""
+    """Upgrade the content of config.json."""
     if record["format"] == 1:
-        record |= {"format": FORMAT, "view": None, "first_folder": None, "earlier_steps": []}
+        record |= {"view": None, "first_folder": None, "earlier_steps": []}
         if record["config"]["policy"] == "mlp":
             record["config"]["width"] = _FIRST_WIDTH
-    return record
+    return record | {"format": FORMAT}
 
 
 def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
-    if stored["format"] == 1:
-        observation, action = map(rebuild, stored["interface"]["spaces"])
-        view = first_view(Spaces(observation, action))
-        stored["interface"] |= {"view": list(view), "coordinates": None, "labels": None}
-        trainer = stored["trainer"]
-        trainer["assessment"] = stored["likeliest"] = None
-        window = trainer["critic"].get("window")
-        stored["interface"]["masked"] = bool(window) and not window[1].all()
-        trainer["sampler"] |= {"episodes": Episodes().state_dict(), "ignores_seed": False}
-        if "explorer" in trainer["critic"]:
-            _upgrade_table(trainer["critic"])
-        elif "window" in trainer["critic"]:
-            _upgrade_network(trainer)
-        stored["identity"].pop("pair of spaces")  # it is now told from the interface
+    """Each step raises the content by one format. The `format` key keeps the file's own."""
+    for upgrade in (_from_format_1, _from_format_2)[stored["format"] - 1 :]:
+        upgrade(stored)
     return stored
+
+
+def _from_format_2(stored: dict[str, Any]) -> None:
+    trainer = stored["trainer"]
+    stored["interface"]["mask_optional"], trainer["regimes"] = False, []
+    sampler, critic = trainer["sampler"], trainer["critic"]
+    if "ignores_seed" in sampler and "position" not in sampler:  # the compiled simulator has one
+        position = {name: sampler.pop(name, None) for name in ("starts", "age", "turn")}
+        envs = sampler.pop("fleet", None)
+        sampler["position"] = position | {"envs": envs} if envs else None
+    if network := critic.get("network"):
+        critic["table"] = critic.pop("census")
+        evidence = ("correlation", "exploring", "is_body")
+        network["regimes"] = {name: network.pop(name) for name in evidence}
+
+
+def _from_format_1(stored: dict[str, Any]) -> None:
+    observation, action = map(rebuild, stored["interface"]["spaces"])
+    view = first_view(Spaces(observation, action))
+    stored["interface"] |= {"view": list(view), "coordinates": None, "labels": None}
+    trainer = stored["trainer"]
+    trainer["assessment"] = stored["likeliest"] = None
+    window = trainer["critic"].get("window")
+    stored["interface"]["masked"] = bool(window) and not window[1].all()
+    trainer["sampler"] |= {"episodes": Episodes().state_dict(), "ignores_seed": False}
+    if "explorer" in trainer["critic"]:
+        _upgrade_table(trainer["critic"])
+    elif "window" in trainer["critic"]:
+        _upgrade_network(trainer)
+    stored["identity"].pop("pair of spaces")  # it is now told from the interface
 
 
 def _upgrade_table(critic: dict[str, Any]) -> None:
@@ -69,8 +88,6 @@ def _upgrade_network(trainer: dict[str, Any]) -> None:
         "is_body": False,
     }
     trainer["critic"] = {"network": network, "counting": False, "steps": steps, "census": None}
-    # Rollouts start afresh on loading, which fills these in.
-    trainer["sampler"] |= dict.fromkeys(("starts", "age", "turn"), torch.zeros(0)) | {"fleet": {}}
 
 
 def _features(old: dict[str, Any]) -> dict[str, Any]:

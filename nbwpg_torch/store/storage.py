@@ -1,36 +1,21 @@
-"""Files that appear whole or not at all, carry a format version, and never hold a pickle."""
+"""Stored files, which carry a format version and never hold a pickle."""
 
 import io
 import json
-import os
 import zipfile
 from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import filelock
 import torch
 
+from nbwpg_torch.atomic import refuse_link, write_bytes, writing
 from nbwpg_torch.errors import InputError
 
-FORMAT = 2
+FORMAT = 3
 LOCK = "writer.lock"
-
-
-@contextmanager
-def writing(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from error
-
-
-def refuse_link(path: Path) -> None:
-    if path.is_symlink():
-        raise InputError(
-            f"{path} is a symbolic link, and nothing is written through one. Remove it."
-        )
 
 
 @contextmanager
@@ -49,21 +34,6 @@ def lock(folder: Path) -> Iterator[None]:
         yield
     finally:
         held.release()
-
-
-def write_bytes(path: Path, content: bytes | memoryview) -> None:
-    draft = path.with_name(f".{path.name}.part")
-    with writing(path):
-        try:
-            draft.unlink(missing_ok=True)  # a new file cannot be a link to another
-            with draft.open("xb") as stream:
-                stream.write(content)
-                stream.flush()
-                os.fsync(stream.fileno())
-            draft.replace(path)
-        finally:
-            with suppress(OSError):
-                draft.unlink()
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

@@ -9,9 +9,9 @@ from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from nbwpg_torch.envs.task import Source
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.exact.discounting import check_discount
-from nbwpg_torch.rollouts.task import Source
 
 _LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}

@@ -1,17 +1,17 @@
 """The settings that a run leaves open, chosen from its spaces and its budget alone."""
 
 import math
+from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
+from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
+from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.limits import LIMITS
 from nbwpg_torch.policies.build import BUILT_IN, MOST_ONE_HOT_STATES
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
-from nbwpg_torch.rollouts.samplers import open_fleet
-from nbwpg_torch.rollouts.spaces import MOST_ONE_HOT, MOST_PAIRS, View
-from nbwpg_torch.rollouts.task import Task
 from nbwpg_torch.training.config import Config
 
 STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
@@ -22,7 +22,7 @@ _MOST_JOINT = 500  # combinations of a built-in network's axes that get a logit 
 def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, Config]:
     """The task as the policy will see it, and the settings spelled out."""
     steps = config.steps or _usual_steps(task)
-    if not task.settled:
+    if not task.has_view:
         task = task.seen_as(
             _view(task, config, steps, own_module or config.policy not in (None, *BUILT_IN))
         )
@@ -45,14 +45,10 @@ def copies(config: Config) -> int:
 
 
 def _usual_steps(task: Task) -> int:
-    states, actions = task.spaces.states, task.spaces.actions
-    if not states or not actions:
+    if not (pairs := task.spaces.pairs):
         return 300_000
-    pairs = (
-        int(task.model.available.sum())
-        if task.is_model and task.model
-        else states.size * actions.size
-    )
+    if task.is_model and task.model:
+        pairs = int(task.model.available.sum())
     return min(max(10_000 * pairs, 200_000), 2_000_000)
 
 
@@ -64,7 +60,7 @@ def _width(task: Task) -> int:
 def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
     """A user's module always gets the plain view, which depends on the spaces alone."""
     spaces, view = task.spaces, task.spaces.plain_view()
-    states, actions = spaces.states, spaces.actions
+    states, actions, pairs = spaces.states, spaces.actions.choices, spaces.pairs
     structured = bool(states and (len(states.sizes) > 1 or spaces.coordinates is not None))
     wants_table = (
         config.critic == "table"
@@ -74,14 +70,14 @@ def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
     if config.critic == "network" and wants_table:
         raise InputError("--critic network needs --preset default, and a network as the policy.")
     needs_table = wants_table or (task.is_model and not structured)
-    if states and actions and view.inputs != "index" and needs_table:
+    if states and pairs and view.inputs != "index" and needs_table:
         advice = "`nbwpg solve` takes larger models." if task.is_model else "Use --policy mlp."
         raise InputError(
             f"A table allows {MOST_PAIRS:,} state-action pairs and {LIMITS['actions']:,} actions, "
-            f"and this problem has {states.size * actions.size:,} and {actions.size:,}. {advice}"
+            f"and this problem has {pairs:,} and {actions.size:,}. {advice}"
         )
-    if states and actions and view.inputs == "index":
-        large = states.size * actions.size > max(steps / STEPS_FOR_A_PAIR, FEW_PAIRS)
+    if states and pairs and view.inputs == "index":
+        large = pairs > max(steps / STEPS_FOR_A_PAIR, FEW_PAIRS)
         if own_module:
             unfit = structured and states.size > MOST_ONE_HOT_STATES
         else:
@@ -91,7 +87,7 @@ def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
                 MOST_ONE_HOT_STATES if own_module else MOST_ONE_HOT * (not structured)
             )
             view = view._replace(inputs="one-hot" if one_hot else "numbers")
-    many = actions and len(actions.sizes) > 1 and actions.size > _MOST_JOINT
+    many = spaces.actions.is_finite and len(actions.sizes) > 1 and actions.size > _MOST_JOINT
     if many and view.inputs != "index" and not own_module and not _masks(task)[1]:
         view = view._replace(outputs="axes")
     return view
@@ -101,9 +97,6 @@ def _masks(task: Task) -> tuple[bool, bool]:
     """Whether a reset shows any action mask, and whether one of them is on combinations."""
     if not task.make:
         return False, False
-    fleet = open_fleet(task, 1)
-    try:
-        fleet.reset(np.ones(fleet.size, bool), seed=0)
-    finally:
-        fleet.close()
+    with closing(task.open(1)) as envs:
+        envs.reset(np.ones(envs.size, bool), seed=0)
     return task.spaces.masks.seen, task.spaces.masks.seen_joint

@@ -7,20 +7,21 @@ import numpy as np
 import torch
 from torch import nn
 
+from nbwpg_torch.assessment.estimate import assess, greedy
+from nbwpg_torch.assessment.exact import ExactValues
 from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.optim.optimiser import Step
 from nbwpg_torch.policies.actor import Actor, Policies, flat_parameters
 from nbwpg_torch.policies.build import BUILT_IN, build_policy
+from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.scores import Scores, rehearse, scores_at
-from nbwpg_torch.rollouts.experience import GymSampler
+from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.samplers import open_sampler
-from nbwpg_torch.rollouts.task import Task
-from nbwpg_torch.rollouts.together import FleetSampler
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.training import defaults
-from nbwpg_torch.training.assessment import assess, greedy
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.presets import assemble
 
@@ -47,7 +48,7 @@ class Iteration(NamedTuple):
 
 class Trainer(Stateful):
     saved = (
-        *("iteration", "env_steps", "theta", "assessment"),
+        *("iteration", "env_steps", "theta", "assessment", "regimes"),
         *("module", "sampler", "critic", "optimiser"),
     )
 
@@ -72,20 +73,27 @@ class Trainer(Stateful):
         seeds = [start.stream() for start in starts]
         paired = config.preset == "default"  # the paper draws from one stream
         self.sampler = open_sampler(task, seeds, defaults.copies(config), paired)
-        self.critic, self.optimiser, self.plan = assemble(
-            task, config, self.actor, self.sampler, seeds
-        )
+        try:
+            method = assemble(task, config, self.actor, self.sampler, seeds)
+        except BaseException:
+            self.sampler.close()
+            raise
+        self.critic, self.optimiser, self.plan = method
+        self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
+        self.exact = ExactValues(task, self.sampler, self.critic)  # the learner never reads these
         self.iteration = self.env_steps = 0
         self.assessment: dict[str, Any] | None = None  # the fields of an Estimate
 
     def __iter__(self) -> Iterator[Iteration]:
         """Between iterations the state is whole, so a run can be saved or stopped there."""
         while self.iteration < self.plan.iterations:
-            policies = Policies(self.actor, self.theta)
+            policies, began = self.policies, self.env_steps
             if self.plan.steps:
                 policies = self._collect(policies)
             evaluation = self.critic.evaluate(policies)
             self.critic.adapt(evaluation)
+            if not self.regimes or self.regimes[-1]["name"] != evaluation.regime:
+                self.regimes.append({"name": evaluation.regime.value, "from_step": began})
             scores = scores_at(self.actor, self.theta, evaluation.choices)
             step = self.optimiser.step(self.theta, scores, evaluation, self.iteration)
             self.theta = step.theta
@@ -94,9 +102,13 @@ class Trainer(Stateful):
         if self.plan.reserve and self.assessment is None:
             self._assess()
 
+    @property
+    def policies(self) -> Policies:
+        return Policies(self.actor, self.theta)
+
     def evaluate(self) -> Evaluation:
-        """Of the policies as they now stand."""
-        return self.critic.evaluate(Policies(self.actor, self.theta))
+        """The critic's view of the policies as they now stand."""
+        return self.critic.evaluate(self.policies)
 
     def rollout_length(self) -> Integers:
         """By run, by state or by copy of the environment, as the sampler takes it."""
@@ -119,7 +131,7 @@ class Trainer(Stateful):
         sampler, due = self.sampler, self.plan.due(self.iteration + 1)
         behaviour, horizon = self.critic.behaviour(policies), self.rollout_length()
         if self.task.make and not self.env_steps and self.config.preset == "default":
-            assert isinstance(sampler, GymSampler)
+            assert isinstance(sampler, Collector)
             if (trial := min(due // 4, max(200, 4 * sampler.copies))) >= max(5, sampler.copies):
                 self.env_steps += sampler.check_seed(behaviour, trial, horizon)
         experience = sampler.collect(behaviour, due - self.env_steps, horizon)
@@ -128,12 +140,14 @@ class Trainer(Stateful):
         if self.task.spaces.is_finite:
             return policies
         self.theta = self.actor.restandardise(self.theta, experience.observation)
-        return Policies(self.actor, self.theta)
+        return self.policies
 
     def _assess(self) -> None:
-        assert isinstance(self.sampler, FleetSampler)
+        assert isinstance(self.sampler, Collector)
         steps, mixing_time = self.plan.steps - self.env_steps, float(self.evaluate().mixing_time)
         if steps >= self.sampler.copies:
-            act = greedy(self.actor.acting(self.theta[0]), self.critic.network._distribution)
+            act = greedy(
+                self.actor.acting(self.theta[0]), distribution_of(self.task.spaces.actions)
+            )
             estimate, taken = assess(self.sampler, act, steps, mixing_time)
             self.assessment, self.env_steps = estimate._asdict(), self.env_steps + taken

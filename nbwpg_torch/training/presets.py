@@ -7,20 +7,20 @@ import numpy as np
 
 from nbwpg_torch.critics.critic import Critic
 from nbwpg_torch.critics.table.critic import WIDENING, TableCritic
+from nbwpg_torch.envs.spaces.encoding import MOST_PAIRS
+from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.optim.natural import NaturalStep
 from nbwpg_torch.optim.optimiser import Method, Plan
 from nbwpg_torch.policies.actor import Actor
+from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Sampler
-from nbwpg_torch.rollouts.spaces import MOST_PAIRS
-from nbwpg_torch.rollouts.task import Task
-from nbwpg_torch.rollouts.together import FleetSampler
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
 
 _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
 # A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
-_MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200}
+_MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
 _ASSESSMENT = 0.05  # of the budget
@@ -54,7 +54,7 @@ def assemble(
         critic: Critic = TableCritic(sampler.available, widening, timed)
         plan = Plan(math.ceil(iterations), steps)
     else:
-        assert isinstance(sampler, FleetSampler)
+        assert isinstance(sampler, Collector)
         critic, plan = _for_vectors(task, config, sampler, widening, seeds[0])
     use_q_1 = config.post_mixing != "none"
     return Method(
@@ -63,10 +63,10 @@ def assemble(
 
 
 def _for_vectors(
-    task: Task, config: Config, sampler: FleetSampler, widening: float, seed: int
+    task: Task, config: Config, sampler: Collector, widening: float, seed: int
 ) -> tuple[Critic, Plan]:
-    from nbwpg_torch.critics.counting import Census, CountingCritic
     from nbwpg_torch.critics.network.critic import MOST_ENTRIES, NetworkCritic
+    from nbwpg_torch.critics.observation_table import ObservationTable, TableOrNetwork
 
     spaces, steps, insist = task.spaces, config.steps or 0, config.critic == "table"
     size, actions = spaces.observation_size, spaces.action_count
@@ -84,8 +84,8 @@ def _for_vectors(
             max(steps // (STEPS_FOR_A_PAIR * actions), _COUNTED[0] * (actions <= 32)), _COUNTED[1]
         )
         most = min(MOST_PAIRS // actions, 10_000) if insist else most
-    census = Census(size, actions, widening, bool(task.rules.duration_key))
+    table = ObservationTable(size, actions, widening, bool(task.rules.duration_key))
     network = NetworkCritic(sampler, spaces, 64 if size < 10 else 128, steps, seed)
-    critic = CountingCritic(sampler, census, network, most, steps, insist)
+    critic = TableOrNetwork(sampler, table, network, most, steps, insist)
     growth = float(np.clip(2 * steps / (iterations * _FIRST_BATCH) - 1, 1, _GROWTH))
     return critic, Plan(iterations, steps, growth, reserve)

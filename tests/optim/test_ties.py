@@ -8,7 +8,7 @@ from support import problem, rows
 
 from benchmarks.generated import KINDS, tempting, with_penalty
 from nbwpg_torch import MDP, solve, train
-from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
 

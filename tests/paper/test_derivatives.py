@@ -6,12 +6,12 @@ import pytest
 import torch
 from random_mdps import random_mdp
 
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.paper.derivatives import Derivatives, Landscape, Point
 from nbwpg_torch.paper.objectives import Bias, BiasBarrier, Discounted, Gain, Penalised
 from nbwpg_torch.paper.oracle import Oracle, rollout_schedule
 from nbwpg_torch.paper.preconditioners import bias_hessian, bias_preconditioner, made_definite
 from nbwpg_torch.policies.actor import Policies
-from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Trainer
 

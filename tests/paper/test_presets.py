@@ -7,12 +7,12 @@ import numpy as np
 import pytest
 import torch
 
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.paper.line_search import backtrack
-from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
 

@@ -7,7 +7,7 @@ from torch import nn
 
 from nbwpg_torch.policies import clipping
 from nbwpg_torch.policies.actor import Actor, SampledChoices, flat_parameters
-from nbwpg_torch.policies.distributions import distribution_of
+from nbwpg_torch.policies.distributions import Categorical, Normal
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
 from nbwpg_torch.policies.modules import MLP, Gaussian
 from nbwpg_torch.policies.normaliser import Normaliser
@@ -54,7 +54,7 @@ def test_sampled_scores_give_the_gradient_and_the_fisher_of_the_drawn_actions(ax
     available = np.ones((len(seen), sum(axes) or 2), bool)
     available[::4, 0] = False
     outputs = actor.acting(theta)(seen.numpy())
-    distribution = distribution_of(axes, () if axes else (False, False))
+    distribution = Categorical(axes) if axes else Normal((False, False))
     actions, drawn = distribution.draw(outputs, available, np.random.default_rng(0))
     choices = SampledChoices(
         torch.tensor(available)[None],

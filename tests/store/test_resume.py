@@ -15,6 +15,7 @@ from nbwpg_torch.experiments import run as run_module
 from nbwpg_torch.experiments.run import new_run, resumed_run
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.storage import FORMAT
+from nbwpg_torch.training import defaults
 from nbwpg_torch.training.config import Config
 
 # Saves after every iteration, and sends itself a signal inside the chosen write.
@@ -180,6 +181,14 @@ def test_settings_edited_under_a_checkpoint_are_noticed(name, value):
     Path("run/config.json").write_text(json.dumps(record))
     with pytest.raises(InputError, match=f"The {name} of run has changed"):
         train(resume="run")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_extends_to_a_budget_that_has_more_copies(monkeypatch):
+    monkeypatch.setattr(defaults, "copies", lambda config: config.steps // 250)
+    first = train("lost-sales", env_kwargs={"lead": 4}, steps=1_000, run_dir="run").summary
+    second = train(resume="run", steps=2_000).summary
+    assert (first["copies"], second["copies"], second["env_steps"]) == (4, 8, 2_000)
 
 
 def test_a_newer_format_is_refused():

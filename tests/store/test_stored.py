@@ -5,9 +5,10 @@ import shutil
 from pathlib import Path
 
 import pytest
-from support import ROOT, curves
+from support import ROOT, curves, summary
 
 from nbwpg_torch import load_policy
+from nbwpg_torch.store.storage import FORMAT
 
 STORED = ROOT / "tests/stored"
 
@@ -15,7 +16,7 @@ STORED = ROOT / "tests/stored"
 @pytest.mark.parametrize(
     "run", sorted(STORED.glob("*/run-*")), ids=lambda path: f"{path.parent.name}/{path.name}"
 )
-def test_a_stored_run_plays_and_resumes(nbwpg, run):
+def test_a_stored_run_plays_resumes_and_extends(nbwpg, run):
     shutil.copytree(run, "run")
     before = curves("run")["gain/estimated"]
     assert all(weight.isfinite().all() for weight in load_policy("run").module.parameters())
@@ -24,7 +25,12 @@ def test_a_stored_run_plays_and_resumes(nbwpg, run):
     after = curves("run")["gain/estimated"]
     assert len(after) > len(before) > 0
     assert after[: len(before)] == before
-    assert json.loads(Path("run/summary.json").read_text())["format"] >= 1
+    assert json.loads(Path("run/summary.json").read_text())["format"] == FORMAT
+    config = json.loads(Path("run/config.json").read_text())["config"]
+    if config["preset"] == "default":
+        assert nbwpg("train", "--resume", "run", "--steps", config["steps"] * 5 // 4).status == 0
+        assert curves("run")["gain/estimated"][: len(after)] == after
+        assert summary("run")["env_steps"] > config["steps"]
 
 
 @pytest.mark.parametrize("sweep", sorted(STORED.glob("*/sweep")), ids=lambda path: path.parent.name)

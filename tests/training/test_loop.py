@@ -1,7 +1,7 @@
 import pytest
 import torch
 
-from nbwpg_torch.rollouts.task import open_task
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Trainer
 

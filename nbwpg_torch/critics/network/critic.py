@@ -7,15 +7,16 @@ import numpy as np
 import torch
 
 from nbwpg_torch.critics.critic import Critic, Evaluation
-from nbwpg_torch.critics.network import exploration, traces
 from nbwpg_torch.critics.network.features import Features
+from nbwpg_torch.critics.network.novelty import novelty
+from nbwpg_torch.critics.network.regimes import Choice, Regimes
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Policies, SampledChoices
 from nbwpg_torch.policies.distributions import distribution_of
+from nbwpg_torch.rollouts.collector import Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Steps
-from nbwpg_torch.rollouts.spaces import Spaces
-from nbwpg_torch.rollouts.together import Behaviour, FleetSampler
 
 MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
 # Small batches are topped up with older steps: for the values, and for the policy's gradient.
@@ -52,21 +53,18 @@ class NetworkEvaluation(Evaluation):
 
 
 class NetworkCritic(Critic):
-    saved = ("features", "steps", "fresh", "correlation", "mixing_time", "exploring", "is_body")
+    saved = ("features", "steps", "fresh", "mixing_time", "regimes")
 
     def __init__(
-        self, sampler: FleetSampler, spaces: Spaces, width: int, budget: int, seed: int
+        self, sampler: Collector, spaces: Spaces, width: int, budget: int, seed: int
     ) -> None:
-        self._sampler, self._axes, self._budget = sampler, spaces.axes, budget
-        self._distribution = distribution_of(
-            spaces.axes, () if spaces.axes else tuple(spaces.box.bounded.tolist())
-        )
+        self._sampler, self._budget = sampler, budget
+        self._distribution = distribution_of(spaces.actions)
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
         self.features = Features(spaces.observation_size, width, seed)
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
-        self.correlation, self.mixing_time, self.exploring = traces.CORRELATIONS[1], 0.0, True
-        self.is_body = False
+        self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act = policies.actor.acting(policies.theta[0])
@@ -79,7 +77,7 @@ class NetworkCritic(Critic):
         with each other, and where nothing else restarts them, a quarter keep visiting the start.
         """
         sampler = self._sampler
-        limit = sampler.fleet.time_limit  # its author knows how long the task takes to unfold
+        limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
         least = min(limit, _LIVES[1]) if limit else _FIRST_ROLLOUT
         usual = max(least, self.steps / sampler.copies / 2)
         lengths = usual * np.linspace(0.6, 1.4, sampler.copies)
@@ -88,17 +86,15 @@ class NetworkCritic(Critic):
         return lengths.astype(np.int64)
 
     def learn(self, experience: Steps) -> None:
-        if not self.steps:  # the first actions are random, which shows best what they do
-            self.is_body = traces.has_momentum(experience.last(_RECENT))
+        if not self.steps:
+            self.regimes.see_first(experience.last(_RECENT))
         self.fresh = len(experience.reward)
         self.steps += self.fresh
         self.features.restandardise(experience.observation)
         if self.window is not None and self.fresh < self._kept:
             experience = Steps.joined(self.window.last(self._kept - self.fresh), experience)
         self.window = experience
-        self.exploring = self.exploring and exploration.is_uninformed(
-            experience, self._axes, self._sampler.episodes.terminated, self.steps / self._budget
-        )
+        self.regimes.see(experience, self._sampler.episodes.terminated, self.steps / self._budget)
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
         steps = self.window
@@ -110,7 +106,8 @@ class NetworkCritic(Critic):
         )
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
-        fit = self._fit(steps, np.exp(log_ratio))
+        choice = self.regimes.choose(steps.last(_RECENT), self.mixing_time)
+        fit = self._fit(steps, np.exp(log_ratio), choice)
 
         recent = slice(-max(self.fresh, _RECENT), None)
         latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
@@ -126,7 +123,7 @@ class NetworkCritic(Critic):
             "q_1": fit.advantages[recent, 1:],
             "gap_error": fit.noise[recent, None],
             "gain": gain,
-            "bias": bias * (not self.exploring),
+            "bias": bias * (not self.regimes.exploring),
             "gain_error": td_error * np.linalg.norm(stationary),
             "bias_error": td_error * (1 + fit.mixing_time) / len(steps.age) ** 0.5,  # roughly
             "spread": stationary @ abs(latest.reward - gain * latest.duration),
@@ -134,7 +131,9 @@ class NetworkCritic(Critic):
             "mixing_time": fit.mixing_time,
         }
         tensors = {name: torch.tensor(np.array(x, float))[None] for name, x in estimates.items()}
-        return NetworkEvaluation(choices[recent], log_probs[:, recent], **tensors, fit=fit)
+        return NetworkEvaluation(
+            choice.regime, choices[recent], log_probs[:, recent], **tensors, fit=fit
+        )
 
     def adapt(self, at: NetworkEvaluation) -> None:
         assert self.window is not None
@@ -142,7 +141,7 @@ class NetworkCritic(Critic):
         self.features.learn(seen, torch.from_numpy(at.fit.returns))
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
         weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
-        self.correlation += weight * (traces.correlation(at.fit.td_error) - self.correlation)
+        self.regimes.see_errors(at.fit.td_error, weight)
         self.mixing_time = float(at.mixing_time)
 
     def state_dict(self) -> dict[str, Any]:
@@ -155,18 +154,17 @@ class NetworkCritic(Critic):
             Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
         )
 
-    def _fit(self, steps: Steps, ratio: Floats) -> Fit:
+    def _fit(self, steps: Steps, ratio: Floats, choice: Choice) -> Fit:
         # An ending leads back to the start, at the cost of a whole episode's return.
         start = self.features(self._sampler.starts).mean(0, keepdim=True)
         breaks = self.features(steps.next_observation[~steps.follows])
         breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
         ending = _ending_cost(steps, self.steps / self._budget)
         reward = steps.reward - ending * steps.absorbed
-        if self.exploring:
-            reward = exploration.novelty(steps, self.features.normaliser)
+        if self.regimes.exploring:
+            reward = novelty(steps, self.features.normaliser)
 
-        trace = traces.length(steps.last(_RECENT), self.correlation, self.mixing_time, self.is_body)
-        value_trace, noisy = max(trace, _SHORTEST_VALUE_TRACE), max(1 - trace / traces.USUAL, 0)
+        (_, trace, noisy), value_trace = choice, max(choice.trace, _SHORTEST_VALUE_TRACE)
         features, caution = self.features(steps.observation), _caution(steps, noisy)
         system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, caution)
         weights, td_b = system.solve(reward, self.features.prior[:, 0])

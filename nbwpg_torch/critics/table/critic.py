@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE, Critic, Evaluation
+from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.critics.table.counts import Counts, Sample
 from nbwpg_torch.critics.table.exploration import Explorer
 from nbwpg_torch.critics.table.resolvent import RIDGE
@@ -36,6 +37,7 @@ class TableEvaluation(Evaluation):
 
 class TableCritic(Critic):
     saved: tuple[str, ...] = ("counts", "explorer", "exposure")
+    regime = Regime.TABLE
 
     def __init__(self, available: Flags, widening: float = WIDENING, timed: bool = False) -> None:
         """`available` [B, S, A] is the sampler's own array, which it fills in as it meets masks."""
@@ -79,6 +81,7 @@ class TableCritic(Critic):
         resolution = RIDGE * fit.unit.max(-1) * (1 + mixing_time) + 1e-14 * abs(gain)
         tick = torch.from_numpy(sample.tick)  # the fit's unit of time
         return TableEvaluation(
+            regime=self.regime,
             choices=choices,
             log_probs=log_probs,
             log_correction=0.0,

@@ -7,15 +7,13 @@ from nbwpg_torch.errors import InputError
 
 EXPERIMENTS = ("landscapes", "main", "decomposition", "bias-only", "fishers", "beta", "penalty")
 
-Progress = Callable[[str, int, int], None]  # label, done, total
-
 
 def reproduce(
     names: Sequence[str],
     out: Path,
     resolution: int = 41,
     seeds: int = 1,
-    on_progress: Progress = lambda label, done, total: None,
+    on_progress: Callable[[str, int, int], None] = lambda label, done, total: None,
 ) -> None:
     """Write out/NAME.csv and out/NAME.png for each name, skipping what is already done.
 

@@ -10,8 +10,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.image import AxesImage
 
+from nbwpg_torch.atomic import write_bytes
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.store.storage import write_bytes
 
 _WIDTH, _DPI = 9, 100  # 900 pixels
 Row = dict[str, Any]

@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.store.storage import read_json, write_json
 from nbwpg_torch.training.config import Config
 

@@ -1,22 +1,24 @@
 """Running the experiments that are not yet done."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from pathlib import Path
 
+from nbwpg_torch.atomic import writing
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.experiments.paper import Progress
 from nbwpg_torch.experiments.paper.comparison import compare
 from nbwpg_torch.experiments.paper.decomposition import decomposition
 from nbwpg_torch.experiments.paper.grids import Grids
 from nbwpg_torch.experiments.paper.landscapes import landscapes
 from nbwpg_torch.experiments.paper.methods import COMPARISONS
 from nbwpg_torch.policies.backend import torch_settings
-from nbwpg_torch.store.storage import read_json, write_json, writing
+from nbwpg_torch.store.storage import read_json, write_json
 from nbwpg_torch.training.config import Config
 
 _SURVEYS = {"landscapes": landscapes, "decomposition": decomposition}  # these train nothing
 _REFINEMENT = 5  # from the 41 starts of an axis to the paper's 201 policies
+
+Progress = Callable[[str, int, int], None]  # label, done, total
 
 
 def run(names: Sequence[str], out: Path, resolution: int, seeds: int, report: Progress) -> None:

@@ -12,11 +12,11 @@ from torch import nn
 from benchmarks.plain import queue_as_vectors
 from nbwpg_torch import load_policy, solve, train
 from nbwpg_torch.critics.network.critic import _ending_cost
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import LostSales
-from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Trainer
 
@@ -125,11 +125,26 @@ def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
     trainer = Trainer(open_task(config), config)
     next(iter(trainer))
     critic = trainer.critic.network
-    critic.correlation = 0.0
+    critic.regimes.correlation = 0.0
     # Later steps may be too wild to show the momentum.
     shuffled = np.random.default_rng(0).permutation(critic.window.next_observation)
     critic.learn(critic.window._replace(next_observation=shuffled))
-    assert trainer.evaluate().fit.noisy == noisy
+    critic.regimes.exploring, at = False, trainer.evaluate()
+    assert at.fit.noisy == noisy
+    assert trainer.evaluate().regime == ("noisy" if noisy else "momentum")
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_the_regime_in_force_is_on_the_curves_and_in_the_summary():
+    """Lost sales is counted in a table until it has shown too many distinct observations."""
+    report = train(
+        "lost-sales", env_kwargs={"lead": 2}, steps=3_000, copies=1, run_dir="run"
+    ).summary
+    first, second, *_ = report["regimes"]
+    assert first == {"name": "observation-table", "from_step": 0}
+    assert report["regime"] in ("noisy", "low-noise")
+    for step, in_force in curves("run")["regime/observation-table"]:
+        assert in_force == (step <= second["from_step"])
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,1 @@
+"""How well the trainer learns, on our problems and on other people's."""

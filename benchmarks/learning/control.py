@@ -1,0 +1,111 @@
+"""Classic control, sparse rewards and MuJoCo."""
+
+import time
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from matplotlib.figure import Figure
+
+from benchmarks.harness import IMAGES, Bench, publish, spread
+from benchmarks.learning.baselines import likeliest, train_peer
+from nbwpg_torch.envs.task import open_task
+from nbwpg_torch.experiments.run import Run
+from nbwpg_torch.training.config import Config
+
+SHORT, LONG, DEEP = 100_000, 300_000, 1_000_000
+LONGEST_EPISODE = 1000
+CLASSIC = [
+    (name, steps)
+    for name in ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")
+    for steps in (SHORT, LONG)
+]
+CLASSIC += [("MountainCar-v0", LONG), ("MountainCarContinuous-v0", LONG)]
+MUJOCO = [
+    ("Swimmer-v5", LONG),
+    ("HalfCheetah-v5", DEEP),
+    ("Hopper-v5", DEEP),
+]
+
+
+class Timed(gymnasium.Wrapper):
+    """Adds up the CPU time that all its copies spend in the simulator."""
+
+    seconds = 0.0
+
+    def step(self, action: Any) -> Any:
+        began, outcome = time.process_time(), self.env.step(action)
+        Timed.seconds += time.process_time() - began
+        return outcome
+
+
+def mean_return(env: gymnasium.Env, act: Callable[[Any], Any], episodes: int) -> float:
+    """Every policy meets the same starts. An episode also ends where a mask leaves no action."""
+    total = 0.0
+    for episode in range(episodes):
+        seen = env.reset(seed=None if episode else 0)[0]
+        for _ in range(LONGEST_EPISODE):
+            seen, reward, terminated, truncated, _ = env.step(act(seen))
+            total += float(np.sum(reward))
+            stuck = isinstance(seen, dict) and not np.any(seen.get("action_mask", 1))
+            if terminated or truncated or stuck:
+                break
+    return total / episodes
+
+
+def ours(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
+    config, curve, Timed.seconds = Config(steps=steps, seed=seed), [], 0.0
+    began = time.process_time()
+    run = Run(open_task(config, lambda: Timed(gymnasium.make(name))), config)
+    trainer = run.trainer
+    result = run.finish(
+        lambda _: curve.extend(
+            (trainer.env_steps, r) for r in trainer.sampler.episodes.take_returns()
+        )
+    )
+    taken = {"simulator": Timed.seconds, "learner": time.process_time() - began - Timed.seconds}
+    earned = mean_return(gymnasium.make(name), result.act, episodes)
+    return {"return": earned, **taken, "curve": curve}
+
+
+def trpo(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
+    Timed.seconds = 0.0
+    model, pace = train_peer("TRPO", lambda: Timed(gymnasium.make(name)), 8, steps, seed)
+    taken = {"simulator": Timed.seconds, "learner": pace * steps - Timed.seconds}
+    earned = mean_return(gymnasium.make(name), partial(likeliest, model), episodes)
+    return {"return": earned, **taken}
+
+
+def control(bench: Bench) -> None:
+    results = bench.by_seed([partial(ours, *case, 200) for case in CLASSIC])
+    rows = [_row(*case, runs, ".1f") for case, runs in zip(CLASSIC, results, strict=True)]
+    publish("control", _HEADERS, rows)
+
+
+def mujoco(bench: Bench) -> None:
+    results = bench.by_seed([partial(ours, *case, 20) for case in MUJOCO])
+    figure, rows = Figure(figsize=(11, 2.9), layout="constrained"), []
+    for axes, (name, steps), runs in zip(
+        figure.subplots(1, len(MUJOCO)), MUJOCO, results, strict=True
+    ):
+        rows.append(_row(name, steps, runs, ",.0f"))
+        edges = np.linspace(0, steps, 16)
+        for run in runs:
+            when, returns = np.transpose(run["curve"])
+            total, count = (np.histogram(when, edges, weights=w)[0] for w in (returns, None))
+            axes.plot(edges[1:][count > 0] / 1000, total[count > 0] / count[count > 0], color="C0")
+        axes.set(title=name, xlabel="environment steps, thousands")
+    figure.axes[0].set_ylabel("return while training")
+    figure.savefig(IMAGES / "mujoco.png", dpi=90)
+    (peer,) = bench.by_seed([partial(trpo, "HalfCheetah-v5", DEEP, 20)])
+    publish("mujoco", _HEADERS, [*rows, _row("HalfCheetah-v5, TRPO", DEEP, peer, ",.0f")])
+
+
+_HEADERS = "task", "steps", "return", "CPU: learner", "CPU: simulator"
+
+
+def _row(name: str, steps: int, runs: list[dict[str, Any]], form: str) -> tuple[str, ...]:
+    times = (f"{np.median([run[part] for run in runs]):.0f} s" for part in ("learner", "simulator"))
+    return name, f"{steps:,}", spread([run["return"] for run in runs], form), *times

@@ -1,0 +1,112 @@
+"""Timings and memory. Nothing else should run on the machine meanwhile."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from benchmarks.harness import ROOT, Bench, publish
+from benchmarks.learning.baselines import train_peer
+from benchmarks.learning.finite import grid_rows
+from nbwpg_torch import MDP, train, write_mdp
+from nbwpg_torch.problems.catalogue import queue
+
+STEPS = 128_000
+PLAIN = """
+from benchmarks.plain import LostSales
+from nbwpg_torch import train
+train(lambda: LostSales(4, 9, box=True), steps=20_000_000, run_dir="run")
+"""
+# A child's peak memory starts from its parent's, so a small process stands between.
+MEASURE = """
+import resource, subprocess, sys, time
+began = time.perf_counter()
+subprocess.run(sys.argv[1:], check=True, capture_output=True)
+print(time.perf_counter() - began, resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss / 1024)
+"""
+
+
+def timed(function: Callable[[], Any], repeats: int = 1) -> float:
+    """The median time in seconds."""
+    times = []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def command(*arguments: Any) -> tuple[float, float]:
+    """The seconds and the peak megabytes of a fresh Python process."""
+    with tempfile.TemporaryDirectory() as folder:
+        line = [sys.executable, "-c", MEASURE, sys.executable, *map(str, arguments)]
+        output = subprocess.check_output(
+            line, cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)}
+        )
+    seconds, megabytes = map(float, output.split())
+    return seconds, megabytes
+
+
+def speed(bench: Bench) -> None:
+    make = partial(gymnasium.make, "nbwpg/B3-v0", max_episode_steps=100)
+    trpo = STEPS * train_peer("TRPO", make, 1, STEPS, 0)[1]
+    train("B3", steps=100)  # loads the compiled kernels, as TRPO's time leaves out its imports
+    with tempfile.TemporaryDirectory() as folder:
+        mlp = timed(
+            lambda: train("B3", policy="mlp", steps=STEPS, run_dir=tempfile.mkdtemp(dir=folder)), 3
+        )
+    in_grid = timed(lambda: grid_rows("B3", STEPS)) / 41**2
+    pairs = [
+        (command("-c", "import torch")[0], command(ROOT / "train.py", "--env", "B1")[0])
+        for _ in range(5)
+    ]
+    bare, whole = np.median(pairs, axis=0)
+    rows = [
+        ("TRPO, 128,000 steps on B3", f"{trpo:.1f} s", ""),
+        (
+            "one `mlp` run of the same, with its curves",
+            f"{mlp:.2f} s",
+            f"{trpo / mlp:.0f} times faster",
+        ),
+        (
+            "one sigmoid run within a full grid",
+            f"{1000 * in_grid:.1f} ms",
+            f"{trpo / in_grid:,.0f} times faster",
+        ),
+        ('`python -c "import torch"`', f"{bare:.2f} s", ""),
+        ("`python train.py --env B1`", f"{whole:.2f} s", f"{whole / bare:.1f} times that"),
+    ]
+    publish("speed", ("what", "time", "ratio"), rows)
+
+
+def scaling(bench: Bench) -> None:
+    with tempfile.TemporaryDirectory() as folder:
+        files = {states: Path(folder, f"{states}.csv") for states in (5_000, 100_000)}
+        for states, path in files.items():
+            write_mdp(queue(states // 2 - 1), path)
+        lattice = "--env", "criss-cross", "--env-kwargs", "cap=20", "--critic", "table"
+        tangle, rng = Path(folder, "tangle.csv"), np.random.default_rng(0)
+        moves = ((s, a, n) for s, a in np.ndindex(5_000, 2) for n in rng.integers(5_000, size=3))
+        write_mdp(MDP.from_outcomes((*move, 1 / 3, rng.normal()) for move in moves), tangle)
+        cases = {
+            "`solve`, a queue of 100,000 states": ("solve", "--env", files[100_000], "--json"),
+            "`train`, a queue of 5,000 states": ("train", "--env", files[5_000]),
+            "`train`, a table on a lattice of 9,261 states": ("train", *lattice),
+            "`train`, 5,000 states linked at random": ("train", "--env", tangle),
+            "`train`, B3, 20M steps": ("train", "--env", "B3", "--steps", 20_000_000),
+            "`sweep`, B3, 1,000 seeds": ("sweep", "--env", "B3", "--seeds", 1_000, "--out", "out"),
+        }
+        measured = {label: command("-m", "nbwpg_torch", *line) for label, line in cases.items()}
+        measured["`train`, lost sales in plain Python, 20M steps"] = command("-c", PLAIN)
+    rows = [
+        (label, f"{time:.1f} s", f"{memory:,.0f} MB") for label, (time, memory) in measured.items()
+    ]
+    publish("scaling", ("command", "time", "peak memory"), rows)

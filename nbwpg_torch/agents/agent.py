@@ -1,0 +1,57 @@
+"""A trained policy that acts on the environment's own observations."""
+
+import os
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from torch import nn
+
+from nbwpg_torch.agents.export import export_policy
+from nbwpg_torch.agents.greedy import GreedyPolicy
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.functions import name_of
+from nbwpg_torch.policies.adapters import adapted
+
+
+class Agent(GreedyPolicy):
+    """`module` is the torch policy, and `act` plays its most likely action."""
+
+    def __init__(self, module: nn.Module, interface: dict[str, Any]) -> None:
+        super().__init__(module, interface)
+        self._states = {name: index for index, name in enumerate(self.state_names)}
+        self._may_warn, self._mask_optional = self.needs_mask, interface["mask_optional"]
+        self.module = adapted(module, self.spaces, interface["available"])
+
+    def act(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
+        """`info` may hold an action_mask. A state given by name gets its action by name."""
+        if self._states and isinstance(observation, tuple):  # a state of from_function
+            observation = name_of(observation)
+        spaces, named = self.spaces, isinstance(observation, str)
+        if named and observation not in self._states:
+            raise InputError(f"There is no state called {observation!r}.")
+        observation = self._states[observation] if named else observation
+        available = spaces.masks.required(observation, info)
+        if available is spaces.masks.everything and (info is None or not self._mask_optional):
+            self._warn_of_no_mask()
+        seen = spaces.encode(observation)
+        if self._masks is not None:
+            assert spaces.states
+            available = available & self._masks[spaces.states.index(observation)]
+        action = self.choose(np.asarray(seen)[None], available[None])
+        return self.action_names[action[0, 0]] if named else spaces.actions.decode(action)[0]
+
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a new .csv file of states and actions, or a .pt2 file for torch.export.load."""
+        export_policy(self, Path(path))
+
+    def _warn_of_no_mask(self) -> None:
+        if self._may_warn:
+            self._may_warn = False
+            warnings.warn(
+                "This policy was trained with action masks, and act() got none, so it may return a "
+                'forbidden action. Call act(observation, {"action_mask": mask}), or pass the info '
+                "that holds the mask.",
+                stacklevel=3,
+            )

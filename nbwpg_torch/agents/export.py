@@ -1,0 +1,143 @@
+"""A trained policy in a form that needs nothing of this package."""
+
+import csv
+import io
+import math
+import re
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from gymnasium import spaces as gym
+from torch import Tensor, nn
+
+from nbwpg_torch import atomic
+from nbwpg_torch.agents.greedy import GreedyPolicy
+from nbwpg_torch.envs.spaces.boxes import FARTHEST
+from nbwpg_torch.envs.spaces.enumeration import leaf_spaces, plain_value
+from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.files.cells import escape_cell
+from nbwpg_torch.mdp.components import place_values
+from nbwpg_torch.policies.backend import torch_settings
+
+_WHOLE = re.compile(r"-[1-9]\d{0,10}")  # a spreadsheet leaves such a name as it is
+
+
+def export_policy(agent: GreedyPolicy, path: Path) -> None:
+    if path.suffix.lower() not in (".csv", ".pt2"):
+        raise InputError(f"Cannot write {path}: a policy's file must end in .csv or .pt2.")
+    if path.exists() or path.is_symlink():
+        raise InputError(f"{path} already exists. Choose another name, or remove it.")
+    with torch_settings(1):
+        content = _table(agent) if path.suffix.lower() == ".csv" else _program(agent)
+    atomic.write_bytes(path, content)
+
+
+def _table(agent: GreedyPolicy) -> bytes:
+    spaces = agent.spaces
+    if not (agent.state_names or spaces.plain_view().inputs != "numbers"):
+        raise InputError("This policy has too many states for a table. Use a .pt2 file.")
+    if agent.needs_mask:
+        raise InputError(
+            "This policy needs a mask at each step, so no table holds it. Use a .pt2 file."
+        )
+    assert spaces.states
+    if agent.action_names:
+        actions = [agent.action_names[action] for action in agent.table().tolist()]
+    else:
+        actions = [str(plain_value(one)) for one in spaces.actions.decode(agent.everywhere())]
+    rows = zip(agent.state_names or spaces.states.names(), actions, strict=True)
+    text = io.StringIO()
+    cells = (
+        [name if _WHOLE.fullmatch(name) else escape_cell(name) for name in row] for row in rows
+    )
+    csv.writer(text).writerows([("state", "action"), *cells])
+    return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
+
+
+def _program(agent: GreedyPolicy) -> bytes:
+    spaces, space = agent.spaces, agent.spaces.observation
+    flat = len(spaces.states.sizes) if spaces.states else spaces.observation_size
+    examples = [torch.zeros(2, *((flat,) if space.shape is None else space.shape))]
+    if spaces.states:
+        examples[0] += torch.tensor(spaces.states.starts).view_as(examples[0][0])
+    examples += [torch.ones(2, spaces.actions.logits, dtype=torch.bool)] * agent.needs_mask
+    batch, stream = torch.export.Dim("batch"), io.BytesIO()
+    with blaming("torch.export cannot trace this policy"):
+        program = torch.export.export(
+            Standalone(agent), tuple(examples), dynamic_shapes=[{0: batch}] * len(examples)
+        )
+        torch.export.save(program, stream)
+    return stream.getvalue()
+
+
+class Standalone(nn.Module):
+    """What `act` does, in torch alone, for a batch of observations of any dtype."""
+
+    def __init__(self, agent: GreedyPolicy) -> None:
+        super().__init__()
+        self._spaces = spaces = agent.spaces
+        self._table: Tensor | None = None
+        if spaces.is_finite or agent.state_names:
+            self._table = torch.tensor(agent.table())
+        else:
+            self.network = agent.trained
+
+    def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Any:
+        spaces = self._spaces
+        numbers = observations.reshape(observations.shape[0], -1) * _constant([1.0])
+        if spaces.states and (self._table is not None or spaces.view.inputs != "numbers"):
+            worth = _constant(place_values(spaces.states.sizes))
+            index = ((numbers - _constant(spaces.states.starts)) * worth).sum(-1).long()
+            if self._table is not None:
+                return self._typed(self._choices(self._table[index][:, None], joint=True))
+            numbers = index[:, None] == torch.arange(spaces.states.size)
+        outputs = self.network(numbers.to(next(self.network.parameters()).dtype)).detach()
+        actions, parts = spaces.actions, []
+        logits, means = outputs[:, : actions.logits], outputs[:, actions.logits : actions.size]
+        if actions.axes:
+            if action_mask is not None:
+                logits = logits.masked_fill(action_mask == 0, -torch.inf)
+            chosen = [part.argmax(-1) for part in logits.split(list(actions.axes), -1)]
+            parts.append(self._choices(torch.stack(chosen, -1), joint=len(chosen) == 1))
+        if actions.amounts.size:
+            parts.append(self._amounts(means.double()))
+        return self._typed(torch.cat(parts, -1)[:, actions.order()])
+
+    def _choices(self, chosen: Tensor, joint: bool) -> Tensor:
+        choices = self._spaces.actions.choices
+        if joint:
+            worth = torch.tensor(place_values(choices.sizes).tolist())
+            chosen = chosen // worth % torch.tensor(choices.sizes)
+        return chosen + torch.tensor(choices.starts)
+
+    def _amounts(self, means: Tensor) -> Tensor:
+        box = self._spaces.actions.amounts
+        means = torch.where(torch.tensor(box.open), means.clamp(-FARTHEST, FARTHEST).sinh(), means)
+        amounts = _constant(box.origin) + _constant(box.radius) * means
+        amounts = torch.where(torch.tensor(box.whole), amounts.round(), amounts)
+        return amounts.clamp(*map(_constant, box.limits))
+
+    def _typed(self, numbers: Tensor) -> Any:
+        """The actions that hold `numbers` [N, components], in the space's own form."""
+        space = self._spaces.action
+        has_box = any(isinstance(leaf, gym.Box) for leaf in leaf_spaces(space))
+        if isinstance(space, gym.Tuple | gym.Dict) and not has_box:
+            return numbers  # released programs expect these end to end
+        return _assemble(space, iter(numbers.unbind(-1)))
+
+
+def _assemble(space: Any, columns: Iterator[Tensor]) -> Any:
+    if isinstance(space, gym.Tuple):
+        return tuple(_assemble(part, columns) for part in space.spaces)
+    if isinstance(space, gym.Dict):
+        return {key: _assemble(part, columns) for key, part in space.spaces.items()}
+    values = torch.stack([next(columns) for _ in range(math.prod(space.shape))], -1)
+    dtype = torch.from_numpy(np.zeros(0, space.dtype)).dtype
+    return values.to(dtype).reshape(values.shape[0], *space.shape)
+
+
+def _constant(values: Any) -> Tensor:
+    return torch.tensor(np.asarray(values, float).tolist(), dtype=torch.float64)

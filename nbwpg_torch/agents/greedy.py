@@ -1,0 +1,66 @@
+"""A trained policy's most likely actions, for batches of encoded observations."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import nn
+
+from nbwpg_torch.agents.interface import spaces_of
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.distributions import distribution_of
+from nbwpg_torch.policies.modules import Softmax
+
+_CHUNK = 1024  # states at a time, since one-hot rows for all of them might not fit in memory
+
+
+class GreedyPolicy:
+    def __init__(self, module: nn.Module, interface: dict[str, Any]) -> None:
+        self.spaces, self.trained = spaces_of(interface), module
+        names: Any = interface["names"] or ((), ())
+        self.state_names, self.action_names = names
+        masks, self._like = interface["available"], next(module.parameters())
+        self._masks = None if masks is None else masks.numpy()  # [S, A] on a finite problem
+        self.needs_mask: bool = interface["masked"] and masks is None
+        self._distribution = distribution_of(self.spaces.actions)
+
+    @torch.no_grad()
+    def choose(self, seen: Any, available: Flags) -> Any:
+        """[N, ...] the most likely actions, as rows for `ActionSpace.decode`."""
+        spaces = self.spaces
+        if spaces.is_finite and type(self.trained) is Softmax:  # it needs no one-hot rows
+            outputs = self.trained.logits[torch.from_numpy(seen)]
+        else:
+            inputs = spaces.vectors(seen) if spaces.is_finite else seen
+            outputs = self.trained(torch.from_numpy(inputs).to(self._like))
+        if spaces.is_finite and self._masks is not None:
+            known = available & self._masks[seen]
+            available = np.where(known.any(-1, keepdims=True), known, available)
+        return self._distribution.likeliest(outputs.cpu().double().numpy(), available)
+
+    def behaviour(self, seen: Any, available: Flags, _: np.random.Generator) -> tuple[Any, Floats]:
+        """`choose`, in the form that a collector calls."""
+        return self.choose(seen, available), np.zeros(len(seen))
+
+    def on_states(self, states: Any) -> Any:
+        """[N, components] the actions for a simulator's own states, where there are no masks."""
+        spaces = self.spaces
+        offered = np.ones((len(states), spaces.action_count), bool)
+        chosen = self.choose(spaces.observe(states), offered)
+        return np.reshape(spaces.actions.decode(chosen), (len(states), -1))
+
+    def everywhere(self) -> Any:
+        """[S, ...] what `choose` gives in every state, where the states are finite."""
+        spaces, chosen = self.spaces, []
+        assert spaces.states
+        every = np.arange(spaces.states.size)
+        for states in np.array_split(every, 1 + len(every) // _CHUNK):
+            available = np.ones((len(states), spaces.action_count), bool)
+            available = available if self._masks is None else self._masks[states]
+            seen = states if spaces.is_finite else spaces.vectors(states)
+            chosen.append(self.choose(seen, available))
+        return np.concatenate(chosen)
+
+    def table(self) -> Integers:
+        """[S] the index of the most likely action in every state of a finite problem."""
+        return np.ravel_multi_index(tuple(self.everywhere().T), self.spaces.actions.axes)

@@ -1,0 +1,33 @@
+"""What a trained policy must know of its environment, so that loading it needs no environment."""
+
+from typing import Any
+
+import torch
+
+from nbwpg_torch.envs.spaces.description import rebuild
+from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.training.loop import Trainer
+
+
+def interface_of(trainer: Trainer) -> dict[str, Any]:
+    """It holds only plain values and tensors, since it goes into a checkpoint."""
+    task, spaces = trainer.task, trainer.task.spaces
+    available = trainer.sampler.available[0] if spaces.is_finite else None
+    if task.is_model and task.model:
+        available = task.model.available
+    return {
+        "spaces": spaces.description(),
+        "view": list(spaces.view),
+        "coordinates": None if spaces.coordinates is None else torch.tensor(spaces.coordinates),
+        "names": task.names() if task.is_model else None,
+        "labels": task.operations.labels if task.operations else None,
+        "masked": spaces.masks.seen,
+        "mask_optional": spaces.masks.optional,
+        "available": None if available is None else torch.tensor(available),
+    }
+
+
+def spaces_of(interface: dict[str, Any]) -> Spaces:
+    observation, action = map(rebuild, interface["spaces"])
+    coordinates = None if interface["coordinates"] is None else interface["coordinates"].numpy()
+    return Spaces(observation, action, View(*interface["view"]), coordinates)

@@ -1,0 +1,1 @@
+"""What a fixed policy earns, how sure that is, and the warnings. Private."""

@@ -1,0 +1,85 @@
+"""Exact values for the curves and the summary. They are computed beside the learner, not in it."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbwpg_torch.assessment.audit import contradiction
+from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.table.counts import Sample
+from nbwpg_torch.critics.table.critic import TableCritic
+from nbwpg_torch.envs.task import Task
+from nbwpg_torch.exact.evaluation import Values, evaluate
+from nbwpg_torch.exact.solver import Solution, solve
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.actor import NEGLIGIBLE, Policies
+from nbwpg_torch.policies.adapters import Joint
+from nbwpg_torch.rollouts.experience import Sampler
+
+
+class ExactValues:
+    def __init__(self, task: Task, sampler: Sampler, critic: Critic) -> None:
+        self._task, self._sampler, self._critic, self.model = task, sampler, critic, task.model
+        self._optimum: tuple[bytes, Solution] | None = None
+        self.complaint: str | None = None  # why an environment's own table is no longer believed
+        if task.make and not task.spaces.is_finite:
+            self.model = None  # only a table critic's counts could show that it is true
+
+    def audit(self) -> None:
+        """Drop env.unwrapped.P if the steps that the learner has seen contradict it."""
+        critic, published = self._critic, self._task.make and self.model
+        if published and isinstance(critic, TableCritic) and critic.counts.edges.size:
+            sample = Sample(critic.counts)
+            count = sample.frequency * sample.visits.flat[sample.pair]
+            self.complaint = contradiction(
+                published, sample.pair, sample.successor, count, sample.reward + sample.level
+            )
+            self.model = None if self.complaint else self.model
+
+    def log_probs(self, policies: Policies, at: Evaluation) -> Tensor:
+        """[B, S, A] log pi in every state. On vectors, the most likely action is judged."""
+        spaces = self._task.spaces
+        if spaces.is_finite:
+            return at.log_probs
+        assert spaces.states
+        act = policies.actor.acting(policies.theta[0])
+        pieces = np.array_split(np.arange(spaces.states.size), 1 + spaces.states.size // 1024)
+        logits = torch.from_numpy(np.concatenate([act(spaces.vectors(p)) for p in pieces]))
+        logits = Joint(spaces.actions.axes)(logits.double())
+        if self.model:
+            logits = logits.masked_fill(~torch.tensor(self.model.available), -torch.inf)
+        return torch.zeros_like(logits).scatter(-1, logits.argmax(-1, True), 1.0).log()[None]
+
+    def policy(self, log_probs: Tensor) -> Floats:
+        """[B, S, A] the probabilities that a run reports and is judged by."""
+        logits = log_probs.numpy()
+        if self.model:
+            logits = np.where(self.model.available[: logits.shape[1]], logits, -np.inf)
+        weights = np.exp(logits - logits.max(-1, keepdims=True))
+        weights[weights < NEGLIGIBLE] = 0.0
+        return weights / weights.sum(-1, keepdims=True)
+
+    def values(self, log_probs: Tensor) -> Values:
+        assert self.model
+        policy = self.policy(log_probs)
+        ending = self.model.available[policy.shape[1] :]  # a Gymnasium model's terminal state
+        return evaluate(self.model, np.hstack([policy, np.tile(ending, (len(policy), 1, 1))]))
+
+    def optimum(self) -> Solution:
+        """The best policy, among the actions that the masks have been seen to allow."""
+        assert self.model
+        masks = self._sampler.available[0] if self._task.make else self.model.available
+        if self._optimum is None or self._optimum[0] != masks.tobytes():
+            self._optimum = masks.tobytes(), solve(self.model.restricted(masks))
+        return self._optimum[1]
+
+    def best(self) -> dict[str, float | None] | None:
+        """The optimal gain and bias, as far as they are known."""
+        if self.model:
+            return {"gain": self.optimum().gain, "bias": self.optimum().bias}
+        problem = self._task.operations
+        return (
+            {"gain": -problem.optimal_cost, "bias": None}
+            if problem and problem.optimal_cost
+            else None
+        )

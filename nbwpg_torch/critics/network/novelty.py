@@ -1,0 +1,15 @@
+"""What the network critic rewards while the task's own rewards say nothing about its states."""
+
+import torch
+
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.normaliser import Normaliser
+from nbwpg_torch.rollouts.experience import Steps
+
+_ENDING = 200  # the worth of an ending that is still rare, in steps of novelty
+
+
+def novelty(steps: Steps, normaliser: Normaliser) -> Floats:
+    """[N] a reward for being far from the usual observations, and for finding an ending."""
+    distance = normaliser(torch.from_numpy(steps.observation)).square().mean(-1).numpy()
+    return distance + _ENDING * distance.mean() * steps.absorbed

@@ -1,0 +1,121 @@
+"""Choosing the network critic's regime from its experience.
+
+A regime decides what is rewarded, and how far ahead TD errors are summed. Such a trace mends errors
+in the values, but it also adds up the environment's noise.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.critics.regime import Regime
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.distributions import Axes, Distribution
+from nbwpg_torch.rollouts.experience import Steps
+from nbwpg_torch.stateful import Stateful
+
+_USUAL_TRACE = 0.9  # where the values' errors outweigh the noise
+_CORRELATIONS = (0.04, 0.1)  # at the first the trace is 0, and at the second it is the usual one
+# How many steps a trace reaches where pushes are real-valued. A poor gait can mix quickly, so even
+# the least is long.
+_REACH = (30, 50)
+_FEWEST_STEPS, _MOST_ROWS = 100, 4096  # for a test to say anything, and for it to be quick
+_ENOUGH_ENDINGS = 8  # one alone is too little to learn from
+_PATIENCE = 0.3  # the share of a run after which a reward for the action alone is taken as the task
+
+
+class Choice(NamedTuple):
+    regime: Regime
+    trace: float
+    noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
+
+
+class Regimes(Stateful):
+    """Keeps the evidence, and makes the choice."""
+
+    saved = ("correlation", "exploring", "is_body")
+
+    def __init__(self, distribution: Distribution) -> None:
+        self._distribution = distribution
+        self.correlation, self.exploring, self.is_body = _CORRELATIONS[1], True, False
+
+    def see_first(self, steps: Steps) -> None:
+        """The first actions are random, which shows best what they do."""
+        self.is_body = has_momentum(steps)
+
+    def see(self, steps: Steps, endings: int, progress: float) -> None:
+        """Once the rewards have said something, the search for novelty never returns."""
+        axes = self._distribution.axes
+        self.exploring = self.exploring and is_uninformed(steps, axes, endings, progress)
+
+    def see_errors(self, td_error: Floats, weight: float) -> None:
+        self.correlation += weight * (correlation(td_error) - self.correlation)
+
+    def choose(self, steps: Steps, mixing_time: float) -> Choice:
+        """Noise leaves successive TD errors uncorrelated, and errors in the values do not.
+
+        But the policy's own draws look like noise once the values are good, so a body is never
+        taken for noisy.
+        """
+        if self._distribution.amounts and has_momentum(steps):
+            # A shorter trace would be as short-sighted as a discount.
+            regime, trace = Regime.MOMENTUM, float(1 - 1 / np.clip(mixing_time / 10, *_REACH))
+        elif self.is_body:
+            regime, trace = Regime.MOMENTUM, _USUAL_TRACE
+        else:  # the trace moves smoothly between these two, and the nearer one gives the name
+            trace = float(np.interp(self.correlation, _CORRELATIONS, (0, _USUAL_TRACE)))
+            regime = Regime.NOISY if trace < _USUAL_TRACE / 2 else Regime.LOW_NOISE
+        noisy = max(1 - trace / _USUAL_TRACE, 0)
+        return Choice(Regime.NOVELTY if self.exploring else regime, trace, noisy)
+
+
+def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bool:
+    """Whether the rewards so far are constant, or a cost of the action alone."""
+    going = steps.take(~steps.absorbed).last(_MOST_ROWS)
+    if endings >= _ENOUGH_ENDINGS or len(going.reward) < 2 or not _persists(going):
+        return False
+    reward = going.reward - going.reward[0]
+    if not reward.any():
+        return True
+    if going.reward.max() > 0 or not going.available.all():  # a mask ties the action to the state
+        return False
+    choices, clipped = going.action[:, : len(axes)], going.action[:, len(axes) :].clip(-1, 1)
+    terms = [chosen[:, None] == np.unique(chosen)[:256] for chosen in choices.T]
+    if clipped.size:
+        terms += [np.ones((len(reward), 1)), clipped, abs(clipped), clipped**2]
+    basis = np.hstack(terms).astype(float)
+    residual = reward - basis @ np.linalg.lstsq(basis, reward)[0]
+    return progress < _PATIENCE and bool(residual.var() < 1e-4 * reward.var())
+
+
+def correlation(td_error: Floats) -> float:
+    """How far successive TD errors are correlated, beyond what chance would give."""
+    centred = (td_error - td_error.mean())[-50_000:]
+    centred /= max(np.linalg.norm(centred), 1e-300)
+    products = (centred[lag:] * centred[:-lag] for lag in range(1, 9))
+    return max(sum(part.sum() ** 2 - 2 * (part**2).sum() for part in products), 0.0) ** 0.5
+
+
+def has_momentum(steps: Steps) -> bool:
+    """Whether the actions push something that moves smoothly, as a body does. A season does not."""
+    first = np.flatnonzero(steps.follows[:-3] & steps.follows[1:-2] & steps.follows[2:-1])
+    change, push = steps.next_observation - steps.observation, np.diff(steps.action, axis=0)
+    if len(first) < _FEWEST_STEPS:
+        return False
+    before, now, after = (change[first + lag] for lag in range(3))
+    smooth = (_unit(before) * _unit(now)).sum(0) > 0.7
+    pushes = np.hstack([push[first], push[first + 1]])
+    pushed = abs(_unit(before - 2 * now + after).T @ _unit(pushes)).max(-1) > 0.3
+    return bool(smooth.mean() >= 0.25 and (smooth & pushed).any())
+
+
+def _persists(steps: Steps) -> bool:
+    """Whether an observation says anything of the next. If not, there is nowhere to go."""
+    now, then = (part - part.mean(0) for part in (steps.observation, steps.next_observation))
+    return bool(((now * then).sum(0) > 0.5 * (now**2).sum(0) + 1e-300).any())
+
+
+def _unit(columns: Floats) -> Floats:
+    """Centre and scale the columns, so that their products are correlations."""
+    centred = columns - columns.mean(0)
+    return centred / np.linalg.norm(centred, axis=0).clip(1e-300)

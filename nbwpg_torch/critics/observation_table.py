@@ -1,0 +1,152 @@
+"""A table for observations that are vectors, for as long as they keep repeating.
+
+Only a table values every action of a state with a standard error, which is what a test for ties
+needs. It also uses every past step. The policy sees the numbers either way.
+"""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.network.critic import NetworkCritic
+from nbwpg_torch.critics.regime import Regime
+from nbwpg_torch.critics.table.critic import TableCritic, TableEvaluation
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.actor import Choices, Policies
+from nbwpg_torch.rollouts.collector import Behaviour, Collector
+from nbwpg_torch.rollouts.experience import Steps
+from nbwpg_torch.rollouts.table import as_transitions, draw_in_turn
+
+_TRIAL = 0.2  # the share of a run within which the table may still give way to the network
+_HEADROOM = 4  # after that it may grow to this many times its limit, and ignores the rest
+
+
+class ObservationTable(TableCritic):
+    """A table with one state for each distinct observation."""
+
+    saved = (*TableCritic.saved, "observations", "available")
+    regime = Regime.OBSERVATION_TABLE
+
+    def __init__(self, observation_size: int, actions: int, widening: float, timed: bool) -> None:
+        super().__init__(np.ones((1, 0, actions), bool), widening, timed)
+        self.observations = np.zeros((0, observation_size))
+        self._index: dict[bytes, int] = {}
+
+    def find(self, observations: Floats) -> Integers:
+        """[N] the state of each observation, or -1 for one that has none."""
+        return np.array([self._index.get(key, -1) for key in _keys(observations)])
+
+    def admit(self, steps: Steps, most: int) -> bool:
+        """Make states of new observations. False if they do not all fit."""
+        seen = np.concatenate(
+            [steps.observation, steps.next_observation[~steps.follows & ~steps.absorbed]]
+        )
+        new = [key for key in dict.fromkeys(_keys(seen)) if key not in self._index]
+        room = max(most - len(self._index), 0)
+        self._index |= {key: len(self._index) + n for n, key in enumerate(new[:room])}
+        self.observations = np.frombuffer(bytearray().join(self._index)).reshape(-1, seen.shape[1])
+        self.grow(len(self._index))
+        return len(new) <= room
+
+    def count(self, steps: Steps) -> bool:
+        """Learn from the steps between known states. False if a state's mask has changed."""
+        state = self.find(steps.observation)
+        following = np.roll(state, -1)
+        following[~steps.follows] = self.find(steps.next_observation[~steps.follows])
+        steps = steps._replace(observation=state, next_observation=following)
+        steps = steps.take((state >= 0) & ((following >= 0) | steps.absorbed))
+        rows, actions = np.nonzero(~steps.available)
+        self.available[0, steps.observation[rows], actions] = False
+        steady = bool((self.available[0, steps.observation] == steps.available).all())
+        self.available[0, ~self.available[0].any(-1)] = True
+        if len(steps.reward):
+            self.learn(as_transitions(steps, len(self._index)))
+        return steady
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.grow(len(state["observations"]))
+        super().load_state_dict(state)
+        self._index = {key: index for index, key in enumerate(_keys(self.observations))}
+
+    def _scored(self, policies: Policies) -> tuple[Choices, Tensor]:
+        choices = Choices(torch.tensor(self.available), torch.tensor(self.observations))
+        with torch.no_grad():
+            return choices, policies.actor.log_probs(policies.theta, choices)
+
+
+class TableOrNetwork(Critic):
+    """The table while there are at most `most` observations, and otherwise the network."""
+
+    saved = ("network", "counting", "steps")
+
+    def __init__(
+        self,
+        sampler: Collector,
+        table: ObservationTable,
+        network: NetworkCritic,
+        most: int,
+        budget: int,
+        insist: bool,
+    ) -> None:
+        """With `insist`, too many observations are an error."""
+        self._sampler, self.table, self.network = sampler, table, network
+        self._most, self._budget, self._insist = most, budget, insist
+        self.counting, self.steps = most > 0, 0
+
+    def behaviour(self, policies: Policies) -> Behaviour:
+        if not (self.counting and self.steps):  # the first batch must suit either critic
+            return self.network.behaviour(policies)
+        known = self.table.behaviour(policies)[0]
+        table = np.pad(known, ((0, 0), (0, 1), (0, 0)), constant_values=1.0)  # for new observations
+
+        def act(observations: Floats, available: Flags, random: np.random.Generator) -> Any:
+            states = self.table.find(observations)
+            return draw_in_turn(table, self._sampler.turn, states, available, random)
+
+        return act
+
+    def rollout_length(self, budget: int) -> Integers:
+        if self.counting and self.steps:
+            return self.table.rollout_length(budget).max(-1)
+        return self.network.rollout_length(budget)
+
+    def learn(self, experience: Steps) -> None:
+        self.steps += len(experience.reward)
+        if self.counting:
+            on_trial = self._insist or self.steps - len(experience.reward) < _TRIAL * self._budget
+            fits = self.table.admit(experience, self._most * (1 if on_trial else _HEADROOM))
+            steady = (fits or not on_trial) and self.table.count(experience)
+            self.counting = steady or not on_trial
+        if self._insist and not self.counting:
+            raise InputError(
+                f"--critic table needs at most {self._most:,} distinct observations, each with one "
+                "action mask, and this environment has more. Leave it out."
+            )
+        if not self.counting:
+            self.network.learn(experience)
+
+    def evaluate(self, policies: Policies) -> Evaluation:
+        return (self.table if self.counting else self.network).evaluate(policies)
+
+    def adapt(self, at: Any) -> None:
+        (self.table if isinstance(at, TableEvaluation) else self.network).adapt(at)
+
+    def untried(self) -> int:
+        return self.table.untried() if self.counting else 0
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"table": self.table.state_dict() if self.counting else None}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        if self.counting:
+            self.table.load_state_dict(state["table"])
+
+
+def _keys(observations: Floats) -> list[bytes]:
+    rows = np.ascontiguousarray(observations + 0.0)  # -0.0 is 0.0
+    return rows.view(f"V{rows.shape[1] * 8}").ravel().tolist()

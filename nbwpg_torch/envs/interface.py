@@ -1,0 +1,102 @@
+"""What every kind of environment offers the collector: copies that step together."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.errors import EnvironmentFault
+from nbwpg_torch.mdp.model import Flags, Floats
+
+
+class Rules(NamedTuple):
+    """How the user wants an environment's steps to be read."""
+
+    on_terminal: str = "absorb"  # or restart, or truncate
+    duration_key: str | None = None
+
+
+class Step(NamedTuple):
+    """[L, ...] one step of every copy. Each field is always filled in."""
+
+    observation: Any  # where the copy is now, which after an ending is the next episode's start
+    final_observation: Any  # where the step itself led
+    reward: Floats
+    duration: Floats  # 1, unless the environment reports it
+    mask: Flags  # [L, A] the actions allowed at `observation`, of which a dead end has none
+    terminated: Flags
+    truncated: Flags
+
+
+class Envs(ABC):
+    """L copies of an environment. One whose episode ends begins the next by itself.
+
+    Observations are encoded by `spaces`. Arrays that have been handed out are never altered.
+    """
+
+    observation: Any  # [L, ...] where each copy now is
+    time_limit: int | None = None  # the steps after which the environment truncates an episode
+    resets_alone = True  # whether some copies can be reset while the others go on
+
+    def __init__(self, size: int, spaces: Spaces, rules: Rules) -> None:
+        self.size, self.spaces, self.rules = size, spaces, rules
+        self.mask = np.ones((size, spaces.action_count), bool)
+        # Some vector environments spend a whole step on a reset. A copy that is `waiting` for one
+        # has no valid observation yet, and its next step is no experience.
+        self.waiting = np.zeros(size, bool)
+        self._ones = np.ones(size)
+
+    @abstractmethod
+    def reset(self, which: Flags, seed: int | None = None) -> None:
+        """Begin new episodes in those copies. Copy k gets the seed `seed + k`."""
+
+    @abstractmethod
+    def step(self, actions: Any) -> Step:
+        """Take one of the environment's own actions in each copy."""
+
+    @abstractmethod
+    def close(self) -> None:
+        """Release whatever was opened for these copies."""
+
+    def state_dict(self) -> dict[str, Any]:
+        """All that is needed to carry on later. It is empty if the copies cannot be stored."""
+        return {}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        raise NotImplementedError
+
+    def place(self, copies: Any, observations: Any, masks: Any = None) -> None:
+        """Record that those `copies` are at these encoded observations, and with these masks."""
+        if len(copies) == self.size:
+            self.observation = observations
+        else:
+            self.observation = self.observation.copy()
+            self.observation[copies] = observations
+        if masks is not None:
+            self.mask = self.mask.copy()
+            self.mask[copies] = masks
+
+    def _encode_step(self, observations: Sequence[Any], terminated: Flags, truncated: Flags) -> Any:
+        """[L, ...] the observations that a step led to."""
+        try:
+            return self.spaces.observe(observations)
+        except EnvironmentFault:
+            each = zip(observations, terminated, truncated, self.observation, strict=True)
+            return np.array([self._encode_one(*parts) for parts in each])
+
+    def _encode_one(self, observation: Any, terminated: bool, truncated: bool, before: Any) -> Any:
+        """Nothing follows a termination, so `before` replaces an invalid observation there."""
+        try:
+            return self.spaces.encode(observation)
+        except EnvironmentFault as fault:
+            if terminated and self.rules.on_terminal != "truncate":
+                return before
+            if not (terminated or truncated):
+                raise
+            raise EnvironmentFault(
+                f"{fault} It is the last observation of an episode that a time limit cut short. "
+                "The task goes on from there, so it must be valid. Widen the observation space to "
+                "hold it or, if the task really ends there, report terminated and not truncated."
+            ) from None

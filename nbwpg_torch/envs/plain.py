@@ -1,0 +1,111 @@
+"""Copies of an ordinary gymnasium.Env. A SyncVectorEnv would cost several times more a step."""
+
+from collections.abc import Callable
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from nbwpg_torch.envs import calls
+from nbwpg_torch.envs.interface import Envs, Rules, Step
+from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.envs.spaces.masks import key_kind, mask_method
+from nbwpg_torch.mdp.model import Flags
+
+
+class PlainEnvs(Envs):
+    def __init__(
+        self, envs: list[gymnasium.Env], spaces: Spaces, rules: Rules, release: calls.Release
+    ) -> None:
+        super().__init__(len(envs), spaces, rules)
+        self.envs, self._release, self.time_limit = envs, release, time_limit_of(envs[0])
+        self._steps = [env.step for env in envs]
+        self._methods = [mask_method(env) for env in envs]
+        # Looking for masks in every copy is slow, so it waits for some sign of one.
+        self._masked = isinstance(spaces.observation, gymnasium.spaces.Dict) or any(self._methods)
+
+    def reset(self, which: Flags, seed: int | None = None) -> None:
+        copies = np.flatnonzero(which).tolist()
+        seeds = [None if seed is None else seed + copy for copy in copies]
+        starts = [calls.reset(self.envs[c], seed=s) for c, s in zip(copies, seeds, strict=True)]
+        observations, infos = zip(*starts, strict=True)
+        masks = self._masks(copies, observations, infos, self.spaces.masks.required)
+        self.place(copies, self.spaces.observe(observations), masks)
+
+    def step(self, actions: Any) -> Step:
+        if getattr(actions, "ndim", 0) == 1 and self.spaces.actions.is_finite:
+            actions = actions.tolist()  # Python's own integers are quicker
+        try:
+            outcomes = [step(action) for step, action in zip(self._steps, actions, strict=True)]
+        except Exception as error:
+            raise calls.failure("step", error) from error
+        calls.check_outcome(outcomes[0])
+        observations, rewards, stops, limits, infos = zip(*outcomes, strict=True)
+        reward, duration, key = calls.rewards_of(rewards), self._ones, self.rules.duration_key
+        if key is not None:
+            duration = np.array([calls.duration_of(info, key) for info in infos])
+        terminated, truncated = calls.flags_of(stops), calls.flags_of(limits)
+        final = self.observation = self._encode_step(observations, terminated, truncated)
+        ended, copies = terminated | truncated, list(range(self.size))
+        if any_ended := ended.any():  # no action follows there, so those masks are not read
+            copies = np.flatnonzero(~ended).tolist()
+            observations, infos = ([part[c] for c in copies] for part in (observations, infos))
+        if masks := self._masks(copies, observations, infos, self.spaces.masks.available):
+            self.place(copies, final[copies], masks)
+        if any_ended:
+            self.reset(ended)
+        return Step(self.observation, final, reward, duration, self.mask, terminated, truncated)
+
+    def reset_alone(self) -> tuple[Any, Flags]:
+        """`reset` for a single copy, without arrays. It gives the observation and the mask."""
+        observation, info = calls.reset(self.envs[0])
+        mask = self.spaces.masks.required(observation, info, self._own_mask(0))
+        return self.spaces.encode(observation), mask
+
+    def step_alone(self, action: Any, before: Any) -> tuple[Any, ...]:
+        """`step` for a single copy at `before`, without arrays. It gives the fields of a Step."""
+        try:
+            outcome = self._steps[0](action)
+        except Exception as error:
+            raise calls.failure("step", error) from error
+        calls.check_outcome(outcome)
+        (observation, reward, terminated, truncated, info), key = outcome, self.rules.duration_key
+        reward = calls.reward_of(reward)
+        duration = 1.0 if key is None else calls.duration_of(info, key)
+        if terminated is not False or truncated is not False:
+            terminated, truncated = calls.flag_of(terminated), calls.flag_of(truncated)
+        now = final = self._encode_one(observation, terminated, truncated, before)
+        if terminated or truncated:
+            now, mask = self.reset_alone()
+        else:
+            mask = self.spaces.masks.available(observation, info, self._own_mask(0))
+        return now, final, reward, duration, mask, terminated, truncated
+
+    def close(self) -> None:
+        for env in self.envs:
+            self._release(env)
+
+    def _masks(
+        self, copies: list[int], observations: Any, infos: Any, read: Callable[..., Flags]
+    ) -> list[Flags] | None:
+        if not self._masked and any(infos):
+            self._masked = any(map(key_kind, set().union(*filter(None, infos))))
+        if not self._masked:
+            return None
+        return list(map(read, observations, infos, map(self._own_mask, copies)))
+
+    def _own_mask(self, copy: int) -> Any:
+        method = self._methods[copy]
+        try:
+            return method and method()
+        except Exception as error:
+            raise calls.failure("action_masks", error) from error
+
+
+def time_limit_of(env: Any) -> int | None:
+    layer = env
+    while isinstance(layer, gymnasium.Wrapper):
+        if isinstance(layer, gymnasium.wrappers.TimeLimit):
+            return int(layer._max_episode_steps)
+        layer = layer.env
+    return env.spec and env.spec.max_episode_steps

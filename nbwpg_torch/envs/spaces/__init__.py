@@ -1,0 +1,1 @@
+"""Observations, actions and masks, as Gymnasium has them and as the learner does. Private."""

@@ -1,0 +1,161 @@
+"""From whatever the user called the environment to the things that a run needs."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+from typing import Any, Literal
+
+from gymnasium.spaces import Discrete
+from gymnasium.vector import VectorEnv
+
+from nbwpg_torch.envs.interface import Envs, Rules
+from nbwpg_torch.envs.maker import Maker, by_name, may_lend
+from nbwpg_torch.envs.plain import PlainEnvs
+from nbwpg_torch.envs.published import read_model
+from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.envs.vector import VectorEnvs
+from nbwpg_torch.errors import InputError, flag
+from nbwpg_torch.files.models import is_model_file, read_mdp
+from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.problems import catalogue
+from nbwpg_torch.problems.models import model_of
+from nbwpg_torch.problems.operations import OPERATIONS, Operations
+from nbwpg_torch.problems.simulation import DURATION, ModelSimulation, OperationsSimulation
+
+
+@dataclass(frozen=True, kw_only=True)
+class Source:
+    """Which problem."""
+
+    env: str | None = None
+    """A built-in problem (see `nbwpg envs`), a .csv or .npz file, a Gymnasium id, or
+    file.py:Name."""
+    env_kwargs: dict[str, Any] | None = None
+    """Arguments of the environment or the built-in problem, as in lead=4 demand=poisson."""
+    on_terminal: Literal["absorb", "restart", "truncate"] = "absorb"
+    """What termination means: a state that pays nothing for ever, a new start, or a time limit."""
+    duration_key: str | None = None
+    """The key of info that holds the time that a step took. The gain is then for each unit of
+    time."""
+    start: str | None = None
+    """The name of the first state, for a built-in problem or a file."""
+    layout: Literal["ass", "sas"] | None = None
+    """The order of the axes in a .npz file whose shapes do not settle it."""
+    encoding: str | None = None
+    """A table's code page, if it is not Unicode or Windows-1252."""
+
+
+@dataclass(frozen=True)
+class Task:
+    name: str
+    spaces: Spaces
+    model: MDP | None = None  # it serves simulation and exact values, but never learning
+    problem: catalogue.Problem | None = None
+    make: Maker | None = None  # without one, the model or the operations problem is simulated
+    operations: Operations | None = None
+    rules: Rules = Rules()  # noqa: RUF009
+    has_view: bool = False  # whether it has been decided how the policy sees the spaces
+
+    @property
+    def is_cost(self) -> bool:
+        return bool(self.operations or (self.model and self.model.is_cost))
+
+    @property
+    def is_model(self) -> bool:
+        """Whether rollouts come from simulating `model`."""
+        return not self.make and not self.operations
+
+    def seen_as(self, view: View) -> "Task":
+        return replace(self, spaces=self.spaces.seen_as(view), has_view=True)
+
+    def open(self, copies: int) -> Envs:
+        """That many copies, if it is up to us. A user's vector environment has its own number."""
+        spaces, rules, make = self.spaces, self.rules, self.make
+        if self.operations:
+            simulation: VectorEnv = OperationsSimulation(self.operations, copies)
+        elif make is None:
+            simulation = ModelSimulation(self.require_model("Simulation"), copies)
+        elif isinstance((envs := make.several(copies))[0], VectorEnv):
+            return VectorEnvs(envs[0], spaces, rules, make.release)
+        else:
+            return PlainEnvs(envs, spaces, rules, make.release)
+        return VectorEnvs(simulation, spaces, rules, VectorEnv.close)
+
+    def names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
+        """The names of the states and of the actions, on a finite problem."""
+        assert self.spaces.states
+        if self.model:
+            return self.model.states[: self.spaces.states.size], self.model.actions
+        return self.spaces.states.names(), self.spaces.actions.choices.names()
+
+    def require_model(self, purpose: str) -> MDP:
+        if self.operations:
+            return model_of(self.operations)
+        if self.model is None:
+            raise InputError(
+                f"{purpose} needs the transition table, and {self.name} offers none: it must be "
+                "finite, with env.unwrapped.P[state][action] a list of (probability, next state, "
+                "reward, terminated), under no wrapper that could change it. "
+                "`nbwpg train` learns without one."
+            )
+        return self.model
+
+
+def open_task(source: Source, env: Any = None) -> Task:
+    """`env` is an MDP or a function that makes an environment. Without it, read `source.env`."""
+    name, problem, arguments = source.env or "", None, source.env_kwargs or {}
+    named = env is None
+    if env is None:
+        if not name:
+            raise InputError("Name a problem with --env, for example --env B1. See `nbwpg envs`.")
+        if problem := catalogue.find(name):
+            name, env, arguments = problem.name, _build(problem.build, name, arguments), {}
+        elif name.lower() in OPERATIONS:
+            name, env = name.lower(), _build(OPERATIONS[name.lower()][0], name, arguments)
+            _refuse_unused(source, name, "start", "duration_key")
+            example = OperationsSimulation(env)
+            spaces = Spaces(example.single_observation_space, example.single_action_space)
+            return Task(name, spaces, operations=env)
+        elif is_model_file(name) or (Path(name).is_file() and not name.endswith(".py")):
+            env = read_mdp(Path(name).expanduser(), layout=source.layout, encoding=source.encoding)
+        else:
+            env = partial(by_name, name)
+    if isinstance(env, MDP):
+        _refuse_unused(source, name or "an MDP", "duration_key", *["env_kwargs"] * bool(arguments))
+        model = env if source.start is None else env.starting_at(source.start)
+        spaces = Spaces(Discrete(model.shape[0]), Discrete(model.shape[1]), None, model.coordinates)
+        rules = Rules(duration_key=None if model.duration is None else DURATION)
+        return Task(name or "MDP", spaces, model, problem, rules=rules)
+    if not callable(env):
+        raise InputError(
+            "env must be a name, a path, an MDP, or a function that makes a gymnasium.Env, such "
+            f"as `lambda: gymnasium.make(...)`. It is a {type(env).__name__}."
+        )
+    if source.start is not None:
+        raise InputError("--start is for built-in problems and files; reset() starts this one.")
+    make = Maker(partial(env, **arguments), may_lend(name if named else env))
+    rules = Rules(source.on_terminal, source.duration_key)
+    with make.example() as example:
+        name = name or type(example.unwrapped).__name__
+        if isinstance(example, VectorEnv):
+            spaces = Spaces(example.single_observation_space, example.single_action_space)
+            return Task(name, spaces, make=make, rules=rules)
+        spaces = Spaces(example.observation_space, example.action_space)
+        return Task(name, spaces, read_model(example, spaces, rules), make=make, rules=rules)
+
+
+def _build(build: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Any:
+    known = inspect.signature(build).parameters
+    if unknown := [key for key in arguments if key not in known]:
+        raise InputError(
+            f"{name} has no argument {unknown[0]!r}. It takes {', '.join(known) or 'none'}."
+        )
+    return build(**arguments)
+
+
+def _refuse_unused(source: Source, name: str, *settings: str) -> None:
+    for setting in settings:
+        if getattr(source, setting) is not None:
+            raise InputError(f"{flag(setting)} has no effect on {name}. Leave it out.")

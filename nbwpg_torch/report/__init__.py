@@ -1,0 +1,1 @@
+"""The page that shows a run, its pictures and its wording. Private."""

@@ -1,0 +1,46 @@
+"""A report's learning curves."""
+
+from typing import Any
+
+import numpy as np
+
+from nbwpg_torch.report.picture import drawing, png
+from nbwpg_torch.report.wording import Wording
+
+Curves = dict[str, list[tuple[int, float]]]
+_RETURN = "rollouts/episode_return"
+
+
+def learning_curves(curves: Curves, optimum: Any, words: Wording, horizontal: str) -> bytes:
+    with drawing(10, 3.3) as figure:
+        panels = figure.subplots(1, 2 + (_RETURN in curves))
+        for axes, quantity in zip(panels, ("gain", "bias"), strict=False):
+            lines = {kind: curves.get(f"{quantity}/{kind}") for kind in ("estimated", "exact")}
+            best = optimum and words.value(optimum[quantity])
+            _draw(axes, {k: v for k, v in lines.items() if v}, words, best)
+            axes.set(title=words.name(quantity), xlabel=horizontal)
+            axes.legend(frameon=False)
+        if _RETURN in curves:
+            _draw(panels[-1], {"": curves[_RETURN]}, Wording(False), None)
+            panels[-1].set(title="return of an episode", xlabel=horizontal)
+        return png(figure)
+
+
+def _draw(axes: Any, lines: Curves, words: Wording, best: float | None) -> None:
+    from matplotlib.ticker import EngFormatter
+
+    shown = [] if best is None else [best]
+    for label, points in lines.items():
+        steps, values = np.transpose(points)
+        values = words.value(values)
+        axes.plot(steps, values, label=label, marker="." if len(steps) < 10 else None)
+        shown += values[len(values) // 4 :].tolist()
+    if best is not None:
+        axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimum")
+    # The first policies can be so poor that they would flatten the rest.
+    finite = np.array(shown)[np.isfinite(shown)]
+    if finite.size and (reach := 1.5 * np.ptp(finite)) > 1e-6 * abs(finite).max():
+        low, high = axes.get_ylim()
+        axes.set_ylim(max(low, finite.min() - reach), min(high, finite.max() + reach))
+    axes.xaxis.set_major_formatter(EngFormatter(sep=""))
+    axes.ticklabel_format(axis="y", useOffset=False)

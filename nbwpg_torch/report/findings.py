@@ -1,0 +1,102 @@
+"""What a report can say of a stored run."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.envs.task import Task
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.exact.discounting import discounted_solution
+from nbwpg_torch.exact.solver import optimal_series, solution_of, solve
+from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.problems.models import model_of
+from nbwpg_torch.report.decisions import Decisions, decisions_of, likeliest_actions
+from nbwpg_torch.store import storage
+from nbwpg_torch.store.events import read_events
+from nbwpg_torch.store.folder import FROM_PYTHON, SUMMARY, Folder
+from nbwpg_torch.store.loading import agent_of
+
+DISCOUNTS = (0.9, 0.99, 0.999)
+_MOST_STATES = 60_000  # of a simulator's model, which then solves in seconds
+Values = dict[str, Any]  # the gain and the bias
+
+
+class Findings(NamedTuple):
+    name: str
+    is_cost: bool
+    summary: dict[str, Any]  # with None for whatever is not known
+    curves: dict[str, list[tuple[int, float]]]
+    decisions: Decisions | None
+    discounted: dict[float, Values]  # of each discount's optimal policy, where a model is known
+    settings: dict[str, Any]
+
+
+def findings_of(folder: Folder) -> Findings:
+    checkpoint, curves = folder.checkpoint("Resume the run first."), read_events(folder.path)
+    keys = "estimate", "interval", "exact", "optimum", "ties", "gain_tolerance", "tie_tolerance"
+    summary: dict[str, Any] = dict.fromkeys(keys) | {
+        "env_steps": checkpoint["trainer"]["env_steps"]
+    }
+    if (folder.path / SUMMARY).exists():
+        summary |= storage.read_json(folder.path / SUMMARY, "Resume the run to write it again.")
+    else:
+        summary["warnings"] = ["This run has not finished. This page shows its last checkpoint."]
+        if "gain/estimated" in curves:
+            summary["estimate"] = {
+                key: curves[f"{key}/estimated"][-1][1] for key in ("gain", "bias")
+            }
+
+    # A simulator's model is known without running any code of the user's.
+    config, known = folder.config, "gain/optimal" in curves or summary.get("is_cost")
+    task = folder.task() if checkpoint["interface"]["names"] or (known and config.env) else None
+    discounted = {}
+    if task and (model := _model(task, checkpoint)):
+        optimal = optimal_series(model)
+        summary["optimum"] = _values(solution_of(optimal))
+        discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}
+        summary["exact"] = summary["exact"] or _exact(task, folder)
+    return Findings(
+        summary.get("env") or config.env or "A run",
+        bool(task and task.is_cost),
+        summary,
+        curves,
+        _decisions(folder, checkpoint, summary),
+        discounted,
+        folder.record["config"],
+    )
+
+
+def _model(task: Task, checkpoint: dict[str, Any]) -> MDP | None:
+    if task.operations:
+        with suppress(InputError):
+            return model_of(task.operations, most=_MOST_STATES)
+    masks = checkpoint["interface"]["available"]
+    return task.model.restricted(masks.numpy()) if task.model and masks is not None else task.model
+
+
+def _exact(task: Task, folder: Folder) -> Values | None:
+    """The values of the most likely action on a simulator, if it reaches few enough states."""
+    if not task.operations or folder.config.policy == FROM_PYTHON:
+        return None
+    policy = agent_of(folder).on_states
+    with suppress(InputError):
+        return _values(solve(model_of(task.operations, policy, 2 * _MOST_STATES)))
+    return None
+
+
+def _decisions(
+    folder: Folder, checkpoint: dict[str, Any], summary: dict[str, Any]
+) -> Decisions | None:
+    if checkpoint["likeliest"] is not None:
+        return decisions_of(checkpoint, checkpoint["likeliest"].numpy())
+    if summary.get("policy") and checkpoint["interface"]["view"][0] == "index":
+        chances = [list(row.values()) for row in summary["policy"].values()]
+        return decisions_of(checkpoint, np.argmax(chances, -1)[:, None])
+    if folder.config.policy == FROM_PYTHON or not checkpoint["trainer"]["iteration"]:
+        return None
+    return decisions_of(checkpoint, likeliest_actions(checkpoint, agent_of(folder)))
+
+
+def _values(solution: Any) -> Values:
+    return {"gain": solution.gain, "bias": solution.bias}

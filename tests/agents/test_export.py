@@ -1,0 +1,89 @@
+"""An exported policy acts as `act` does, with nothing of this package."""
+
+import csv
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete, Tuple
+from support import Scripted, spawn
+from torch import nn
+from written import Tank
+
+from nbwpg_torch import MDP, InputError, load_policy, train
+from nbwpg_torch.envs.spaces.enumeration import leaves
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+ALONE = """
+import sys, torch
+sys.modules["nbwpg_torch"] = None
+policy = torch.export.load("policy.pt2").module()
+print(policy(torch.tensor([[0.6, -0.8, 3.0]])).item())
+"""
+
+
+def test_a_network_loads_where_the_package_cannot(nbwpg):
+    act = train("Pendulum-v1", steps=2_000, run_dir="run").act
+    assert nbwpg("export", "run", "--out", "policy.pt2").status == 0
+    assert float(spawn("-c", ALONE).communicate()[0]) == pytest.approx(
+        act([0.6, -0.8, 3])[0], abs=1e-6
+    )
+    assert "already exists" in nbwpg("export", "run", "--out", "policy.pt2").err
+    assert "Use a .pt2 file" in nbwpg("export", "run", "--out", "policy.csv").err
+
+
+@pytest.mark.parametrize(
+    ("observations", "actions"),
+    [
+        (
+            Box(100, 900, (2, 2)),
+            Box(np.array([-3, 5, -np.inf]), np.array([7, np.inf, np.inf]), dtype=float),
+        ),
+        (Box(-1, 1, (3,), float), Box(0, 500, (2,), "int32")),
+        (MultiDiscrete([1000] * 3, start=[-5, 0, 7]), MultiDiscrete([30] * 3, start=[1, 2, 3])),
+        (MultiDiscrete([3, 4], start=[-1, 2]), Tuple([Discrete(2), Discrete(3, start=5)])),
+        (Discrete(7, start=3), Box(-1, 1, (1,))),
+        (Dict(a=Box(0, 1, (2,)), b=Discrete(3)), Discrete(5, start=-2)),
+    ],
+    ids=lambda space: str(space)[:20],
+)
+def test_it_works_in_the_environment_s_own_units(observations, actions):
+    observations.seed(0)
+    seen, random = [observations.sample() for _ in range(40)], np.random.default_rng(0)
+
+    def make():
+        return Scripted(
+            lambda t, *_: (seen[t % 40], random.normal(), False), observations, actions, seen[0]
+        )
+
+    train(make, steps=600, run_dir="run")
+    (agent := load_policy("run")).export("policy.pt2")
+    batch = [leaves(observations, one) for one in seen] if observations.shape is None else seen
+    found = torch.export.load("policy.pt2").module()(torch.tensor(np.array(batch))).numpy()
+    expected = np.array([agent.act(one) for one in seen])
+    assert len(np.unique(expected, axis=0)) > 1
+    assert found.dtype == expected.dtype
+    np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
+
+
+def test_a_mask_is_a_second_input_and_a_user_s_module_exports_too():
+    train(lambda: Tank(vector=True), policy=nn.Linear(1, 3), steps=2_000, run_dir="run")
+    (agent := load_policy("run", nn.Linear(1, 3))).export("policy.pt2")
+    masks = torch.tensor([[1, 0, 1], [0, 1, 1], [0, 0, 1]])
+    found = torch.export.load("policy.pt2").module()(torch.ones(3, 1), masks)
+    assert found.tolist() == [agent.act([1.0], {"action_mask": mask.numpy()}) for mask in masks]
+
+
+def test_a_table_has_the_user_s_names_and_runs_no_formula():
+    outcomes = [(s, a, (s + 1) % 3, 1, a == s % 2) for s in range(3) for a in range(2)]
+    train(
+        MDP.from_outcomes(outcomes, 0, ["-3", "süd, low", "=1+1"], ["wait", "go"]),
+        steps=1_000,
+        run_dir="run",
+    )
+    load_policy("run").export("policy.csv")
+    rows = list(csv.reader(Path("policy.csv").read_text("utf-8-sig").splitlines()))
+    assert rows == [["state", "action"], ["-3", "wait"], ["süd, low", "go"], ["'=1+1", "wait"]]
+    with pytest.raises(InputError, match=r"must end in \.csv or \.pt2"):
+        load_policy("run").export("policy.onnx")

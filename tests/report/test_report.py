@@ -1,0 +1,112 @@
+import re
+import shutil
+from html.parser import HTMLParser
+from pathlib import Path
+
+import numpy as np
+import pytest
+from support import ROOT
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+from torch import nn
+from written import Tank
+
+from nbwpg_torch import MDP, train
+from nbwpg_torch.problems.catalogue import queue
+from nbwpg_torch.report import picture
+from nbwpg_torch.report.decisions import Variables
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+
+
+class Page(HTMLParser):
+    def __init__(self, nbwpg):
+        super().__init__()
+        assert nbwpg("report", "run").status == 0
+        self.tags, self.texts, self.markup = [], [], Path("run/report.html").read_text("utf-8")
+        self.feed(self.markup)
+        assert not re.search(r"""(src|href)=(?!"data:)|url\(|@import""", self.markup)
+
+    def handle_starttag(self, tag, attributes):
+        self.tags.append(tag)
+
+    def handle_data(self, text):
+        self.texts += [text] * bool(text.strip())
+
+    def after(self, text, count):
+        first = self.texts.index(text) + 1
+        return self.texts[first : first + count]
+
+
+def test_a_model_s_report_has_the_optimum_and_what_each_discount_loses(nbwpg):
+    assert "report run" in nbwpg("train", "--env", "lure", "--run-dir", "run").out
+    page = Page(nbwpg)
+    assert page.after("gain", 4)[2:] == ["1", "1"]
+    assert page.after("0.99", 3) == ["0.9801", "5.98995", "0.0199 (2%) in gain"]
+    assert page.after("0.999", 3) == ["1", "0", "nothing"]
+    assert page.after("share of visits", 3) == ["0", "0", "100.0%"]
+    assert page.after("--steps", 1) == ["200000"]
+
+
+@pytest.mark.parametrize("count", [3, 12])
+def test_names_stay_text(nbwpg, count):
+    states = (
+        ["<script>alert(1)</script>", "$x$", "a&amp;b"]
+        if count == 3
+        else [f"({n}, $\\x$<b>)" for n in range(count)]
+    )
+    actions = ["</td><img>", "$\\broken{$"]
+    outcomes = [(s, a, (s + 1) % count, 1, a == s % 2) for s in range(count) for a in range(2)]
+    train(MDP.from_outcomes(outcomes, 0, states, actions), steps=2_000, run_dir="run")
+    page = Page(nbwpg)
+    assert {*states, *actions} <= set(page.texts)
+    assert not {"script", "b"} & set(page.tags)
+    assert page.tags.count("img") == 1 + (count > 3)
+
+
+def test_a_long_table_of_names_shows_the_commonest_states_and_folds_the_rest(nbwpg):
+    states = [f"stage {n}" for n in range(50)]
+    outcomes = [(s, 0, s + 1 if s < 49 else 30, 1, 0) for s in range(50)]
+    train(MDP.from_outcomes(outcomes, 0, states, ["go"]), steps=20_000, run_dir="run")
+    shown, folded = Page(nbwpg).markup.split("<details>")
+    assert re.findall(r"stage \d+", shown) == states[30:]
+    assert re.findall(r"stage \d+", folded) == states
+
+
+def test_a_simulator_s_report_speaks_of_cost_and_tensorboard_has_its_picture(nbwpg):
+    train("lost-sales", steps=12_000, run_dir="run")
+    page = Page(nbwpg)
+    _, _, exact, best = page.after("average cost", 4)
+    assert float(best) == pytest.approx(4.3953, abs=1e-4)
+    assert float(best) < float(exact) < 3 * float(best)
+    assert page.tags.count("img") == 2
+    assert EventAccumulator("run").Reload().Images("policy")[0].encoded_image_string[1:4] == b"PNG"
+
+
+def test_a_run_made_in_python_is_shown_without_its_code(nbwpg):
+    train(lambda: Tank(vector=True), policy=nn.Linear(1, 3), steps=2_000, run_dir="run")
+    assert "action" in Page(nbwpg).texts
+
+
+@pytest.mark.parametrize(
+    "run", sorted(ROOT.glob("tests/stored/*/run-*")), ids=lambda path: path.name
+)
+def test_every_stored_run_has_a_report(nbwpg, run):
+    shutil.copytree(run, "run")
+    page = Page(nbwpg)
+    assert "The policy" in page.texts
+    assert any("has not finished" in text for text in page.texts)
+
+
+def test_a_report_does_not_grow_with_the_states(nbwpg):
+    train(queue(4_999), steps=3, run_dir="run")
+    assert len(Page(nbwpg).markup) < 200_000
+
+
+@pytest.mark.parametrize(
+    ("rule", "expected"), [(lambda x: x[3] > 0, [3]), (lambda x: x[1] * x[4] > 0, [1, 4])]
+)
+def test_the_axes_are_the_variables_that_decide_the_action(rule, expected):
+    values = np.random.default_rng(0).uniform(-1, 1, (5_000, 6))
+    states = Variables(list("abcdef"), values, [None] * 6)
+    axes = picture._telling(states, np.ones(5_000), 1.0 * rule(values.T), is_text=False)
+    assert [axis.variable for axis in axes] == expected
