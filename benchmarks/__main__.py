@@ -8,13 +8,22 @@ import tyro
 
 from benchmarks import priority
 from benchmarks.harness import Bench
-from benchmarks.learning import control, critics, finite, operations, peers, third_party
+from benchmarks.learning import (
+    calibration,
+    control,
+    critics,
+    finite,
+    operations,
+    peers,
+    third_party,
+)
 from benchmarks.timing import solver, speed
 
 SECTIONS = {
     "headline": operations.headline,
     "operations": operations.operations,
     "long": operations.long_runs,
+    "calibration": calibration.calibration,
     "discounting": peers.discounting,
     "peers": peers.peers,
     "control": control.control,

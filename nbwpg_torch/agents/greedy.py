@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from nbwpg_torch.agents.interface import spaces_of
+from nbwpg_torch.assessment.playing import likeliest_in_table
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.modules import Softmax
@@ -22,25 +23,28 @@ class GreedyPolicy:
         masks, self._like = interface["available"], next(module.parameters())
         self._masks = None if masks is None else masks.numpy()  # [S, A] on a finite problem
         self.needs_mask: bool = interface["masked"] and masks is None
+        self.known = interface[
+            "known"
+        ]  # the fields of a `Known`, unless an older format lacks them
         self._distribution = distribution_of(self.spaces.actions)
 
-    @torch.no_grad()
     def choose(self, seen: Any, available: Flags) -> Any:
         """[N, ...] the most likely actions, as rows for `ActionSpace.decode`."""
-        spaces = self.spaces
-        if spaces.is_finite and type(self.trained) is Softmax:  # it needs no one-hot rows
-            outputs = self.trained.logits[torch.from_numpy(seen)]
-        else:
-            inputs = spaces.vectors(seen) if spaces.is_finite else seen
-            outputs = self.trained(torch.from_numpy(inputs).to(self._like))
-        if spaces.is_finite and self._masks is not None:
+        if self.spaces.is_finite and self._masks is not None:
             known = available & self._masks[seen]
             available = np.where(known.any(-1, keepdims=True), known, available)
-        return self._distribution.likeliest(outputs.cpu().double().numpy(), available)
+        return self._distribution.likeliest(self._outputs(seen), available)
 
     def behaviour(self, seen: Any, available: Flags, _: np.random.Generator) -> tuple[Any, Floats]:
         """`choose`, in the form that a collector calls."""
         return self.choose(seen, available), np.zeros(len(seen))
+
+    def for_sampler(self) -> Any:
+        """The same for `open_sampler`'s sampler, which on a finite problem takes a table."""
+        if not self.spaces.is_finite:
+            return self.behaviour
+        logits = np.concatenate([self._outputs(states) for states in self._every_state()])
+        return likeliest_in_table(logits[None], self._masks[None])  # type: ignore[index]
 
     def on_states(self, states: Any) -> Any:
         """[N, components] the actions for a simulator's own states, where there are no masks."""
@@ -52,9 +56,7 @@ class GreedyPolicy:
     def everywhere(self) -> Any:
         """[S, ...] what `choose` gives in every state, where the states are finite."""
         spaces, chosen = self.spaces, []
-        assert spaces.states
-        every = np.arange(spaces.states.size)
-        for states in np.array_split(every, 1 + len(every) // _CHUNK):
+        for states in self._every_state():
             available = np.ones((len(states), spaces.action_count), bool)
             available = available if self._masks is None else self._masks[states]
             seen = states if spaces.is_finite else spaces.vectors(states)
@@ -64,3 +66,16 @@ class GreedyPolicy:
     def table(self) -> Integers:
         """[S] the index of the most likely action in every state of a finite problem."""
         return np.ravel_multi_index(tuple(self.everywhere().T), self.spaces.actions.axes)
+
+    def _every_state(self) -> list[Integers]:
+        assert self.spaces.states
+        return np.array_split(
+            np.arange(self.spaces.states.size), 1 + self.spaces.states.size // _CHUNK
+        )
+
+    @torch.no_grad()
+    def _outputs(self, seen: Any) -> Floats:
+        if self.spaces.is_finite and type(self.trained) is Softmax:  # it needs no one-hot rows
+            return self.trained.logits[torch.from_numpy(seen)].cpu().double().numpy()
+        inputs = self.spaces.vectors(seen) if self.spaces.is_finite else seen
+        return self.trained(torch.from_numpy(inputs).to(self._like)).cpu().double().numpy()

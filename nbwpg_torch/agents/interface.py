@@ -23,6 +23,8 @@ def interface_of(trainer: Trainer) -> dict[str, Any]:
         "labels": task.operations.labels if task.operations else None,
         "masked": spaces.masks.seen,
         "mask_optional": spaces.masks.optional,
+        "mask_warnings": [spaces.masks.doubt, spaces.masks.lookalike],
+        "known": list(trainer.known()),
         "available": None if available is None else torch.tensor(available),
     }
 

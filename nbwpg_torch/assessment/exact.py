@@ -45,10 +45,14 @@ class ExactValues:
         act = policies.actor.acting(policies.theta[0])
         pieces = np.array_split(np.arange(spaces.states.size), 1 + spaces.states.size // 1024)
         logits = torch.from_numpy(np.concatenate([act(spaces.vectors(p)) for p in pieces]))
-        logits = Joint(spaces.actions.axes)(logits.double())
+        return self.likeliest(Joint(spaces.actions.axes)(logits.double())[None])
+
+    def likeliest(self, logits: Tensor) -> Tensor:
+        """[B, S, A] log pi when the most likely action is always taken, as by `act`."""
         if self.model:
-            logits = logits.masked_fill(~torch.tensor(self.model.available), -torch.inf)
-        return torch.zeros_like(logits).scatter(-1, logits.argmax(-1, True), 1.0).log()[None]
+            available = torch.tensor(self.model.available[: logits.shape[1]])
+            logits = logits.masked_fill(~available, -torch.inf)
+        return torch.zeros_like(logits).scatter(-1, logits.argmax(-1, True), 1.0).log()
 
     def policy(self, log_probs: Tensor) -> Floats:
         """[B, S, A] the probabilities that a run reports and is judged by."""

@@ -1,11 +1,12 @@
-"""What a user should know before trusting a run."""
+"""What a user should know before trusting a run. Each warning says what to do."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from nbwpg_torch.assessment.estimate import Estimate
+from nbwpg_torch.assessment import progress
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.envs.task import Task
+from nbwpg_torch.envs.wrappers import keeps_statistics
 from nbwpg_torch.optim import ties
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Sampler
@@ -18,58 +19,98 @@ class Learning(NamedTuple):
     """How a finished run learned, as far as the warnings need to know."""
 
     at: Evaluation  # of the final policy
+    first: dict[str, progress.Level] | None  # the gain and the bias of the first policy
+    history: list[list[float]]  # the critic's gain and bias in each iteration
     rollout_length: int
     untried: int  # actions never taken, in the states that were reached
     flags: frozenset[str]  # the settings that have a value, which advice may then name
 
 
-def about_the_budget(
-    task: Task, sampler: Sampler, learning: Learning, found: Estimate
+def about_progress(
+    task: Task, learning: Learning, record: dict[str, Any], unit: str
 ) -> Iterator[str]:
-    at, length, untried, given = learning
+    """`record` is the final measurement."""
+    at, episodic = learning.at, unit == "episode"
+    levels = [row[episodic] for row in learning.history]
+    if rise := progress.late_rise(levels, 0.0 if episodic else float(at.spread)):
+        what = (
+            "cost was still falling"
+            if task.is_cost
+            else "reward was still rising, or the cost falling,"
+        )
+        yield (
+            f"The {what} when the budget ended, by {rise:.0%} over its last fifth. Train further, "
+            "with --resume and a larger --steps."
+        )
+    if not learning.first or record["doubt"]:
+        return
+    # Only a table values the bias well enough to tell whether that improved.
+    quantities = ["gain"] if at.choices.sampled else ["gain", "bias"]
+    if episodic and abs(learning.first["gain"][0]) <= 3 * learning.first["gain"][1]:
+        quantities = ["bias"]
+    if progress.is_no_better(record, learning.first, quantities):
+        yield (
+            "The policy is no better than where it began, as far as the data can tell. Check that "
+            "the actions affect the rewards, and that the observation shows what matters. If they "
+            "do, raise --steps."
+        )
+
+
+def about_the_budget(task: Task, sampler: Sampler, learning: Learning) -> Iterator[str]:
+    at, length, flags = learning.at, learning.rollout_length, learning.flags
     needed = float(at.mixing_time[0])
     if (
         length < needed
         and sampler.was_cut
         and (task.spaces.is_finite or not sampler.episodes.ended)
     ):
-        flags = "--rollout-length" if "rollout_length" in given else "--steps or --rollout-length"
+        advice = "--rollout-length" if "rollout_length" in flags else "--steps or --rollout-length"
         yield (
             f"Rollouts of {length:,} steps are too short for this chain, which seems to need "
-            f"{needed:,.0f} or more to mix. The estimates and the policy may be wrong. "
-            f"Raise {flags}."
-        )
-    if found.drifting and not sampler.episodes.ended:
-        yield (
-            "The rewards were still drifting at the end of the last rollouts, so the gain may lie "
-            "outside its interval. The policy may be unstable. Raise --steps, or lower --copies."
+            f"{needed:,.0f} or more to mix. The policy may be wrong. Raise {advice}."
         )
     # Beside a gain of nearly 0 everything is large, so the rewards' spread sets a floor.
     size = max(abs(float(at.gain)), 0.1 * float(at.spread))
     risk = 0.0 if at.choices.sampled else float(ties.gain_at_risk(at))
     if risk > _LARGE_RISK * size and at.spread > 0:
-        lower = " Or lower --tie-tolerance." * ("tie_tolerance" in given)
+        lower = " Or lower --tie-tolerance." * ("tie_tolerance" in flags)
         yield (
-            f"The best policy's gain may be up to {risk:.2g} better than this one's, which is "
-            f"about {float(at.gain):.3g}: the data cannot yet tell some actions apart. Raise "
-            f"--steps; four times as many halve that figure.{lower}"
+            f"The best policy's gain may be up to {risk:.2g} better than this one's: the data "
+            "cannot yet tell some actions apart. Raise --steps; four times as many halve that "
+            f"figure.{lower}"
         )
-    if untried:
+    if learning.untried:
         yield (
-            f"The run never tried {untried:,} of the actions in the states that it reached, and "
-            "the intervals do not allow for them. Raise --steps."
+            f"The run never tried {learning.untried:,} of the actions in the states that it "
+            "reached, so a better policy may have been missed. Raise --steps."
+        )
+
+
+def about_the_measurement(task: Task, record: dict[str, Any]) -> Iterator[str]:
+    if record["never_left"]:
+        yield (
+            "Every episode was truncated in states that are never left, so nothing is known of "
+            "what follows them, and the gain means nothing. If the task really ends there, add "
+            "--on-truncation end, or report terminated."
+        )
+    if record["clock"] is not None and not record["never_left"]:
+        yield (
+            f"The input {task.input_name(record['clock'])} only ever grows, as a clock or a "
+            "running total does. It will leave the range that the policy was trained on. "
+            "Leave it out, or show it as a cycle, such as the day of the week."
         )
 
 
 def about_the_environment(task: Task, sampler: Collector) -> Iterator[str]:
     episodes, mode, masks = sampler.episodes, task.rules.on_terminal, task.spaces.masks
     (shortest, longest), (least, most) = episodes.lengths, episodes.rewards
-    if episodes.terminated >= _MANY_EPISODES and not episodes.truncated and shortest == longest > 1:
+    alike = episodes.terminated >= _MANY_EPISODES and not episodes.truncated
+    if alike and shortest == longest > 1 and task.rules.on_truncation != "end":
         yield (
             f"Every episode terminated at step {longest:,.0f}. If that is a time limit which the "
             "observation does not show, these results are wrong: add --on-terminal truncate."
         )
-    if mode == "restart" and episodes.terminated and least == most:
+    if mode == "restart" and episodes.terminated and least == most and not task.rules.duration_key:
         yield (
             f"Every step paid {most:g}, so under --on-terminal restart every policy has the same "
             "gain, and there is nothing to learn. Use --on-terminal absorb."
@@ -79,11 +120,30 @@ def about_the_environment(task: Task, sampler: Collector) -> Iterator[str]:
             f"{episodes.dead_ends:,} episodes reached an action_mask that leaves no action, which "
             "was taken as termination. If the task should go on there, allow some action."
         )
-    if sampler.ignores_seed:
+    rescaling = [keeps_statistics(sampler.envs.env, of) for of in ("observations", "rewards")]
+    if rescaling[0]:
+        yield (
+            f"{rescaling[0]} keeps running statistics that are not saved with the policy, so the "
+            "policy works only with this very environment. Remove it; the trainer needs none."
+        )
+    if rescaling[1]:
+        yield (
+            f"{rescaling[1]} rescales rewards by running statistics, so no figure here is in your "
+            "own unit. Remove it; the trainer does not depend on the unit."
+        )
+    if sampler.ignores_seed and not any(rescaling):
         yield (
             "The environment ignores its seed: the same seed and actions gave different steps, so "
             "this run cannot be repeated. Call super().reset(seed=seed), and draw every random "
             "number from self.np_random."
+            + " If its copies share one engine, add --copies 1."
+            * (sampler.copies > 1)
+        )
+    if sampler.replays:
+        yield (
+            "Different seeds give the same data, as a recorded series or a fixed seed in reset() "
+            "does. So the policy was measured on the data that it learned from, and may do worse "
+            "on other data. Pass reset()'s own seed on, or start at a random place in the series."
         )
     if masks.doubt:
         yield masks.doubt

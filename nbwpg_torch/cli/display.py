@@ -18,7 +18,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from nbwpg_torch.errors import printable
-from nbwpg_torch.report.wording import Wording, losses
+from nbwpg_torch.report.wording import UNSETTLED, Wording, losses
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence
@@ -85,25 +85,29 @@ def summary(report: dict[str, Any]) -> None:
             action, tied = max(chances, key=chances.get), report["ties"].get(state, ())
             rows.append((state, action, f"{chances[action]:.4f}", ", ".join(tied)))
         _states(("state", "action", "probability", "could not be told apart"), rows, "summary.json")
-    known, words = [key for key in ("exact", "optimum") if report[key]], Wording(report["is_cost"])
+    words = Wording(report["is_cost"], report["unit"])
+    truths = {"exact": report["exact_act"], "optimum": report["optimum"]}
+    known = {title: values for title, values in truths.items() if values}
     table(
         ("", "estimate", "95% interval", *known),
         (
             (
-                words.name(quantity),
+                words.label(quantity),
                 words.value(report["estimate"][quantity]),
-                _span(words.interval(report["interval"][quantity])),
-                *(words.value(report[key][quantity]) for key in known),
+                _span(words.interval(report["interval"][quantity]), report["settled"]),
+                *(words.value(values[quantity]) for values in known.values()),
             )
-            for quantity in ("gain", "bias")
+            for quantity in words.quantities
         ),
     )
+    if report["doubt"]:
+        say(report["doubt"]["message"])
     if report["gain_tolerance"]:
         risk, gain = report["gain_tolerance"], words.name("gain")
         say(f"Ties and noise could hide up to {risk:.2g} of {gain}.")
     say(f"{report['env_steps']:,} environment steps in {report['train_seconds']:.1f} s.")
-    for warning in report["warnings"]:
-        print(f"warning: {warning}", file=sys.stderr)
+    for warning in report["warnings"][bool(report["doubt"]) :]:  # a doubt comes first
+        print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
 def solution(report: dict[str, Any], asked: float | None, timed: bool) -> None:
@@ -134,19 +138,30 @@ def solution(report: dict[str, Any], asked: float | None, timed: bool) -> None:
 
 
 def playback(report: dict[str, Any]) -> None:
-    words, pay = Wording(report["is_cost"]), "cost" if report["is_cost"] else "reward"
+    words, pay = (
+        Wording(report["is_cost"], report["unit"]),
+        "cost" if report["is_cost"] else "reward",
+    )
     rows = [
         ("episodes", report["episodes"]),
         ("mean total cost" if words.is_cost else "mean return", words.value(report["mean_return"])),
         ("standard error", report["standard_error"]),
         ("mean length", report["mean_length"]),
-        (f"mean {pay}", words.value(report["mean_reward"])),
+        (f"mean {pay} for each step", words.value(report["mean_reward"])),
     ]
-    if report["gain_interval"]:
-        rows += [(f"long-run {words.name('gain')}", words.value(report["gain"]))]
-        rows += [("its 95% interval", _span(words.interval(report["gain_interval"])))]
+    for quantity in words.quantities:
+        ends = words.interval(report[f"{quantity}_interval"] or [])
+        rows += [
+            (
+                "long-run " * (quantity == "gain") + words.label(quantity),
+                words.value(report[quantity]),
+            )
+        ]
+        rows += [("its 95% interval", _span(ends, report["settled"]))]
     rows += [(f"exact {words.name(k)}", words.value(v)) for k, v in (report["exact"] or {}).items()]
     table(("most likely action", ""), (row for row in rows if row[1] is not None))
+    if report["doubt"]:
+        say(report["doubt"]["message"])
 
 
 def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost: bool) -> None:
@@ -157,6 +172,8 @@ def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost:
         spread = min(values), statistics.median(values), max(values)
         lines.append((words.name(quantity), *spread, best))
     table(("exact" if optimum else "estimated", "least", "median", "most", "optimum"), lines)
+    if unsettled := sum(not row.get("settled", 1) for row in rows):
+        say(f"The estimates of {unsettled:,} of {len(rows):,} runs have not settled.")
     if optimum:
         say(f"Solved {sum(row['solved'] for row in rows):,} of {len(rows):,} runs.")
 
@@ -175,8 +192,8 @@ def _states(headers: Sequence[str], rows: Sequence[Sequence[Any]], where: str) -
         say(f"{len(rows) - _MOST_ROWS:,} more states are in {where}.")
 
 
-def _span(ends: list[float]) -> str:
-    return " to ".join(map(_cell, ends))
+def _span(ends: list[float], settled: bool) -> str:
+    return " to ".join(map(_cell, ends)) if settled else UNSETTLED
 
 
 def _cell(value: Any) -> str:

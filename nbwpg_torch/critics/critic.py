@@ -96,6 +96,10 @@ class Critic(Stateful, ABC):
     def adapt(self, at: Any) -> None:
         """Prepare for the next batch, given this critic's own latest evaluation."""
 
+    def surprises(self, at: Any) -> list[tuple[float, float]]:
+        """For each run, the largest TD errors that its likely actions met: below 0, and above."""
+        return [(0.0, 0.0)] * len(at.gain)
+
     def untried(self) -> int:
         """How many actions the first run has never taken, in the states that it has reached."""
         return 0

@@ -135,6 +135,9 @@ class TableOrNetwork(Critic):
     def adapt(self, at: Any) -> None:
         (self.table if isinstance(at, TableEvaluation) else self.network).adapt(at)
 
+    def surprises(self, at: Any) -> list[tuple[float, float]]:
+        return (self.table if self.counting else self.network).surprises(at)
+
     def untried(self) -> int:
         return self.table.untried() if self.counting else 0
 

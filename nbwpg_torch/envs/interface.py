@@ -16,6 +16,12 @@ class Rules(NamedTuple):
 
     on_terminal: str = "absorb"  # or restart, or truncate
     duration_key: str | None = None
+    on_truncation: str = "continue"  # or end
+
+    def is_real_end(self, terminated: Any, truncated: Any) -> Any:
+        """Whether a step ends its episode for good, and not as a time limit does."""
+        terminated = terminated & (self.on_terminal != "truncate")
+        return terminated | (truncated & (self.on_truncation == "end"))
 
 
 class Step(NamedTuple):
@@ -37,6 +43,7 @@ class Envs(ABC):
     """
 
     observation: Any  # [L, ...] where each copy now is
+    env: Any  # the vector environment, or the first copy of a plain one
     time_limit: int | None = None  # the steps after which the environment truncates an episode
     resets_alone = True  # whether some copies can be reset while the others go on
 
@@ -59,6 +66,10 @@ class Envs(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release whatever was opened for these copies."""
+
+    def random_state(self) -> Any:
+        """The state of the first copy's own generator, where it can be seen."""
+        return None
 
     def state_dict(self) -> dict[str, Any]:
         """All that is needed to carry on later. It is empty if the copies cannot be stored."""
@@ -91,12 +102,12 @@ class Envs(ABC):
         try:
             return self.spaces.encode(observation)
         except EnvironmentFault as fault:
-            if terminated and self.rules.on_terminal != "truncate":
+            if self.rules.is_real_end(terminated, truncated):
                 return before
             if not (terminated or truncated):
                 raise
             raise EnvironmentFault(
                 f"{fault} It is the last observation of an episode that a time limit cut short. "
                 "The task goes on from there, so it must be valid. Widen the observation space to "
-                "hold it or, if the task really ends there, report terminated and not truncated."
+                "hold it or, if the task really ends there, add --on-truncation end."
             ) from None

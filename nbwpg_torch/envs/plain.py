@@ -10,6 +10,7 @@ from nbwpg_torch.envs import calls
 from nbwpg_torch.envs.interface import Envs, Rules, Step
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import key_kind, mask_method
+from nbwpg_torch.envs.wrappers import time_limit_of
 from nbwpg_torch.mdp.model import Flags
 
 
@@ -18,7 +19,8 @@ class PlainEnvs(Envs):
         self, envs: list[gymnasium.Env], spaces: Spaces, rules: Rules, release: calls.Release
     ) -> None:
         super().__init__(len(envs), spaces, rules)
-        self.envs, self._release, self.time_limit = envs, release, time_limit_of(envs[0])
+        self.envs, self.env, self._release = envs, envs[0], release
+        self.time_limit = time_limit_of(self.env)
         self._steps = [env.step for env in envs]
         self._methods = [mask_method(env) for env in envs]
         # Looking for masks in every copy is slow, so it waits for some sign of one.
@@ -58,7 +60,7 @@ class PlainEnvs(Envs):
 
     def reset_alone(self) -> tuple[Any, Flags]:
         """`reset` for a single copy, without arrays. It gives the observation and the mask."""
-        observation, info = calls.reset(self.envs[0])
+        observation, info = calls.reset(self.env)
         mask = self.spaces.masks.required(observation, info, self._own_mask(0))
         return self.spaces.encode(observation), mask
 
@@ -81,6 +83,10 @@ class PlainEnvs(Envs):
             mask = self.spaces.masks.available(observation, info, self._own_mask(0))
         return now, final, reward, duration, mask, terminated, truncated
 
+    def random_state(self) -> Any:
+        generator = getattr(self.env.unwrapped, "_np_random", None)
+        return str(generator.bit_generator.state) if hasattr(generator, "bit_generator") else None  # type: ignore[union-attr]
+
     def close(self) -> None:
         for env in self.envs:
             self._release(env)
@@ -100,12 +106,3 @@ class PlainEnvs(Envs):
             return method and method()
         except Exception as error:
             raise calls.failure("action_masks", error) from error
-
-
-def time_limit_of(env: Any) -> int | None:
-    layer = env
-    while isinstance(layer, gymnasium.Wrapper):
-        if isinstance(layer, gymnasium.wrappers.TimeLimit):
-            return int(layer._max_episode_steps)
-        layer = layer.env
-    return env.spec and env.spec.max_episode_steps

@@ -25,8 +25,8 @@ _HARMLESS = (
 
 def read_model(env: gymnasium.Env, spaces: Spaces, rules: Rules) -> MDP | None:
     """The model, with one last state that absorbs termination; None if `env` publishes none."""
-    if rules.on_terminal == "truncate" or rules.duration_key:
-        return None  # P says neither what follows a termination nor how long a step takes
+    if rules.on_terminal == "truncate" or rules.on_truncation == "end" or rules.duration_key:
+        return None  # P knows nothing of time limits, of what follows an end, or of durations
     layer, restart = env, rules.on_terminal == "restart"
     while isinstance(layer, _HARMLESS):
         layer = layer.env

@@ -15,6 +15,7 @@ from nbwpg_torch.envs.maker import Maker, by_name, may_lend
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.published import read_model
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.envs.spaces.enumeration import component_names
 from nbwpg_torch.envs.vector import VectorEnvs
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.files.models import is_model_file, read_mdp
@@ -36,6 +37,8 @@ class Source:
     """Arguments of the environment or the built-in problem, as in lead=4 demand=poisson."""
     on_terminal: Literal["absorb", "restart", "truncate"] = "absorb"
     """What termination means: a state that pays nothing for ever, a new start, or a time limit."""
+    on_truncation: Literal["continue", "end"] = "continue"
+    """What truncation means: a time limit on a task that goes on, or a real end."""
     duration_key: str | None = None
     """The key of info that holds the time that a step took. The gain is then for each unit of
     time."""
@@ -55,7 +58,9 @@ class Task:
     problem: catalogue.Problem | None = None
     make: Maker | None = None  # without one, the model or the operations problem is simulated
     operations: Operations | None = None
+    is_vector: bool = False  # whether `make` gives a vector environment, of a fixed size
     rules: Rules = Rules()  # noqa: RUF009
+    checking_steps: int = 0  # that were spent on checking the environment, before the run
     has_view: bool = False  # whether it has been decided how the policy sees the spaces
 
     @property
@@ -89,6 +94,14 @@ class Task:
         if self.model:
             return self.model.states[: self.spaces.states.size], self.model.actions
         return self.spaces.states.names(), self.spaces.actions.choices.names()
+
+    def input_name(self, index: int) -> str:
+        """What to call one of the numbers in an observation."""
+        if self.operations:
+            return self.operations.labels[0][index]
+        if self.spaces.coordinates is not None:
+            return f"state[{index}]"
+        return component_names(self.spaces.observation, "observation")[index]
 
     def require_model(self, purpose: str) -> MDP:
         if self.operations:
@@ -135,13 +148,15 @@ def open_task(source: Source, env: Any = None) -> Task:
         )
     if source.start is not None:
         raise InputError("--start is for built-in problems and files; reset() starts this one.")
+    if source.on_terminal == "truncate" and source.on_truncation == "end":
+        raise InputError("--on-terminal truncate and --on-truncation end contradict each other.")
     make = Maker(partial(env, **arguments), may_lend(name if named else env))
-    rules = Rules(source.on_terminal, source.duration_key)
+    rules = Rules(source.on_terminal, source.duration_key, source.on_truncation)
     with make.example() as example:
         name = name or type(example.unwrapped).__name__
         if isinstance(example, VectorEnv):
             spaces = Spaces(example.single_observation_space, example.single_action_space)
-            return Task(name, spaces, make=make, rules=rules)
+            return Task(name, spaces, make=make, is_vector=True, rules=rules)
         spaces = Spaces(example.observation_space, example.action_space)
         return Task(name, spaces, read_model(example, spaces, rules), make=make, rules=rules)
 

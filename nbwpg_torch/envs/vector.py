@@ -11,9 +11,9 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from nbwpg_torch.envs import calls
 from nbwpg_torch.envs.interface import Envs, Rules, Step
-from nbwpg_torch.envs.plain import time_limit_of
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import METHOD, key_kind
+from nbwpg_torch.envs.wrappers import time_limit_of
 from nbwpg_torch.mdp.model import Flags
 from nbwpg_torch.problems.simulation import Simulation
 
@@ -36,12 +36,9 @@ class VectorEnvs(Envs):
         self._method = getattr(env, METHOD, getattr(inner, METHOD, None))
         if not self._method and _copies_have(inner, METHOD):
             self._method = lambda: inner.call(METHOD)
-        if isinstance(inner, SyncVectorEnv):
-            self.time_limit = time_limit_of(inner.envs[0])
-        else:
-            self.time_limit = (
-                inner.call(_LIMIT)[0] if _copies_have(inner, _LIMIT) else time_limit_of(env)
-            )
+        self.time_limit = time_limit_of(env)
+        if not self.time_limit and _copies_have(inner, _LIMIT):  # they may be in other processes
+            self.time_limit = inner.call(_LIMIT)[0]
         inner._add_info = _exactly(inner, rules.duration_key)
 
     def reset(self, which: Flags, seed: int | None = None) -> None:

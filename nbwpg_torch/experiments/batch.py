@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch.assessment.estimate import NORMAL_95
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import Flags, Floats
@@ -13,7 +14,7 @@ from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.policies.modules import parameter_grid
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
-from nbwpg_torch.training.summary import NORMAL_95, estimates
+from nbwpg_torch.training.summary import measurements
 
 _CURVE_POINTS = 20
 _RELATIVE_TOLERANCE = 0.02  # for a problem that states none
@@ -46,13 +47,16 @@ def train_batch(
                     points.append(_values(trainer, iteration.evaluation))
         at = trainer.evaluate()
     exact_values.audit()
-    found = np.array(estimates(trainer, at)).T
-    gain, bias = _values(trainer, at) if exact_values.model else found[:2]
+    records = measurements(trainer, at)
+    found = np.array([list(record["estimate"].values()) for record in records]).T
+    widths = np.diff([list(record["interval"].values()) for record in records])[..., 0].T
+    gain, bias = _values(trainer, at) if exact_values.model else found
     steps.append(trainer.env_steps or trainer.iteration)
     points.append((gain, bias))
     names = "estimated_gain", "estimated_bias", "gain_standard_error", "bias_standard_error"
     columns: dict[str, Any] = {"gain": gain, "bias": bias}
-    columns |= dict(zip(names, (*found[:2], *found[2:4] / NORMAL_95), strict=True))
+    columns |= dict(zip(names, (*found, *widths / (2 * NORMAL_95)), strict=True))
+    columns["settled"] = np.array([int(not record["doubt"]) for record in records])
     optimum = None
     if exact_values.model:
         best = exact_values.optimum()

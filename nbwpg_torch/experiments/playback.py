@@ -6,19 +6,26 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.assessment.estimate import Estimate, estimate
+from nbwpg_torch.agents.agent import Agent
+from nbwpg_torch.assessment import doubts
+from nbwpg_torch.assessment.measure import Known, measure
+from nbwpg_torch.assessment.settling import Doubt
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
+from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
+from nbwpg_torch.rollouts.samplers import open_sampler
+from nbwpg_torch.rollouts.seeds import check_seeds
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.loading import agent_of
 
 _UNLIMITED_STEPS = 1000  # where the environment sets no time limit
 _COPIES = 32
-_MOST_DOUBLINGS = 5  # of rollouts whose rewards are still drifting
+_LEAST_STEPS = 16_000  # for the long run of a task that never ends
+_GROWTH = (1, 4, 16)  # of the steps, while more of them could settle the figures
 
 
 def play(folder: Folder, episodes: int, seed: int, max_steps: int | None) -> dict[str, Any]:
@@ -26,31 +33,58 @@ def play(folder: Folder, episodes: int, seed: int, max_steps: int | None) -> dic
         raise InputError("--episodes and --max-steps must be at least 1, and --seed at least 0.")
     task, agent = folder.task(), agent_of(folder)
     copies = min(folder.config.copies or _COPIES, _COPIES)
+    if task.make and check_copies(task, copies, CHECK_LENGTH).shared:
+        copies = 1
     with torch_settings(1):
         returns, lengths, ended = play_episodes(
             task, agent.behaviour, episodes, seed, max_steps, copies
         )
-        report: dict[str, Any] = {
-            "episodes": episodes,
-            "mean_return": float(returns.mean()),
-            "standard_error": float(returns.std(ddof=1) / episodes**0.5) if episodes > 1 else None,
-            "mean_length": float(lengths.mean()),
-            "mean_reward": float(returns.sum() / lengths.sum()),
-            **dict.fromkeys(("gain", "gain_interval", "exact")),
-            "is_cost": task.is_cost,
-        }
-        if not ended or task.rules.on_terminal == "restart":
-            found = long_run(task, agent.behaviour, int(lengths.sum()), seed, copies)
-            report["gain"] = found.gain
-            report["gain_interval"] = [
-                found.gain - found.gain_margin,
-                found.gain + found.gain_margin,
-            ]
-        if task.is_model:
-            mdp = task.require_model("Simulation")
-            values = evaluate(mdp, np.eye(len(mdp.actions))[None, agent.table()])
-            report["exact"] = {"gain": float(values.gain[0]), "bias": float(values.bias[0])}
+        continuing = not ended or task.rules.on_terminal == "restart"
+        steps = max(int(lengths.sum()), _LEAST_STEPS * continuing, copies)
+        record = _measured(task, agent, steps, seed, copies)
+    doubt, unit = doubts.explained(record, task), doubts.unit_of(record, task)
+    report: dict[str, Any] = {
+        "episodes": episodes,
+        "mean_return": float(returns.mean()),
+        "standard_error": float(returns.std(ddof=1) / episodes**0.5) if episodes > 1 else None,
+        "mean_length": float(lengths.mean()),
+        "mean_reward": float(returns.sum() / lengths.sum()),
+        **dict.fromkeys(("gain", "gain_interval", "exact")),
+        "bias": record["estimate"]["bias"],
+        "bias_interval": record["interval"]["bias"],
+        "unit": unit,
+        "settled": doubt is None,
+        "doubt": doubt,
+        "is_cost": task.is_cost,
+    }
+    if continuing or unit != "episode":
+        report |= {"gain": record["estimate"]["gain"], "gain_interval": record["interval"]["gain"]}
+    if task.is_model:
+        mdp = task.require_model("Simulation")
+        values = evaluate(mdp, np.eye(len(mdp.actions))[None, agent.table()])
+        report["exact"] = {"gain": float(values.gain[0]), "bias": float(values.bias[0])}
     return report
+
+
+def _measured(task: Task, agent: Agent, steps: int, seed: int, copies: int) -> dict[str, Any]:
+    behaviour = agent.for_sampler()
+    known = Known(*agent.known) if agent.known else _found_out(task, behaviour, seed)
+    known = known._replace(most_copies=copies)
+    for attempt, growth in enumerate(_GROWTH):
+        stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
+        (found,) = measure(task, behaviour, max(steps, known.episode) * growth, [stream], known)
+        if found.doubt in (None, Doubt.TIME_LIMIT):
+            break
+    return found.record()
+
+
+def _found_out(task: Task, behaviour: Any, seed: int) -> Known:
+    """For a run of an earlier format, which did not store what it knew of its environment."""
+    with closing(open_sampler(task, [seed], 1)) as sampler:
+        if not (task.make and isinstance(sampler, Collector)):
+            return Known()
+        check_seeds(sampler, behaviour, 200 * sampler.copies)
+        return Known(sampler.envs.time_limit or 0, sampler.replays)
 
 
 def play_episodes(
@@ -85,17 +119,3 @@ def play_episodes(
             quota, totals = quota - over, totals * ~over
     returns, lengths, terminated = np.array(finished).T
     return returns, lengths, bool(terminated.any())
-
-
-def long_run(task: Task, act: Behaviour, steps: int, seed: int, copies: int) -> Estimate:
-    """From at least that many steps, in a few long rollouts, so that little goes on warming up."""
-    with closing(Collector(task.open(min(copies, _COPIES // 2)), seed + 1)) as sampler:
-        played = sampler.collect(act, max(steps, _UNLIMITED_STEPS * sampler.copies), NEVER)
-        found = estimate(played)
-        for doubling in range(_MOST_DOUBLINGS):
-            if not found.drifting or sampler.episodes.ended:
-                break
-            found = estimate(
-                played, carried=sampler.collect(act, len(played.reward) << doubling + 1, NEVER)
-            )
-        return found

@@ -24,7 +24,7 @@ from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.report.decisions import decisions_of, likeliest_actions
 from nbwpg_torch.report.picture import has_picture, picture
 from nbwpg_torch.stateful import Stateful
-from nbwpg_torch.store import storage
+from nbwpg_torch.store import migration, storage
 from nbwpg_torch.store.curves import Curves
 from nbwpg_torch.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
 from nbwpg_torch.training.config import Config, plain_settings
@@ -222,5 +222,10 @@ def _restore(run: Run, folder: Folder) -> None:
         run.load_state_dict(stored)
     spaces.masks.seen |= stored["interface"]["masked"]  # the remaining steps may show no mask
     spaces.masks.optional |= stored["interface"]["mask_optional"]
-    if then["steps"] != now["steps"] or (stored["format"] == 1 and trainer.plan.reserve):
+    spaces.masks.doubt, spaces.masks.lookalike = stored["interface"]["mask_warnings"]
+    if stored["format"] < 3 and trainer.plan.reserve and (folder.path / SUMMARY).exists():
+        summary = storage.read_json(folder.path / SUMMARY, "Remove it and resume.")
+        trainer.measurements = [migration.earlier_measurement(summary)]
+    # Earlier formats kept another share of the budget for the final measurement.
+    if then["steps"] != now["steps"] or (stored["format"] < 3 and trainer.plan.reserve):
         trainer.rejoin()

@@ -84,12 +84,12 @@ class Actor:
             for name, value in self._unflatten(theta).items():
                 self.trainable[name].copy_(value)
 
-    def restandardise(self, theta: Tensor, observations: Floats) -> Tensor:
-        """[1, P] the same policy, after its normaliser has seen `observations`."""
+    def restandardise(self, theta: Tensor, observations: Floats, keep: bool = True) -> Tensor:
+        """[1, P] the policy once its normaliser has seen `observations`; unchanged if `keep`."""
         normaliser, network = self.module.children()
         assert isinstance(normaliser, Normaliser)
         self.assign(theta[0])
-        normaliser.follow(torch.from_numpy(observations), sole_reader(network))
+        normaliser.follow(torch.from_numpy(observations), sole_reader(network) if keep else None)
         return flat_parameters(self.module)[None]
 
     def acting(self, theta: Tensor) -> Callable[[Floats], Floats]:

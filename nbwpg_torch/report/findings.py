@@ -40,8 +40,17 @@ def findings_of(folder: Folder) -> Findings:
     }
     if (folder.path / SUMMARY).exists():
         summary |= storage.read_json(folder.path / SUMMARY, "Resume the run to write it again.")
+        summary["exact"] = summary.get("exact_act") or summary["exact"]  # as it was measured
+        if "settled" not in summary and folder.config.preset == "default":
+            summary["warnings"].append(
+                "An earlier release made these figures, without today's checks, so their intervals "
+                "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
+            )
     else:
-        summary["warnings"] = ["This run has not finished. This page shows its last checkpoint."]
+        summary["warnings"] = [
+            "This run has not finished. This page shows its last checkpoint, with the critic's "
+            "rough estimates."
+        ]
         if "gain/estimated" in curves:
             summary["estimate"] = {
                 key: curves[f"{key}/estimated"][-1][1] for key in ("gain", "bias")

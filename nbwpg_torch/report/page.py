@@ -14,7 +14,7 @@ from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
 from nbwpg_torch.report.findings import Findings, findings_of
 from nbwpg_torch.report.picture import has_picture, picture
-from nbwpg_torch.report.wording import Wording, losses, percent
+from nbwpg_torch.report.wording import UNSETTLED, Wording, losses, percent
 from nbwpg_torch.store.folder import Folder
 
 _OPEN_ROWS, _MOST_ROWS, _LONGEST_TEXT = 20, 200, 400
@@ -39,9 +39,10 @@ summary { cursor: pointer }
 
 def write_report(folder: Folder) -> Path:
     found, path = findings_of(folder), folder.path / "report.html"
-    words = Wording(found.is_cost)
+    words = Wording(found.is_cost, found.summary.get("unit"))
     parts = [_HEAD, _tag("title", found.name), _tag("h1", found.name)]
-    parts += [_tag("p", warning, "warning") for warning in found.summary["warnings"]]
+    others = found.summary["warnings"][bool(found.summary.get("doubt")) :]  # that has its own place
+    parts += [_tag("p", warning, "warning") for warning in others]
     for section in (_result, _policy, _ties, _discounts, _learning, _settings):
         parts += section(found, words)
     atomic.write_bytes(path, "\n".join([*parts, "</html>\n"]).encode())
@@ -59,12 +60,16 @@ def _result(found: Findings, words: Wording) -> Iterator[str]:
     }
 
     def cell(key: str, quantity: str) -> Any:
+        if key == "interval" and summary.get("settled") is False:
+            return UNSETTLED
         if key == "interval":
             return " to ".join(map(_number, words.interval(summary[key][quantity])))
         return words.value(summary[key][quantity])
 
-    rows = [(words.name(q), *(cell(key, q) for key in columns)) for q in ("gain", "bias")]
+    rows = [(words.label(q), *(cell(key, q) for key in columns)) for q in words.quantities]
     yield _table(("", *columns.values()), rows)
+    if doubt := summary.get("doubt"):
+        yield _tag("p", doubt["message"], "warning")
     if summary["exact"] and summary["optimum"] and summary["optimum"]["bias"] is not None:
         loss = _loss(summary["optimum"], summary["exact"], words)
         yield _tag("p", f"Beside the best policy, it loses {loss}.")

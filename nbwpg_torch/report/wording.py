@@ -2,12 +2,29 @@
 
 from typing import Any, NamedTuple
 
+_UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each unit of time"}
+UNSETTLED = "not settled"  # it stands in place of an interval
+
 
 class Wording(NamedTuple):
     is_cost: bool
+    unit: str | None = None  # as in a summary: step, time or episode
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """Those worth showing. Where every episode ends, the bias alone says it all."""
+        return ("bias",) if self.unit == "episode" else ("gain", "bias")
+
+    def label(self, quantity: str) -> str:
+        """The name of a figure, with its unit."""
+        if self.unit == "episode" and quantity == "bias":
+            return f"total {'cost' if self.is_cost else 'reward'} for each episode (bias)"
+        if quantity == "bias":
+            return f"{self.name(quantity)}, in total"
+        return self.name(quantity) + _UNITS.get(self.unit, "")
 
     def name(self, quantity: str) -> str:
-        """Of the gain or the bias."""
+        """What to call the gain or the bias."""
         if not self.is_cost:
             return quantity
         return {"gain": "average cost", "bias": "extra cost (bias)"}[quantity]

@@ -22,17 +22,26 @@ _POSITION = ("starts", "age", "turn")
 class Collector(Sampler):
     """Plays one run on any kind of environment."""
 
-    saved: tuple[str, ...] = ("random", "episodes", "ignores_seed")
+    saved: tuple[str, ...] = (
+        "random",
+        "episodes",
+        "was_cut",
+        "ignores_seed",
+        "replays",
+        "has_calendar",
+    )
 
     def __init__(self, envs: Envs, seed: int) -> None:
         super().__init__()
         self.envs, self.copies = envs, envs.size
-        self.random, self.was_cut, self.ignores_seed = np.random.default_rng(seed), False, False
+        self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
+        self.ignores_seed = self.replays = False  # `check_seeds` finds these out
+        self.has_calendar = False  # whether the time since the reset matters, as in a season
         self.restart()
 
-    def restart(self) -> None:
-        """Begin new rollouts in every copy, from a new seed."""
-        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)))
+    def restart(self, shift: int = 0) -> None:
+        """Begin new rollouts in every copy, from a new seed that `shift` is added to."""
+        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)) + shift)
         self.starts = self.envs.observation[-_STARTS:]
         self.age = np.zeros(self.copies, np.int64)  # [L] steps since the rollout began
         self.turn = np.arange(self.copies)  # [L] each copy's own count of its rollouts
@@ -52,6 +61,7 @@ class Collector(Sampler):
         table, kept = table._replace(follows=follows), np.transpose(real).ravel()
         batch = Steps._make(column.reshape(-1, *column.shape[2:]) for column in table)
         batch = batch if kept.all() else batch.take(kept)
+        self.owners = np.flatnonzero(kept) // len(rows)
         self.episodes.add_rewards(batch.reward.min(), batch.reward.max())
         return batch
 
@@ -64,17 +74,6 @@ class Collector(Sampler):
         following, absorbed, cut = self._advance(step, real, horizon)
         choice = observation, mask, action, log_prob
         return Steps(*choice, step.reward, step.duration, following, age, absorbed, cut, real)
-
-    def check_seed(self, behaviour: Any, steps: int, horizon: Integers) -> int:
-        """Play the same `steps` twice to see whether they repeat. Returns the steps taken."""
-        state, plays = self.random.bit_generator.state, []
-        for _ in range(2):
-            self.random.bit_generator.state = state
-            self.restart()
-            plays.append(self.collect(behaviour, steps, horizon))
-        self.ignores_seed = not all(map(np.array_equal, *plays))
-        self.restart()
-        return sum(play.reward.size for play in plays)
 
     def state_dict(self) -> dict[str, Any]:
         position = {name: torch.from_numpy(getattr(self, name)) for name in _POSITION}
@@ -92,7 +91,9 @@ class Collector(Sampler):
             self.restart()
 
     def close(self) -> None:
-        self.envs.close()
+        if self._open:
+            self._open = False
+            self.envs.close()
 
     def _advance(self, step: Step, real: Flags, horizon: Integers) -> tuple[Any, Flags, Flags]:
         """Apply the rule on endings. Returns the next observations, `absorbed` and `cut`."""
@@ -107,7 +108,7 @@ class Collector(Sampler):
             return following, ended, ended
         if not envs.resets_alone:  # then the majority decides for all
             due = np.full(self.copies, 2 * due.sum() > self.copies)
-        ending = ending_of(envs.rules.on_terminal, terminated, step.truncated, due)
+        ending = ending_of(envs.rules, terminated, step.truncated, due)
         for copy in np.flatnonzero(ended):
             total, length = float(self._return[copy]), int(self._length[copy])
             self.episodes.add(total, length, bool(ending.terminated[copy]))

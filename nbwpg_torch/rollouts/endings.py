@@ -4,6 +4,7 @@ import math
 from collections import deque
 from typing import Any, NamedTuple
 
+from nbwpg_torch.envs.interface import Rules
 from nbwpg_torch.stateful import Stateful
 
 
@@ -17,22 +18,23 @@ class Ending(NamedTuple):
     cut: Any  # the rollout ends here, though the task goes on
 
 
-def ending_of(on_terminal: str, terminated: Any, truncated: Any, due: Any) -> Ending:
+def ending_of(rules: Rules, terminated: Any, truncated: Any, due: Any) -> Ending:
     """`due` tells whether the rollout has reached the length that was asked for."""
     over = terminated | truncated
-    terminated = terminated & (on_terminal != "truncate")
-    absorbed = terminated & (on_terminal == "absorb")
+    terminated = rules.is_real_end(terminated, truncated)
+    absorbed = terminated & (rules.on_terminal == "absorb")
     # On flags, `a > b` is "a and not b", and it works for bools and arrays alike.
     cut = (due | (over > terminated)) > absorbed
     return Ending(over, terminated, absorbed, terminated > absorbed, cut)
 
 
 class Episodes(Stateful):
-    saved = ("terminated", "truncated", "dead_ends", "lengths", "rewards")
+    saved = ("terminated", "truncated", "dead_ends", "limit", "lengths", "rewards")
 
     def __init__(self) -> None:
         self.terminated = self.truncated = 0
         self.dead_ends = 0  # the terminations that came from a mask with no action
+        self.limit = 0  # the length of the longest episode that was truncated
         # The least and the most of the terminated episodes' lengths, and of single rewards.
         self.lengths, self.rewards = [math.inf, 0.0], [math.inf, -math.inf]
         self._returns: deque[float] = deque(maxlen=100_000)  # bounded, in case nobody asks
@@ -47,6 +49,8 @@ class Episodes(Stateful):
         self.truncated += not terminated
         if terminated:
             self.lengths = [min(self.lengths[0], length), max(self.lengths[1], length)]
+        else:
+            self.limit = max(self.limit, length)
 
     def add_rewards(self, least: float, most: float) -> None:
         self.rewards = [min(self.rewards[0], float(least)), max(self.rewards[1], float(most))]

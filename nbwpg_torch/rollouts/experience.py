@@ -55,10 +55,34 @@ class Steps(NamedTuple):
         return cls(*map(np.concatenate, zip(*batches, strict=True)))
 
 
+def causes_and_effects(batch: Steps | Transitions) -> tuple[Floats, Floats]:
+    """[N, ...] each step's observation and action, and its next observation and reward."""
+    if isinstance(batch, Transitions):
+        return np.c_[batch.state[0], batch.action[0]], np.c_[batch.next_state[0], batch.reward[0]]
+    following = np.where(batch.absorbed[:, None], batch.observation, batch.next_observation)
+    return np.c_[batch.observation, batch.action], np.c_[following, batch.reward]
+
+
+def unexplained(causes: Any, effects: Floats) -> Floats:
+    """What a rough fit leaves of `effects`: by a table if the causes repeat, or else by a curve."""
+    _, kind, counts = np.unique(causes, axis=0, return_inverse=True, return_counts=True)
+    if len(counts) <= len(causes) / 2 or causes.dtype.kind == "i":
+        means = np.zeros((len(counts), effects.shape[1]))
+        np.add.at(means, kind, effects / counts[kind, None])
+        residual = effects - means[kind]
+    elif len(causes) >= 16 * causes.shape[1]:
+        basis = np.c_[np.ones(len(causes)), causes, causes.clip(-1, 1), abs(causes), causes**2]
+        residual = effects - basis @ np.linalg.lstsq(basis, effects)[0]
+    else:  # there are too few steps to tell
+        return np.zeros_like(effects)
+    return residual * (residual.var(0) > 0.02 * effects.var(0) + 1e-20)
+
+
 class Sampler(Stateful, ABC):
     """Plays B independent runs. A rollout may carry on from one call to the next."""
 
     available: NDArray[Any]  # [B, S, A] on a finite problem: the actions known to be on offer
+    owners: Integers  # [T] the copy that took each step of the last batch
     copies = 1  # the number of environments that step at once
     was_cut = True  # whether the horizon ends rollouts, so that a longer one would change anything
 
@@ -72,6 +96,10 @@ class Sampler(Stateful, ABC):
         On a finite problem, `behaviour` is [B, K, S, A]: K policies that take rollouts in turn.
         `horizon` is then [B], or [B, S] to depend on the state that the rollout is in.
         """
+
+    @abstractmethod
+    def restart(self) -> None:
+        """Begin new rollouts, with new luck."""
 
     def close(self) -> None:
         """Release the environments."""

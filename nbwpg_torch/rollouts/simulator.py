@@ -42,12 +42,16 @@ class Simulator(Sampler):
             self._out = Transitions(
                 *(np.empty((len(self.random), steps), kind) for kind in COLUMN_TYPES)
             )
+            self.owners = np.zeros(steps, np.int64)
         horizon = horizon.reshape(len(horizon), -1) + np.zeros(behaviour.shape[2], np.int64)
         cumulative = behaviour.cumsum(-1)
         cumulative /= cumulative[..., -1:]
         random = self.random.reshape(len(horizon), -1)  # format 1 stored [B], with one stream
         _walk(*self._model, cumulative, horizon, random, self.position, *self._out)
         return self._out
+
+    def restart(self) -> None:
+        self.position[:, 1] = 0
 
 
 @njit(inline="always")

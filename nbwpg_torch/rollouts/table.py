@@ -30,8 +30,8 @@ class TableCollector(Collector):
         self._actions = actions.tolist() if getattr(actions, "ndim", 0) == 1 else list(actions)
         super().__init__(envs, seed)
 
-    def restart(self) -> None:
-        super().restart()
+    def restart(self, shift: int = 0) -> None:
+        super().restart(shift)
         if self._alone:
             self._note(int(self.envs.observation[0]), self.envs.mask[0])
 
@@ -80,9 +80,7 @@ class TableCollector(Collector):
             first, length, total = age, length + 1, total + reward
             age += 1
             if terminated or truncated or age >= limits[state]:
-                ending = ending_of(
-                    env.rules.on_terminal, terminated, truncated, age >= limits[state]
-                )
+                ending = ending_of(env.rules, terminated, truncated, age >= limits[state])
                 following = terminal if ending.absorbed else now if ending.restarted else following
                 if ending.episode_over:
                     episodes.add(total, length, ending.terminated)
@@ -96,7 +94,7 @@ class TableCollector(Collector):
             state = now
         env.place([0], np.array([state]), self.available[:, state])
         self.age, self.turn, self._length = (np.array([part]) for part in (age, turn, length))
-        self._return = np.array([total])
+        self._return, self.owners = np.array([total]), np.zeros(steps, np.int64)
         batch = Transitions.from_columns(np.array(rows).T[:, None])
         episodes.add_rewards(batch.reward.min(), batch.reward.max())
         return batch

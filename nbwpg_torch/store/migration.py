@@ -4,6 +4,7 @@ from typing import Any
 
 import torch
 
+from nbwpg_torch.assessment.measure import unmeasured
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.rollouts.endings import Episodes
@@ -33,15 +34,25 @@ def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
     return stored
 
 
+def earlier_measurement(summary: dict[str, Any]) -> dict[str, Any]:
+    """The figures of a run that finished before format 3. They stay until it is measured anew."""
+    return unmeasured(**summary["estimate"]) | {"interval": summary["interval"], "offered": 0}
+
+
 def _from_format_2(stored: dict[str, Any]) -> None:
     trainer = stored["trainer"]
-    stored["interface"]["mask_optional"], trainer["regimes"] = False, []
+    stored["interface"] |= {"mask_optional": False, "mask_warnings": [None, None], "known": None}
     sampler, critic = trainer["sampler"], trainer["critic"]
+    trainer |= {"regimes": [], "history": [], "first_theta": None, "measurements": []}
+    if episodes := sampler.get("episodes"):
+        episodes["limit"] = 0
+        sampler |= {"replays": False, "has_calendar": False, "was_cut": True}
     if "ignores_seed" in sampler and "position" not in sampler:  # the compiled simulator has one
         position = {name: sampler.pop(name, None) for name in ("starts", "age", "turn")}
         envs = sampler.pop("fleet", None)
         sampler["position"] = position | {"envs": envs} if envs else None
     if network := critic.get("network"):
+        network["extremes"] = [0.0, 0.0]
         critic["table"] = critic.pop("census")
         evidence = ("correlation", "exploring", "is_body")
         network["regimes"] = {name: network.pop(name) for name in evidence}
@@ -52,7 +63,7 @@ def _from_format_1(stored: dict[str, Any]) -> None:
     view = first_view(Spaces(observation, action))
     stored["interface"] |= {"view": list(view), "coordinates": None, "labels": None}
     trainer = stored["trainer"]
-    trainer["assessment"] = stored["likeliest"] = None
+    stored["likeliest"] = None
     window = trainer["critic"].get("window")
     stored["interface"]["masked"] = bool(window) and not window[1].all()
     trainer["sampler"] |= {"episodes": Episodes().state_dict(), "ignores_seed": False}

@@ -8,10 +8,11 @@ import numpy as np
 
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
 from nbwpg_torch.envs.task import Task
-from nbwpg_torch.errors import InputError
+from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.limits import LIMITS
 from nbwpg_torch.policies.build import BUILT_IN, MOST_ONE_HOT_STATES
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
+from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
 from nbwpg_torch.training.config import Config
 
 STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
@@ -26,6 +27,8 @@ def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, 
         task = task.seen_as(
             _view(task, config, steps, own_module or config.policy not in (None, *BUILT_IN))
         )
+        if task.make and not task.spaces.is_finite:  # a table uses one copy, and has no scale
+            task, config = _with_checked_copies(task, config, steps)
     spaces, policy = task.spaces, config.policy
     if policy is None and task.problem and task.problem.name in PAPER_PROBLEMS and spaces.is_finite:
         policy = "sigmoid"
@@ -42,6 +45,25 @@ def copies(config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
     doublings = 1.4 * math.log2((config.steps or 1) / 100_000)  # 32 copies for a million steps
     return config.copies or 2 ** int(np.clip(round(doublings), 2, 9))
+
+
+def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, Config]:
+    """Refuse what would give a wrong policy, or avoid it by using one copy."""
+    assert task.make
+    found = check_copies(task, config.copies or 2, min(CHECK_LENGTH, int(steps**0.5) // 10))
+    if found.rescales and not task.make.lends:  # a lent one's statistics stay with its owner
+        raise InputError(
+            f"{found.rescales} rescales observations by running statistics. They differ from copy "
+            "to copy and are not saved, so the policy would fail once loaded. Remove it: the "
+            "trainer standardises observations itself, and saves that with the policy."
+        )
+    if found.shared:
+        cause = "The environment's copies share hidden state: steps in one changed another."
+        if task.is_vector or config.copies:
+            raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
+        note(f"{cause} Going on with --copies 1, which is slower.")
+        config = replace(config, copies=1)
+    return replace(task, checking_steps=found.steps), config
 
 
 def _usual_steps(task: Task) -> int:

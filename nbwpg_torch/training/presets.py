@@ -23,7 +23,8 @@ _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory fr
 _MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
-_ASSESSMENT = 0.05  # of the budget
+# The final measurement takes a tenth of a small budget, and never less than a twentieth.
+_MEASURED_SHARES, _AMPLE = (0.05, 0.1), 50_000
 _COUNTED = (64, 400)  # the bounds on how many distinct observations a table may hold
 
 
@@ -47,12 +48,16 @@ def assemble(
         raise InputError(f"--steps must be at least {least} for this environment.")
     widening, timed = WIDENING * (config.objective != "gain"), bool(task.rules.duration_key)
     if task.spaces.is_finite:
-        steps = config.steps
+        steps, reserve = config.steps, _reserve(config.steps)
         iterations = np.clip(
-            _TABLE_ITERATIONS, steps / _LARGEST_TABLE_BATCH, steps // sampler.copies
+            _TABLE_ITERATIONS,
+            steps / _LARGEST_TABLE_BATCH,
+            max((steps - reserve) // sampler.copies, 1),
         )
         critic: Critic = TableCritic(sampler.available, widening, timed)
-        plan = Plan(math.ceil(iterations), steps)
+        plan = Plan(
+            math.ceil(iterations), steps, reserve=reserve * (steps - reserve >= sampler.copies)
+        )
     else:
         assert isinstance(sampler, Collector)
         critic, plan = _for_vectors(task, config, sampler, widening, seeds[0])
@@ -60,6 +65,11 @@ def assemble(
     return Method(
         critic, NaturalStep(len(seeds), plan, config.objective, use_q_1, config.tie_tolerance), plan
     )
+
+
+def _reserve(steps: int) -> int:
+    least, most = _MEASURED_SHARES
+    return int(np.clip(_AMPLE, least * steps, most * steps))
 
 
 def _for_vectors(
@@ -70,7 +80,7 @@ def _for_vectors(
 
     spaces, steps, insist = task.spaces, config.steps or 0, config.critic == "table"
     size, actions = spaces.observation_size, spaces.action_count
-    reserve = max(int(max(_ASSESSMENT * steps, min(0.1 * steps, 2000))), sampler.copies)
+    reserve = max(_reserve(steps), sampler.copies)
     # The batches grow with the budget, and the work that does not depend on their size is shared.
     largest = min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions)) * (1 + _GROWTH) / (2 * _GROWTH)
     iterations = max(min(0.3 * steps**0.5, _MOST_ITERATIONS[spaces.view.outputs]), steps / largest)

@@ -1,24 +1,25 @@
-"""What a finished run reports: its estimates, how sure they are, and the truth where known."""
+"""What a finished run reports: its figures, how sure they are, and the truth where it is known."""
 
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import torch
 
-from nbwpg_torch.assessment import warnings
-from nbwpg_torch.assessment.estimate import Estimate
+from nbwpg_torch.assessment import doubts, progress, warnings
+from nbwpg_torch.assessment.measure import unmeasured
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim import ties
+from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.training.loop import Trainer
 
-NORMAL_95 = 1.96
-
 
 def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
-    task, at, exact_values = trainer.task, trainer.evaluate(), trainer.exact
-    (found,) = estimates(trainer, at)
-    exact_values.audit()
+    task, at, exact = trainer.task, trainer.evaluate(), trainer.exact
+    (record,) = measurements(trainer, at)
+    doubt, unit = doubts.explained(record, task), doubts.unit_of(record, task)
+    exact.audit()
     summary = {
         "env": task.name,
         "env_steps": trainer.env_steps,
@@ -28,26 +29,31 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
         "regimes": trainer.regimes,
         "copies": trainer.sampler.copies,
         "is_cost": task.is_cost,
-        "estimate": {"gain": found.gain, "bias": found.bias},
-        "interval": {
-            "gain": [found.gain - found.gain_margin, found.gain + found.gain_margin],
-            "bias": [found.bias - found.bias_margin, found.bias + found.bias_margin],
-        },
-        **dict.fromkeys(("exact", "policy", "ties", "gain_tolerance", "tie_tolerance")),
-        "optimum": exact_values.best(),
-        "warnings": list(_warnings(trainer, at, found)),
+        "unit": unit,
+        "estimate": record["estimate"],
+        "interval": record["interval"],
+        "settled": doubt is None,
+        "doubt": doubt,
+        "measurement": {name: record[name] for name in ("method", "steps")},
+        **dict.fromkeys(
+            ("exact", "exact_act", "policy", "ties", "gain_tolerance", "tie_tolerance")
+        ),
+        "optimum": exact.best(),
+        "warnings": [doubt["message"]] if doubt else [],
     }
+    summary["warnings"] += _warnings(trainer, at, record, unit)
     if not at.choices.sampled:
         summary["gain_tolerance"] = float(ties.gain_at_risk(at))
         summary["tie_tolerance"] = float(ties.tolerance(at, trainer.config.tie_tolerance))
     if task.spaces.plain_view().inputs == "index":
-        (states, actions), log_probs = task.names(), exact_values.log_probs(trainer.policies, at)
-        rows = zip(states, exact_values.policy(log_probs)[0].tolist(), strict=True)
+        (states, actions), log_probs = task.names(), exact.log_probs(trainer.policies, at)
+        rows = zip(states, exact.policy(log_probs)[0].tolist(), strict=True)
         summary["policy"] = {state: dict(zip(actions, row, strict=True)) for state, row in rows}
         summary["ties"] = _ties(at, states, actions) if task.spaces.is_finite else {}
-        if exact_values.model:
-            exact = exact_values.values(log_probs)
-            summary["exact"] = {"gain": float(exact.gain[0]), "bias": float(exact.bias[0])}
+        if exact.model:
+            values = exact.values(torch.cat([log_probs, exact.likeliest(log_probs)]))
+            for k, key in enumerate(("exact", "exact_act")):
+                summary[key] = {"gain": float(values.gain[k]), "bias": float(values.bias[k])}
     elif at.choices.observations is not None and not at.choices.sampled:
         seen = tuple(
             "(" + ", ".join(f"{x:.10g}" for x in row) + ")"
@@ -57,28 +63,42 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
     return summary
 
 
-def estimates(trainer: Trainer, at: Evaluation) -> list[Estimate]:
-    """One for each run: from fresh rollouts if there were any, and otherwise the critic's."""
-    if trainer.assessment:
-        return [Estimate(**trainer.assessment)]
-    columns = at.gain, at.bias, NORMAL_95 * at.gain_error, NORMAL_95 * at.bias_error
-    return [
-        Estimate(g, b, g_margin, b_margin, False)
-        for g, b, g_margin, b_margin in zip(*(c.tolist() for c in columns), strict=True)
-    ]
+def measurements(trainer: Trainer, at: Evaluation) -> list[dict[str, Any]]:
+    """One record for each run. Where there were no fresh steps, the critic's values stand in."""
+    if trainer.measurements:
+        return trainer.measurements
+    values = torch.stack([at.gain, at.bias], -1).tolist()
+    exact = trainer.config.preset != "default"  # that critic reads the model
+    return [unmeasured(gain, bias, exact) for gain, bias in values]
 
 
-def _warnings(trainer: Trainer, at: Evaluation, found: Estimate) -> Iterator[str]:
+def _warnings(trainer: Trainer, at: Evaluation, record: dict[str, Any], unit: str) -> Iterator[str]:
     task, sampler = trainer.task, trainer.sampler
+    yield from warnings.about_the_measurement(task, record)
     if trainer.config.preset == "default":
-        flags = frozenset(name for name, value in trainer.config.settings().items() if value)
-        length, untried = int(trainer.rollout_length().max()), trainer.critic.untried()
-        learning = warnings.Learning(at, length, untried, flags)
-        yield from warnings.about_the_budget(task, sampler, learning, found)
+        learning = warnings.Learning(
+            at=at,
+            first=_first_levels(trainer, at),
+            history=trainer.history,
+            rollout_length=int(trainer.rollout_length().max()),
+            untried=trainer.critic.untried(),
+            flags=frozenset(name for name, value in trainer.config.settings().items() if value),
+        )
+        yield from warnings.about_progress(task, learning, record, unit)
+        yield from warnings.about_the_budget(task, sampler, learning)
     if task.make and isinstance(sampler, Collector):
         yield from warnings.about_the_environment(task, sampler)
     if complaint := trainer.exact.complaint:
         yield f"{complaint} So no exact values are given. Learning does not use it."
+
+
+def _first_levels(trainer: Trainer, at: Evaluation) -> dict[str, progress.Level] | None:
+    """A table can value the first policy on all its data. A network has only its first batches."""
+    if trainer.first_theta is None or len(trainer.history) < 3:
+        return None
+    if at.choices.sampled:
+        return progress.first_levels(trainer.history)
+    return progress.levels_of(trainer.critic.evaluate(Policies(trainer.actor, trainer.first_theta)))
 
 
 def _ties(at: Evaluation, states: tuple[str, ...], actions: tuple[str, ...]) -> dict[str, Any]:

@@ -53,7 +53,7 @@ class NetworkEvaluation(Evaluation):
 
 
 class NetworkCritic(Critic):
-    saved = ("features", "steps", "fresh", "mixing_time", "regimes")
+    saved = ("features", "steps", "fresh", "mixing_time", "regimes", "extremes")
 
     def __init__(
         self, sampler: Collector, spaces: Spaces, width: int, budget: int, seed: int
@@ -65,6 +65,7 @@ class NetworkCritic(Critic):
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
+        self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act = policies.actor.acting(policies.theta[0])
@@ -90,7 +91,7 @@ class NetworkCritic(Critic):
             self.regimes.see_first(experience.last(_RECENT))
         self.fresh = len(experience.reward)
         self.steps += self.fresh
-        self.features.restandardise(experience.observation)
+        self.features.restandardise(experience.observation, not self._sampler.has_calendar)
         if self.window is not None and self.fresh < self._kept:
             experience = Steps.joined(self.window.last(self._kept - self.fresh), experience)
         self.window = experience
@@ -143,6 +144,15 @@ class NetworkCritic(Critic):
         weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
         self.regimes.see_errors(at.fit.td_error, weight)
         self.mixing_time = float(at.mixing_time)
+        if self.steps > self._budget / 2 and not self.regimes.exploring:
+            # An action that the policy all but avoids says nothing of the one that it will take.
+            log_prob, errors = self.window.log_prob[-self.fresh :], at.fit.td_error[-self.fresh :]
+            errors = errors[log_prob >= np.quantile(log_prob, 0.05)]
+            least, most = self.extremes
+            self.extremes = [min(least, float(errors.min())), max(most, float(errors.max()))]
+
+    def surprises(self, at: Evaluation) -> list[tuple[float, float]]:
+        return [(-self.extremes[0], self.extremes[1])]
 
     def state_dict(self) -> dict[str, Any]:
         kept = () if self.window is None else self.window.last(self._kept)
@@ -165,7 +175,10 @@ class NetworkCritic(Critic):
             reward = novelty(steps, self.features.normaliser)
 
         (_, trace, noisy), value_trace = choice, max(choice.trace, _SHORTEST_VALUE_TRACE)
-        features, caution = self.features(steps.observation), _caution(steps, noisy)
+        features, caution = (
+            self.features(steps.observation),
+            _caution(steps, noisy),
+        )
         system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, caution)
         weights, td_b = system.solve(reward, self.features.prior[:, 0])
         v_b = system.value(weights)

@@ -46,10 +46,10 @@ class Features(Stateful):
             out.copy_(Pass(layers, standardise(rows), silu=True).inputs[-1])
         return features
 
-    def restandardise(self, observations: Floats) -> None:
-        self.normaliser.follow(
-            torch.from_numpy(observations), layers_of(self.weights, self.sizes)[0]
-        )
+    def restandardise(self, observations: Floats, keep: bool) -> None:
+        """With `keep`, the first layer makes up for the new statistics."""
+        reader = layers_of(self.weights, self.sizes)[0] if keep else None
+        self.normaliser.follow(torch.from_numpy(observations), reader)
 
     def learn(self, observations: Floats, values: Tensor) -> None:
         """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed."""

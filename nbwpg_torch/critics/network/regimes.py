@@ -74,6 +74,8 @@ def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bo
     going = steps.take(~steps.absorbed).last(_MOST_ROWS)
     if endings >= _ENOUGH_ENDINGS or len(going.reward) < 2 or not _persists(going):
         return False
+    if going.reward.any() and np.ptp(going.duration):  # the pay for each unit of time then varies
+        return False
     reward = going.reward - going.reward[0]
     if not reward.any():
         return True

@@ -113,6 +113,19 @@ class TableCritic(Critic):
         giving_up = (gap > 0) & (gap <= SIGNIFICANCE * error)
         self.exposure = _FORGETTING * torch.where(giving_up, at.exposure, self.exposure)
 
+    def surprises(self, at: TableEvaluation) -> list[tuple[float, float]]:
+        fit, sample = at.fit, at.fit.sample
+        source, action = np.divmod(sample.pair, sample.shape[-1])
+        visited = (fit.stationary > 1e-6) | (abs(fit.deviation) > 1e-3)
+        taken = visited.flat[source] & (fit.policy.argmax(-1).flat[source] == action)
+        error = sample.excess(fit.gain)[0] + fit.v_b.flat[sample.successor]
+        error -= sample.mean(error).flat[sample.pair]
+        # Where one rare reward makes an edge's noise, this is about its size.
+        within = 2 * np.sqrt(sample.reward_variance) / sample.evenness.clip(1e-9)
+        largest = np.zeros((len(fit.gain), 2))
+        np.maximum.at(largest, sample.run[taken], np.c_[within - error, within + error][taken])
+        return [(down, up) for down, up in largest.tolist()]
+
     def untried(self) -> int:
         sample = Sample(self.counts)
         missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]

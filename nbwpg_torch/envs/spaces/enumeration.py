@@ -77,6 +77,15 @@ def leaf_spaces(space: spaces.Space) -> list[Any]:
     return [space]
 
 
+def component_names(space: Any, name: str) -> list[str]:
+    """How Python would pick each number out of a value of `space` that is called `name`."""
+    if isinstance(space, spaces.Tuple | spaces.Dict):
+        keys = space.spaces if isinstance(space, spaces.Dict) else range(len(space.spaces))
+        pairs = zip(keys, parts(space), strict=True)
+        return [each for key, part in pairs for each in component_names(part, f"{name}[{key!r}]")]
+    return [f"{name}{list(place) or ''}" for place in np.ndindex(space.shape)]
+
+
 def leaves(space: Any, value: Any) -> list[Any]:
     """Every number in `value`, in the order of the space."""
     if isinstance(space, spaces.Dict):

@@ -1,0 +1,175 @@
+"""The one way to measure a frozen policy: on fresh steps, saying how sure the result is."""
+
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.assessment import averages, playing
+from nbwpg_torch.assessment.chain import chain_estimates, number_states
+from nbwpg_torch.assessment.estimate import Estimate, Pair
+from nbwpg_torch.assessment.settling import Doubt, Settling
+from nbwpg_torch.assessment.trace import Trace
+from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.envs.task import Task
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.rollouts.collector import NEVER
+from nbwpg_torch.rollouts.samplers import open_sampler
+
+UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
+_FEWEST_STEPS, _FEWEST_EPISODES = 50, 20
+_UNFINISHED = 0.1  # the largest share of episodes whose ends may be extrapolated
+_LATE_ENDINGS = 3  # so many show that the rollouts that are still going will end too
+_FEW_STATES = 64
+
+
+class Known(NamedTuple):
+    """What earlier steps have shown of the environment. It shapes the rollouts, not the figures."""
+
+    episode: int = 0  # the steps in its longest episode, or 0 if none has ended
+    replayed: bool = False  # whether different seeds give the same data
+    has_calendar: bool = False  # whether its course is set by the time since the reset
+    most_copies: int | None = None
+
+
+@dataclass(frozen=True)
+class Measurement:
+    gain: Estimate
+    bias: Estimate
+    method: str  # chain, episodes, long-run or whole-episodes
+    steps: int = 0
+    length: int = 0  # of the longest rollout
+    episodic: bool = False  # whether every episode comes to an end that pays nothing more
+    doubt: Doubt | None = None
+    culprit: int | None = None  # the input that shows the doubt
+    clock: int | None = None  # an input that only ever grows
+    never_left: bool = False  # whether a time limit always cuts in states that have no other steps
+
+    def record(self) -> dict[str, Any]:
+        """As plain values. The interval of a figure that has not settled has no bounds."""
+        both, unbounded = {"gain": self.gain, "bias": self.bias}, [-UNBOUNDED, UNBOUNDED]
+        return {
+            "estimate": {name: each.value for name, each in both.items()},
+            "interval": {k: unbounded if self.doubt else x.interval() for k, x in both.items()},
+            "doubt": self.doubt and self.doubt.value,
+            **{name: getattr(self, name) for name in _DETAILS},
+        }
+
+
+_DETAILS = ("method", "steps", "length", "episodic", "culprit", "clock", "never_left")
+
+
+def unmeasured(gain: float, bias: float, exact: bool = False) -> dict[str, Any]:
+    """The record of values that come from a critic, and not from fresh steps."""
+    found = Measurement(Estimate(np.full(2, gain)), Estimate(np.full(2, bias)), "exact")
+    return (found if exact else replace(found, method="critic", doubt=Doubt.UNMEASURED)).record()
+
+
+def measure(
+    task: Task,
+    behaviour: Any,
+    steps: int,
+    seeds: Sequence[int],
+    known: Known,
+    surprises: Sequence[Pair] | None = None,
+) -> list[Measurement]:
+    """One for each seed, from at most `steps` steps each. `behaviour` is what a sampler takes.
+
+    `surprises` are the largest that each policy is known to meet, below and above what is usual.
+    They widen an interval where these steps are too few to meet such rare outcomes.
+    """
+    wanted = playing.schedule(steps, 1, known.episode, known.replayed).replications
+    numbers = partial(_numbers, task.spaces)
+    with closing(open_sampler(task, seeds, min(wanted, known.most_copies or wanted))) as sampler:
+        plan = playing.schedule(steps, sampler.copies, known.episode, known.replayed)
+        traces = playing.play(sampler, behaviour, steps, plan, partial(_short_length, numbers))
+    limit, found = sampler.episodes.limit, []
+    for trace, largest in zip(traces, surprises or [(0.0, 0.0)] * len(traces), strict=True):
+        result = _analysed(trace, numbers, largest, limit, known)
+        if len(trace.age) < _FEWEST_STEPS:
+            result = replace(result, doubt=Doubt.FEW_STEPS)
+        found.append(replace(result, steps=len(trace.age), length=int(trace.lengths.max())))
+    return found
+
+
+def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Known) -> Measurement:
+    """`limit` is the length at which the environment truncated its episodes, or else 0."""
+    partly = known.replayed and known.episode > trace.lengths.max() and not trace.absorbed.any()
+    if known.replayed:  # all that follows the first episode only repeats it
+        trace = trace.first_rollout()
+    trace = trace.without_repeats()
+    if not partly and (chain := chain_estimates(trace, surprises)):
+        gain, bias, episodic = chain
+        return Measurement(gain, bias, "chain", episodic=episodic)
+    if _every_episode_ends(trace, limit):
+        gain, bias, unfinished = averages.episode_estimates(trace, surprises)
+        doubt = Doubt.LONG_EPISODES if unfinished > _UNFINISHED else None
+        if trace.absorbed.sum() < _FEWEST_EPISODES and not known.replayed:
+            doubt = doubt or Doubt.FEW_STEPS
+        return Measurement(gain, bias, "episodes", episodic=True, doubt=doubt)
+
+    settling = Settling(trace, numbers)
+    cut = 0 < limit <= settling.length / 0.75
+    doubt, culprit = settling.doubt(cut)
+    # A recorded series is all the data there is, so its own mean is the figure.
+    whole = cut and (known.replayed or bool(doubt and settling.is_cycle()))
+    found = averages.long_run_estimates(
+        trace, settling, surprises, whole, known.replayed, known.replayed or known.has_calendar
+    )
+    doubt = Doubt.PART_OF_SERIES if partly else None if whole else doubt
+    if (trace.absorbed & (trace.age >= settling.warm)).any():
+        doubt = Doubt.LONG_EPISODES
+    return Measurement(
+        *found,
+        "whole-episodes" if whole else "long-run",
+        doubt=doubt,
+        culprit=culprit,
+        clock=settling.clock(),
+        never_left=cut and not whole and _ends_are_never_left(trace, settling),
+    )
+
+
+def _every_episode_ends(trace: Trace, limit: int) -> bool:
+    """Whether the rollouts that were not absorbed would have been, given time."""
+    if not trace.absorbed.any():
+        return False
+    allowed = min(limit or np.inf, np.bincount(trace.replication).max() / 2)
+    lasting = (trace.lengths >= allowed) & ~trace.absorbed[trace.lasts]
+    late = trace.absorbed & (trace.age >= allowed / 2)
+    return bool(not lasting.any() or late.sum() >= _LATE_ENDINGS)
+
+
+def _ends_are_never_left(trace: Trace, settling: Settling) -> bool:
+    """Whether the rollouts end beyond all that they showed before, as they do on a last day."""
+    if (clock := settling.clock()) is not None:
+        return settling.is_scheduled(clock)
+    if (numbered := number_states(trace)) is None:
+        return False
+    state, following = numbered
+    ends = following[settling.firsts + settling.length - 1]
+    return len(ends) >= _FEWEST_EPISODES and not np.isin(ends, state).any()
+
+
+def _short_length(numbers: Any, trace: Trace) -> int:
+    """How long a rollout must be to show the bias."""
+    if trace.absorbed.any():
+        return int(NEVER[0])
+    if trace.observation.ndim == 1:
+        states = np.count_nonzero(np.bincount(trace.observation))
+        if states <= _FEW_STATES:  # the chain's estimate takes any length, so this will do
+            return 2 * int(states) + 2
+    return averages.WINDOW * Settling(trace, numbers).warm
+
+
+def _numbers(spaces: Spaces, observations: Any) -> Floats:
+    """[N, D] the components of encoded observations."""
+    if spaces.view.inputs == "numbers":
+        return observations
+    assert spaces.states
+    indices = observations if spaces.is_finite else observations.argmax(-1)
+    if spaces.coordinates is not None:
+        return spaces.coordinates[indices]
+    return spaces.states.digits(indices.astype(np.int64)) + np.array(spaces.states.starts, float)
