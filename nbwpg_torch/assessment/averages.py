@@ -40,11 +40,10 @@ def long_run_estimates(
 ) -> tuple[Estimate, Estimate]:
     """Where some rollouts go on for ever. With `whole`, each of the longest is one full cycle."""
     length, warm = settling.length, 0 if whole else min(settling.warm, settling.length - 1)
-    late = np.flatnonzero(trace.age >= warm)
+    late = np.flatnonzero((trace.age >= warm) & trace.is_long)  # short ones would favour early ages
     replicated, between = trace.replicated, 0.0
     cycles = settling.firsts[:, None] + np.arange(length)
-    if whole or has_calendar:  # short rollouts would give the first days too much weight
-        late = cycles[:, warm:].ravel()
+    late = cycles.ravel() if whole or not late.size else late
     if whole and not replicated:
         trace = replace(trace, replication=_across_the_cycle(trace.age, length))
         rates = trace.reward[cycles].sum(1) / trace.duration[cycles].sum(1)

@@ -72,6 +72,13 @@ def chain_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate, 
     # A step moves the estimates by its residual, times its state's weight for each visit.
     weight, reach = (part / chain.stay[0] / visits.clip(1) for part in (stationary, deviation))
     weight[-1] = reach[-1] = 0.0
+    # Through the next term of the Laurent series, a step also moves the level of the values.
+    second = chain.solve(-values[0, state] * trace.duration)[1][0]
+    later = second[following] - second[state] - values[0, state] * chain.stay[0, state]
+    effect = reach[state] * residual + weight[state] * later * (residual != 0)
+    jump = max(
+        *jumps_of(residual, surprises, abs(reach) @ (visits / visits.sum())), abs(effect).max()
+    )
     rounding = 1e-12 * abs(level) + 10 * RIDGE * unit * (1 + abs(deviation).sum())
     gain = (chain.start * gains).sum(1) + level
     return (
@@ -83,7 +90,7 @@ def chain_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate, 
         ),
         Estimate(
             (chain.start * values).sum(1),
-            jumps=(max(jumps_of(residual, surprises, abs(reach) @ (visits / visits.sum()))),) * 2,
+            jumps=(jump, jump),
             slack=rounding,
         ),
         not trace.reward[recurring].any(),

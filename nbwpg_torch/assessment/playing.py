@@ -81,13 +81,21 @@ def _round(
     sampler.restart()
     batch = sampler.collect(behaviour, steps, horizon)
     replication = (first + sampler.owners) % _MOST_REPLICATIONS
+    is_long = np.full(len(replication), horizon is NEVER)
     if isinstance(batch, Steps):
         columns = batch.reward, batch.duration, batch.age, batch.absorbed
-        return [Trace(batch.observation, batch.next_observation, *columns, replication)]
+        return [Trace(batch.observation, batch.next_observation, *columns, replication, is_long)]
     terminal = sampler.available.shape[1]
     return [
         Trace(
-            state, np.minimum(to, terminal - 1), reward, duration, age, to == terminal, replication
+            state,
+            np.minimum(to, terminal - 1),
+            reward,
+            duration,
+            age,
+            to == terminal,
+            replication,
+            is_long,
         )
         for state, _, reward, to, age, duration in zip(*map(np.array, batch), strict=True)
     ]

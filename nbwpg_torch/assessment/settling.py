@@ -9,13 +9,13 @@ from scipy.special import ndtr, stdtrit
 
 from nbwpg_torch.assessment import diagnostics
 from nbwpg_torch.assessment.diagnostics import SIGNIFICANT
-from nbwpg_torch.assessment.trace import Trace
+from nbwpg_torch.assessment.trace import FEWEST_GROUPS, Trace
 from nbwpg_torch.mdp.model import Floats, Integers
 
 _R_HAT, _FEWEST_DRAWS = 1.05, 150
 _SHORTEST = 8  # steps, below which a rollout is too short for the diagnostics
 _MANY_ROLLOUTS = 32  # so many show a drift even if each is too short to mix by itself
-_TIMES_OVER = 20  # a rollout has mixed by itself if it is this many correlation times long
+_TIMES_OVER = 25  # a rollout has mixed by itself if it is this many correlation times long
 _NEGLIGIBLE = 0.05  # of the way from the start to the late level
 _MOST_INPUTS, _MOST_ROWS = 6, 20_000
 _SHORTEST_CYCLE = 100  # steps; in a shorter episode, rewards may come full circle by chance
@@ -150,12 +150,12 @@ class Settling:
             return True
         if self._drift(series) > tolerance:
             return False
-        if len(late) >= _MANY_ROLLOUTS:
-            return True
-        if diagnostics.split_r_hat(late) < _R_HAT:
+        if len(late) < _MANY_ROLLOUTS and diagnostics.split_r_hat(late) < _R_HAT:
             return diagnostics.effective_sample_size(late) >= min(_FEWEST_DRAWS, late.size / 3)
-        # Rollouts may differ for good, by something drawn at the reset, and yet each be steady.
-        return len(late) >= 8 and late.shape[1] > _TIMES_OVER * diagnostics.correlation_time(late)
+        # R-hat is large if rollouts are short, or differ for good by something drawn at the reset.
+        # Enough of them still give a true interval, provided that each forgets its own start.
+        time = diagnostics.correlation_time(series[:, self.length // 4 :])
+        return len(late) >= FEWEST_GROUPS and self.length > _TIMES_OVER * max(time - 1, 0)
 
     def _drift(self, series: Floats, whole: bool = False) -> float:
         """The largest gap between quarters of the rollouts that noise does not explain, or 0."""

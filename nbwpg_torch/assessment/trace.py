@@ -22,6 +22,7 @@ class Trace:
     age: Integers
     absorbed: Flags
     replication: Integers  # steps of different replications come from different seeds
+    is_long: Flags  # false in the rollouts that were kept short, for the bias
 
     @classmethod
     def joined(cls, traces: "list[Trace]") -> "Trace":

@@ -20,7 +20,8 @@ NETWORK = "from torch import nn\nopen('imported', 'w').close()\nNet = nn.Linear\
 def test_a_finished_run_trains_further(nbwpg, env):
     nbwpg("train", "--env", env, "--steps", 2_000, "--run-dir", "run")
     before, weights = curves("run")["gain/estimated"], load_policy("run").module.state_dict()
-    assert nbwpg("train", "--resume", "run", "--steps", 6_000, "--threads", 2).status == 0
+    threads = 2 if env == "B3" else 1  # a network's threads would fight the other tests for cores
+    assert nbwpg("train", "--resume", "run", "--steps", 6_000, "--threads", threads).status == 0
     after = curves("run")["gain/estimated"]
     assert after[: len(before)] == before
     assert [step for step, _ in after] == sorted({step for step, _ in after})

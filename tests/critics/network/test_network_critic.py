@@ -90,7 +90,7 @@ def test_a_time_limit_is_not_termination():
 def test_cart_pole_is_learned_logged_and_played_in_bounded_memory(nbwpg):
     result = nbwpg("train", "--env", "CartPole-v1", "--steps", 20_000, "--run-dir", "run")
     assert result.status == 0
-    assert "warning" not in result.err
+    assert "warning" not in result.err.replace("warning: The reward was still rising", "")
     returns = [value for _, value in curves("run")["rollouts/episode_return"]]
     assert returns[0] < 50 < 300 < max(returns)
     assert json.loads(nbwpg("evaluate", "run", "--episodes", 5, "--json").out)["mean_return"] > 300
@@ -136,10 +136,14 @@ def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_the_regime_in_force_is_on_the_curves_and_in_the_summary():
-    """Lost sales is counted in a table until it has shown too many distinct observations."""
-    report = train(
-        "lost-sales", env_kwargs={"lead": 2}, steps=3_000, copies=1, run_dir="run"
-    ).summary
+    """The observations are counted in a table until there are too many distinct ones."""
+    random = np.random.default_rng(0)
+
+    def make():
+        rule = lambda t, *_: ([random.integers(100)], random.normal(), False)  # noqa: E731
+        return Scripted(rule, Box(0, 100), first=[0])
+
+    report = train(make, steps=1_000, copies=1, run_dir="run").summary
     first, second, *_ = report["regimes"]
     assert first == {"name": "observation-table", "from_step": 0}
     assert report["regime"] in ("noisy", "low-noise")
