@@ -9,6 +9,7 @@ from pathlib import Path
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.files.export import table_rows
+from nbwpg_torch.files.matlab import read_mat
 from nbwpg_torch.files.npz import SAVE, read_npz
 from nbwpg_torch.files.table import read_table
 from nbwpg_torch.mdp.arrays import Layout
@@ -16,9 +17,11 @@ from nbwpg_torch.mdp.limits import check_limit
 from nbwpg_torch.mdp.model import MDP
 
 _TABLES = (".csv", ".tsv", ".txt")
+_ARRAYS = {".npz": read_npz, ".mat": read_mat}
+_READ = (*_TABLES, *_ARRAYS)
 _ADVICE = {
     (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers"): "Save the sheet as CSV UTF-8.",
-    (".npy", ".mat", ".h5", ".hdf5"): SAVE,
+    (".npy", ".h5", ".hdf5"): SAVE,
     (".pkl", ".pickle", ".joblib"): f"Loading a pickle can run code. {SAVE}",
     (".json", ".yaml", ".yml", ".parquet", ".feather"): "Convert it to CSV, one row an outcome.",
     (".gz", ".bz2", ".xz", ".zip"): "Unpack it first.",
@@ -27,7 +30,7 @@ _ADVICE = {
 
 def is_model_file(name: str) -> bool:
     """Whether the suffix suggests a model file, even of a kind that `read_mdp` only advises on."""
-    return name.lower().endswith(sum(_ADVICE, (*_TABLES, ".npz")))
+    return name.lower().endswith(sum(_ADVICE, _READ))
 
 
 def read_mdp(
@@ -37,7 +40,7 @@ def read_mdp(
     layout: Layout | None = None,
     encoding: str | None = None,
 ) -> MDP:
-    """Read a table (.csv, .tsv, .txt) or arrays (.npz).
+    """Read a table (.csv, .tsv, .txt) or arrays (.npz, .mat).
 
     `start` names the first state. `layout` gives the order of the arrays' axes and `encoding`
     the table's code page; each is needed only when the file does not show it.
@@ -53,14 +56,14 @@ def read_mdp(
 
 def _read(path: Path, start: str | None, layout: Layout | None, encoding: str | None) -> MDP:
     name = path.name.lower()
-    if not name.endswith((*_TABLES, ".npz")):
+    if not name.endswith(_READ):
         advice = next((text for suffixes, text in _ADVICE.items() if name.endswith(suffixes)), "")
-        raise InputError(f"A model file must be .csv, .tsv, .txt or .npz. {advice}".strip())
+        raise InputError(f"A model file must end in one of {', '.join(_READ)}. {advice}".strip())
     size = path.stat().st_size
     if not path.is_file():
         raise InputError("This is a folder or a device. Name a file.")
-    if name.endswith(".npz"):
-        mdp = read_npz(path, layout)
+    if read_arrays := _ARRAYS.get(name[-4:]):
+        mdp = read_arrays(path, layout)
         return mdp if start is None else mdp.starting_at(start)
     check_limit("bytes in a table", size)
     return read_table(path.read_bytes(), start, encoding)

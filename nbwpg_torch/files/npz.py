@@ -26,7 +26,7 @@ _DAMAGE = (
 
 
 def read_npz(path: Path, layout: Layout | None) -> MDP:
-    """Read `R` with `P` (in either order of axes) or `Q` (in QuantEcon's)."""
+    """Read `R` with `P` (in any order of axes) or `Q` (in QuantEcon's)."""
     check_limit("bytes of arrays", path.stat().st_size)
     try:
         with zipfile.ZipFile(path) as archive:

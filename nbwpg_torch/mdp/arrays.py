@@ -1,4 +1,4 @@
-"""MDPs from the arrays of pymdptoolbox and QuantEcon, dense or sparse."""
+"""MDPs from the arrays of pymdptoolbox, QuantEcon and MDPtoolbox, dense or sparse."""
 
 from __future__ import annotations
 
@@ -15,7 +15,10 @@ from nbwpg_torch.mdp.limits import check_limit, check_shape
 from nbwpg_torch.mdp.model import MDP, Floats
 from nbwpg_torch.mdp.time import jump_chain
 
-Layout = Literal["ass", "sas"]  # (action, state, next state) or (state, action, next state)
+Layout = Literal[
+    "ass", "sas", "ssa"
+]  # where the action's axis is; the next state follows the state
+_SHAPES: dict[Layout, str] = {"ass": "(A,S,S)", "sas": "(S,A,S)", "ssa": "(S,S,A)"}
 
 
 class _SparseStack:
@@ -57,9 +60,10 @@ def from_arrays(
 ) -> MDP:
     """Build an MDP from transition probabilities and rewards.
 
-    `transitions` is (A,S,S), (S,A,S), or a list of A sparse (S,S) matrices. `layout` is needed
-    only for a dense array with S == A. `rewards` is (S,A), (S,), or shaped like `transitions`;
-    -inf marks an action that a state does not offer. `start` is an index, name or distribution.
+    `transitions` is (A,S,S), (S,A,S), (S,S,A), or a list of A sparse (S,S) matrices. `layout` is
+    needed only for a dense array with S == A. `rewards` is (S,A), (S,), or shaped like
+    `transitions`; -inf marks an action that a state does not offer. `start` is an index, a name or
+    a distribution.
 
     `durations` are the mean times of the steps. With `rates`, `transitions` holds the rates of a
     continuous-time model, which also pays `reward_rates` for each unit of time. Both are shaped as
@@ -68,18 +72,27 @@ def from_arrays(
     if (durations if rates else reward_rates) is not None:
         raise InputError("durations go with probabilities, and reward_rates with rates=True.")
     p, r = _array(transitions, "transitions"), _array(rewards, "rewards")
-    if isinstance(p, _SparseStack) and layout is None and p.shape[1] == p.shape[2]:
-        layout = "ass"
-    layout, n_states, n_actions = settle_layout(p.shape, layout)
+    if isinstance(p, _SparseStack) and layout in (None, "ssa") and p.shape[1] == p.shape[2]:
+        _, n_states, n_actions = settle_layout(p.shape, "ass")
+        layout = layout or "ass"  # a list is by action, but dense rewards may still be (S,S,A)
+    else:
+        layout, n_states, n_actions = settle_layout(p.shape, layout)
     state_names = _names(states, n_states, "state")
     action_names = _names(actions, n_actions, "action")
 
-    def by_outcome(values: _Array, what: str) -> _Array:
-        if values.shape == p.shape:
-            return values
-        table = _by_pair(values, p.shape, n_states, n_actions, what)
-        return np.broadcast_to((table.T if layout == "ass" else table)[:, :, None], p.shape)
+    def next_state_last(values: _Array) -> _Array:
+        actions_last = layout == "ssa" and values.shape == (n_states, n_states, n_actions)
+        if actions_last and isinstance(values, np.ndarray):
+            return np.moveaxis(values, 2, 0)
+        return values
 
+    def by_outcome(values: _Array, what: str) -> _Array:
+        if (moved := next_state_last(values)).shape == p.shape:
+            return moved
+        table = _by_pair(values, given_shape, n_states, n_actions, what)
+        return np.broadcast_to((table if layout == "sas" else table.T)[:, :, None], p.shape)
+
+    given_shape, p = p.shape, next_state_last(p)
     r, sign = by_outcome(r, "rewards"), -1.0 if cost else 1.0
     if isinstance(r, _SparseStack):
         offered = ((r.rows == -sign * np.inf).sum(axis=1) < n_states).reshape(p.shape[:2])
@@ -88,7 +101,7 @@ def from_arrays(
         offered = (distinct != -sign * np.inf).any(axis=2)
 
     i, j, next_state = index = _entries(p, offered)
-    state, action = (j, i) if layout == "ass" else (i, j)
+    state, action = (i, j) if layout == "sas" else (j, i)
     pair = state.astype(np.int64) * n_actions + action
     chance, reward, duration = p[index], sign * r[index], None
     if durations is not None:
@@ -105,26 +118,26 @@ def from_arrays(
 
 def settle_layout(shape: tuple[int, ...], layout: Layout | None) -> tuple[Layout, int, int]:
     """The layout, S and A of transitions with this shape."""
-    if layout not in (None, "ass", "sas"):
-        raise InputError(f"The layout is 'ass' for (A,S,S) or 'sas' for (S,A,S), not {layout!r}.")
-    fits: dict[Layout, int] = {}  # the number of actions under each layout that fits
+    if layout not in (None, *_SHAPES):
+        raise InputError(f"The layout is 'ass', 'sas' or 'ssa', not {layout!r}.")
+    fits: list[tuple[Layout, int, int]] = []
     if len(shape) == 3 and min(shape) > 0:
-        if shape[1] == shape[2] and layout != "sas":
-            fits["ass"] = shape[0]
-        if shape[0] == shape[2] and layout != "ass":
-            fits["sas"] = shape[1]
+        for axis, name in enumerate(_SHAPES):
+            n_states, n_next = shape[:axis] + shape[axis + 1 :]
+            if n_states == n_next and layout in (None, name):
+                fits.append((name, n_states, shape[axis]))
     if not fits:
-        wanted = {None: "(A,S,S) or (S,A,S)", "ass": "(A,S,S)", "sas": "(S,A,S)"}[layout]
+        wanted = _SHAPES[layout] if layout else " or ".join(_SHAPES.values())
         raise InputError(f"The transitions have shape {shape}, which is not {wanted}.")
-    if len(fits) == 2 and shape[2] > 1:
+    if len(fits) > 1 and shape[2] > 1:
         raise InputError(
             f"The transitions have shape {shape}: with as many actions as states, that does not "
-            "show which axis is which. Pass --layout ass for (A,S,S), as in pymdptoolbox, or "
-            "--layout sas for (S,A,S), as in QuantEcon. In Python, pass layout='ass' or 'sas'."
+            "show which axis is which. Pass --layout ass for (A,S,S), as in pymdptoolbox, "
+            "--layout sas for (S,A,S), as in QuantEcon, or --layout ssa for (S,S,A), as in MATLAB. "
+            "In Python, pass layout='ass', 'sas' or 'ssa'."
         )
-    layout, n_actions = fits.popitem()
-    check_shape(shape[2], n_actions)
-    return layout, shape[2], n_actions
+    check_shape(*fits[0][1:])
+    return fits[0]
 
 
 def _array(values: Any, what: str) -> _Array:

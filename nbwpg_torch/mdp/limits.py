@@ -10,7 +10,7 @@ LIMITS = {
     "characters in a name": 10_000,
     "lines": 60_000_000,
     "bytes in a table": 2**30,
-    "bytes of arrays": 2**32,  # an .npz file, both as stored and unpacked
+    "bytes of arrays": 2**32,  # an .npz or .mat file, both as stored and unpacked
 }
 
 

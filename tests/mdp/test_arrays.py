@@ -14,6 +14,7 @@ from nbwpg_torch.mdp.arrays import from_arrays
 P = np.array([[[0.5, 0.5, 0], [0, 0.25, 0.75], [1, 0, 0]], [[0, 0, 1], [1, 0, 0], [0, 1, 0]]])
 R = np.array([[1.0, 2], [3, 4], [5, 6]])
 SAS = P.transpose(1, 0, 2)
+SSA = P.transpose(1, 2, 0)
 SPARSE = [sparse.csr_matrix(P[0]), sparse.coo_array(P[1])]
 BY_OUTCOME = np.arange(18.0).reshape(P.shape)
 AVERAGED = (P * BY_OUTCOME).sum(axis=2).T
@@ -37,6 +38,9 @@ def saved(tmp_path):
         (P, BY_OUTCOME, AVERAGED),
         (SAS, R, R),
         (SAS, BY_OUTCOME.transpose(1, 0, 2), AVERAGED),
+        (SSA, R, R),
+        (SSA, R[:, 0], R[:, [0, 0]]),
+        (SSA, BY_OUTCOME.transpose(1, 2, 0), AVERAGED),
         (P.tolist(), R.tolist(), R),
         (SPARSE, R, R),
         (np.array(SPARSE, dtype=object), sparse.csr_array(R), R),
@@ -52,9 +56,9 @@ def test_every_form_gives_the_same_model(transitions, rewards, expected):
 
 def test_as_many_actions_as_states_needs_a_layout(saved):
     p = np.array([[[0.5, 0.5], [0.8, 0.2]], [[0, 1], [0.1, 0.9]]])
-    for layout, array in (("ass", p), ("sas", p.transpose(1, 0, 2))):
+    for layout, array in (("ass", p), ("sas", p.swapaxes(0, 1)), ("ssa", p.transpose(1, 2, 0))):
         path = saved(P=array, R=[[5, 10], [-1, 2]])
-        with pytest.raises(InputError, match=r"--layout ass .* --layout sas"):
+        with pytest.raises(InputError, match=r"--layout ass .* --layout sas .* --layout ssa"):
             read_mdp(path)
         solution = solve(read_mdp(path, layout=layout))
         assert (solution.gain, solution.bias) == pytest.approx((35 / 9, 3.395062))
@@ -118,7 +122,8 @@ def test_sparse_input_stays_sparse():
         (P, np.ma.masked_equal(R, 4), {}, "masked"),
         (P[0], R, {}, r"shape \(3, 3\)"),
         (P, R, {"layout": "sas"}, r"not \(S,A,S\)"),
-        (P, R, {"layout": "ssa"}, "not 'ssa'"),
+        (P, R, {"layout": "ssa"}, r"not \(S,S,A\)"),
+        (P, R, {"layout": "aas"}, "not 'aas'"),
         (P, R, {"states": ["x"]}, "3 states, but 1 names"),
         (P + 0j, R, {}, "real numbers"),
         ([[[1]], [[0.5, 0.5]]], R, {}, "equal length"),
