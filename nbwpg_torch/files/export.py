@@ -6,8 +6,9 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from nbwpg_torch.files.cells import escape_cell, folded
+from nbwpg_torch.files.cells import escape_cell
 from nbwpg_torch.files.header import COLUMNS
+from nbwpg_torch.files.spelling import lookalikes
 from nbwpg_torch.mdp.model import MDP
 
 
@@ -16,8 +17,7 @@ def table_rows(mdp: MDP) -> Iterator[Sequence[str]]:
     states, actions = list(map(escape_cell, mdp.states)), list(map(escape_cell, mdp.actions))
     state, action = np.divmod(mdp.pair, len(actions))
     # A start entry also tells the reader that `a` and `A` are both meant as states.
-    lookalikes = len(set(map(folded, mdp.states))) < len(states)
-    with_start = lookalikes or mdp.start[0] != 1 or bool(mdp.start[1:].any())
+    with_start = mdp.start[0] != 1 or mdp.start[1:].any() or bool(lookalikes(mdp.states))
     pay = ("cost", 0.0 - mdp.reward) if mdp.is_cost else ("reward", mdp.reward)
     numbers = dict([("probability", mdp.probability), pay])
     if mdp.duration is not None:  # rates become durations, which is the same model

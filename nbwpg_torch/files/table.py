@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections import defaultdict
 
 import numpy as np
-from numpy.typing import NDArray
 
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.files.cells import folded, readings, unescape_cell
 from nbwpg_torch.files.decoding import decode, looks_misdecoded
 from nbwpg_torch.files.header import COLUMNS, PAY, PAY_RATES
+from nbwpg_torch.files.spelling import Outcomes, gist, refuse_slips
 from nbwpg_torch.files.spreadsheet import Sheet, read_sheet
 from nbwpg_torch.mdp.checks import OutcomeError, listed, shown, start_distribution
 from nbwpg_torch.mdp.limits import check_shape
@@ -30,26 +30,20 @@ def read_table(data: bytes, start: str | None = None, encoding: str | None = Non
     state = _numbered(sheet, "state", states, assumed)
     action = _numbered(sheet, "action", actions, assumed)
     check_shape(len(states), len(actions))
-    spellings = defaultdict(list)
-    for name, index in states.items():
-        spellings[folded(name)].append(index)
-    next_state = _next_states(sheet, states, spellings)
-    numbers = _numbers(sheet)
-    names = tuple(states)
-
-    starts = _starts(sheet, names, state, numbers["start"]) if "start" in numbers else None
-    if twins := [group for group in spellings.values() if len(group) > 1]:
-        meant = np.bincount(next_state, minlength=len(names)) > 0
-        meant |= starts is not None and ~np.isnan(starts)
-        _refuse_split_states(sheet, names, twins, state, action, meant)
-    default = (
-        0 if starts is None or np.isnan(starts).all() else np.nan_to_num(starts, posinf=np.inf)
+    next_state, numbers = _next_states(sheet, states, state), _numbers(sheet)
+    names, zero = tuple(states), np.zeros(len(state))
+    reward, reward_rate = (
+        numbers.get(earned, zero) - numbers.get(spent, zero) for earned, spent in (PAY, PAY_RATES)
     )
-    first = start_distribution(default if start is None else start, names)
     labels, pair = (names, tuple(actions)), state * len(actions) + action
+    starts = _starts(sheet, names, state, numbers.get("start", zero + np.nan))
+    rows = sheet.lines, state, action, next_state, numbers.get("probability"), reward_rate
+    refuse_slips(Outcomes(*labels, *rows), ~np.isnan(starts))
+    default = 0 if np.isnan(starts).all() else np.nan_to_num(starts, posinf=np.inf)
+    first = start_distribution(default if start is None else start, names)
     is_cost = not {"reward", "reward_rate"} & numbers.keys()
     try:
-        probability, reward, duration = _outcomes(labels, pair, numbers)
+        probability, reward, duration = _outcomes(labels, pair, numbers, reward, reward_rate)
         mdp = MDP(*labels, pair, next_state, probability, reward, first, duration, is_cost)
     except OutcomeError as error:
         lines = sheet.lines[error.rows].tolist()
@@ -62,13 +56,13 @@ def read_table(data: bytes, start: str | None = None, encoding: str | None = Non
 
 
 def _outcomes(
-    labels: tuple[tuple[str, ...], tuple[str, ...]], pair: Integers, numbers: dict[str, Floats]
+    labels: tuple[tuple[str, ...], tuple[str, ...]],
+    pair: Integers,
+    numbers: dict[str, Floats],
+    reward: Floats,
+    reward_rate: Floats,
 ) -> tuple[Floats, Floats, Floats | None]:
     """[rows] the probability, the reward and the duration."""
-    zero = np.zeros(len(pair))
-    reward, reward_rate = (
-        numbers.get(earned, zero) - numbers.get(spent, zero) for earned, spent in (PAY, PAY_RATES)
-    )
     if "rate" in numbers:
         return jump_chain(*labels, pair, numbers["rate"], reward, reward_rate)
     if (duration := numbers.get("duration")) is not None:
@@ -93,44 +87,28 @@ def _numbered(sheet: Sheet, title: str, known: dict[str, int], assumed: bool) ->
     return np.array(index)[column.codes]
 
 
-def _next_states(sheet: Sheet, states: dict[str, int], spellings: dict[str, list[int]]) -> Integers:
+def _next_states(sheet: Sheet, states: dict[str, int], state: Integers) -> Integers:
     """[rows] each next state. `Good` means `good` if no other state could be meant."""
+    spellings = defaultdict(list)
+    for name, number in states.items():
+        spellings[folded(name)].append(number)
     column, index = sheet.columns["next_state"], []
     for code, name in enumerate(map(unescape_cell, column.cells)):
         if not name:
             raise sheet.fault(column, code, "the next state is missing. Fill it in.")
         found = [states[name]] if name in states else spellings.get(folded(name), [])
         if len(found) != 1:
-            problem = (
-                f"the next state {shown(name)} has no rows of its own. Check its spelling, or add "
-                "its actions; a final state needs one that leads back to it with probability 1."
+            advice = (
+                "Check its spelling, or add its actions; "
+                "a final state needs one that leads back to it with probability 1."
             )
+            if alike := next((other for other in states if gist(other) == gist(name)), None):
+                line = sheet.lines[np.argmax(state == states[alike])]
+                advice = f"It looks like {shown(alike)} on line {line}. Spell them alike."
+            problem = f"the next state {shown(name)} has no rows of its own. {advice}"
             raise sheet.fault(column, code, problem)
         index += found
     return np.array(index)[column.codes]
-
-
-def _refuse_split_states(
-    sheet: Sheet,
-    names: tuple[str, ...],
-    twins: list[list[int]],
-    state: Integers,
-    action: Integers,
-    meant: NDArray[np.bool_],
-) -> None:
-    """A stray `Worn` among rows of `worn` would quietly take an action away from it."""
-    offers = defaultdict(set)
-    for s, a in zip(state.tolist(), action.tolist(), strict=True):
-        offers[s].add(a)
-    for group in twins:
-        for stray in (s for s in group if not meant[s]):
-            other = group[stray == group[0]]
-            if not offers[stray] & offers[other]:
-                raise InputError(
-                    f"Line {sheet.lines[np.argmax(state == stray)]}: nothing leads to state "
-                    f"{shown(names[stray])}, which looks like {shown(names[other])}. "
-                    "Spell them alike if they are one state, or rename one."
-                )
 
 
 def _numbers(sheet: Sheet) -> dict[str, Floats]:
