@@ -25,7 +25,9 @@ _MOJIBAKE = re.compile(
 def decode(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     """The text as UTF-8, and whether Windows-1252 had to be assumed for want of evidence."""
     if data.startswith(_BINARY):
-        raise InputError(f"This is a workbook or another binary file, not a text table. {_SAVE}")
+        raise InputError(
+            f"This is not a text table. A workbook's name must end in .xlsx or .ods. Or: {_SAVE}"
+        )
     marked = next((name for marks, name in _MARKS.items() if data.startswith(marks)), None)
     encoding = marked or encoding or _unmarked_utf16(data[:4096])
     assumed = False

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import re
+from functools import lru_cache
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.checks import listed, shown
@@ -22,6 +23,7 @@ _SPELLINGS = {  # the first is preferred, so another column called `from` or `p`
     "duration": "duration durations meanduration sojourntime holdingtime",
     "start": "start startprobability",
 }
+_CALLED = {word: name for name, words in _SPELLINGS.items() for word in words.split()}
 _STANDS_FOR = {"rate": "probability"} | dict.fromkeys((*PAY, *PAY_RATES), "reward")
 _FOR_EACH_TIME = re.compile(
     r"(?:\bper |/ ?)(?:unit of |unit )?(?:time|sec|min|h|day|week|month|year)", re.I
@@ -33,7 +35,18 @@ def needed_columns(header: list[str]) -> set[str]:
     return {_STANDS_FOR.get(name, name) for name in _matches(header)} & set(COLUMNS)
 
 
-def places(header: list[str], line: int) -> dict[str, int]:
+def column_called(title: str) -> str | None:
+    """The column that this title is a spelling of."""
+    return _CALLED.get(_key(title))
+
+
+def columns_among(titles: dict[int, str]) -> dict[str, int]:
+    """Where each known column first has its best spelling."""
+    positions = list(titles)
+    return {name: positions[at[0]] for name, at in _matches(list(titles.values())).items()}
+
+
+def places(header: list[str], line: int | str) -> dict[str, int]:
     """Where each column that will be read is."""
     matches = _matches(header)
     if "probability" in matches:
@@ -49,12 +62,13 @@ def places(header: list[str], line: int) -> dict[str, int]:
         )
     if repeated := [name for name, where in matches.items() if len(where) > 1]:
         raise InputError(f"Line {line}: several columns are called {repeated[0]}. Keep one.")
-    if problem := _conflict({name: header[where[0]] for name, where in matches.items()}):
+    if problem := conflict({name: header[where[0]] for name, where in matches.items()}):
         raise InputError(f"Line {line}: {problem}")
     return {name: where[0] for name, where in matches.items()}
 
 
-def _conflict(titles: dict[str, str]) -> str | None:
+def conflict(titles: dict[str, str]) -> str | None:
+    """Why these columns, given with their titles, cannot be read together."""
     if {"rate", "duration"} <= titles.keys():
         return (
             "rates already say how long a step takes. Remove the duration, or give probabilities."
@@ -73,6 +87,7 @@ def _conflict(titles: dict[str, str]) -> str | None:
     return None
 
 
+@lru_cache(maxsize=4096)
 def _key(title: str) -> str:
     """A column's title without case, punctuation or a unit in brackets."""
     return re.sub(r"(?<=.)[(\[][^()\[\]]*[)\]]|[\W_]", "", title.strip().casefold())

@@ -12,15 +12,17 @@ from nbwpg_torch.files.export import table_rows
 from nbwpg_torch.files.matlab import read_mat
 from nbwpg_torch.files.npz import SAVE, read_npz
 from nbwpg_torch.files.table import read_table
+from nbwpg_torch.files.workbooks.workbook import read_workbook
 from nbwpg_torch.mdp.arrays import Layout
 from nbwpg_torch.mdp.limits import check_limit
 from nbwpg_torch.mdp.model import MDP
 
 _TABLES = (".csv", ".tsv", ".txt")
 _ARRAYS = {".npz": read_npz, ".mat": read_mat}
-_READ = (*_TABLES, *_ARRAYS)
+_WORKBOOKS = (".xlsx", ".xlsm", ".ods")
+_READ = (*_TABLES, *_WORKBOOKS, *_ARRAYS)
 _ADVICE = {
-    (".xlsx", ".xlsm", ".xlsb", ".xls", ".ods", ".numbers"): "Save the sheet as CSV UTF-8.",
+    (".xlsb", ".xls", ".numbers"): "Save it as .xlsx, or the sheet as CSV UTF-8.",
     (".npy", ".h5", ".hdf5"): SAVE,
     (".pkl", ".pickle", ".joblib"): f"Loading a pickle can run code. {SAVE}",
     (".json", ".yaml", ".yml", ".parquet", ".feather"): "Convert it to CSV, one row an outcome.",
@@ -39,22 +41,26 @@ def read_mdp(
     start: str | None = None,
     layout: Layout | None = None,
     encoding: str | None = None,
+    sheet: str | None = None,
 ) -> MDP:
-    """Read a table (.csv, .tsv, .txt) or arrays (.npz, .mat).
+    """Read a table (.csv, .tsv, .txt), a workbook (.xlsx, .xlsm, .ods) or arrays (.npz, .mat).
 
-    `start` names the first state. `layout` gives the order of the arrays' axes and `encoding`
-    the table's code page; each is needed only when the file does not show it.
+    `start` names the first state. `layout` gives the order of the arrays' axes, `encoding` the
+    table's code page and `sheet` the workbook's sheet; each is needed only when the file does not
+    show it.
     """
     path = Path(path)
     try:
-        return _read(path, None if start is None else str(start), layout, encoding)
+        return _read(path, None if start is None else str(start), layout, encoding, sheet)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     except OSError as error:
         raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
-def _read(path: Path, start: str | None, layout: Layout | None, encoding: str | None) -> MDP:
+def _read(
+    path: Path, start: str | None, layout: Layout | None, encoding: str | None, sheet: str | None
+) -> MDP:
     name = path.name.lower()
     if not name.endswith(_READ):
         advice = next((text for suffixes, text in _ADVICE.items() if name.endswith(suffixes)), "")
@@ -62,6 +68,10 @@ def _read(path: Path, start: str | None, layout: Layout | None, encoding: str | 
     size = path.stat().st_size
     if not path.is_file():
         raise InputError("This is a folder or a device. Name a file.")
+    if name.endswith(_WORKBOOKS):
+        return read_workbook(path, start, sheet)
+    if sheet is not None:
+        raise InputError("--sheet is for workbooks, and this file has no sheets. Leave it out.")
     if read_arrays := _ARRAYS.get(name[-4:]):
         mdp = read_arrays(path, layout)
         return mdp if start is None else mdp.starting_at(start)

@@ -7,20 +7,23 @@ import io
 import re
 from array import array
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from itertools import chain, count, islice
 from operator import itemgetter
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.files.cells import trimmed
+from nbwpg_torch.files.grid import HEADER_WITHIN, Grid, Row, check_cells
 from nbwpg_torch.files.header import COLUMNS, needed_columns, places
 from nbwpg_torch.mdp.checks import Integers, shown
-from nbwpg_torch.mdp.limits import check_limit
 
-_HEADER_WITHIN = 200  # lines
+SEPARATORS = ",;\t| "
+_RULE = re.compile(r"[-:=+_]{3,}")  # as under the header of a Markdown table
 
 
 @dataclass(frozen=True)
@@ -30,6 +33,11 @@ class Column:
     title: str
     cells: list[str]
     codes: Integers  # [rows]
+    lines: NDArray[Any]  # [rows] where each cell is: a line's number, or that and its sheet
+
+    def fault(self, code: int, problem: str) -> InputError:
+        """An error at the first line that holds `cells[code]`."""
+        return InputError(f"Line {self.lines[np.argmax(self.codes == code)]}: {problem}")
 
 
 @dataclass(frozen=True)
@@ -37,25 +45,67 @@ class Sheet:
     """The rows of a table, by column."""
 
     columns: dict[str, Column]
-    lines: Integers  # [rows] where each row begins in the file
-    separator: str
+    separator: str  # blank in a workbook
     declared_actions: list[str]  # from rows that hold only an action, above the first outcome
     ignored: list[str]  # the other columns
 
-    def fault(self, column: Column, code: int, problem: str) -> InputError:
-        """An error at the first line where the column holds `cells[code]`."""
-        return InputError(f"Line {self.lines[np.argmax(column.codes == code)]}: {problem}")
+    @property
+    def lines(self) -> NDArray[Any]:
+        """[rows] where each row begins in the file."""
+        return self.columns["state"].lines
+
+
+def has_header(text: bytes) -> bool:
+    """Whether UTF-8 text has all the titles of a table with one row for each outcome."""
+    return _find_header(list(islice(_lines(text), HEADER_WITHIN)))[0] == len(COLUMNS)
 
 
 def read_sheet(text: bytes) -> Sheet:
     """Split UTF-8 text into the columns that a model needs."""
-    check_limit("lines", max(text.count(b"\n"), text.count(b"\r")))
-    stream = io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
-    head = list(islice(stream, _HEADER_WITHIN))
-    skipped, separator = _find_header(head)
+    stream = _lines(text)
+    head = list(islice(stream, HEADER_WITHIN))
+    if not any(trimmed(line).strip(",;\t") for line in head):
+        raise InputError(f"The file is empty. It needs the header {','.join(COLUMNS)} and rows.")
+    found, skipped, separator = _find_header(head)
+    if not found:
+        raise InputError(
+            f"No header found. Put the line {','.join(COLUMNS)} above the rows, "
+            "or label a matrix's rows and columns by state."
+        )
     records = _records(chain(head[skipped:], stream), separator, skipped + 1)
     line, header = next(records)
-    where = places(header, line)
+    return collect(header, places(header, line), records, separator)
+
+
+def read_grid(text: bytes, separator: str, most: int | None = None) -> Grid:
+    """Every cell of UTF-8 text, or of its first rows."""
+    rows, total = [], 0
+    for line, record in islice(_records(_lines(text), separator, 1), most):
+        check_cells(total := total + len(record))
+        cells = {column: cell for column, cell in enumerate(map(trimmed, record)) if cell}
+        if not all(map(_RULE.fullmatch, cells.values())):
+            rows.append(Row(line, cells, len(record)))
+    return Grid(rows, separator=separator)
+
+
+def sheet_of(
+    titles: list[str], records: list[list[tuple[str, str]]], separator: str, ignored: list[str]
+) -> Sheet:
+    """From rows whose cells each come with their own line."""
+    columns = {}
+    for title, pairs in zip(titles, zip(*records, strict=True), strict=True):
+        cells, lines = zip(*pairs, strict=True)
+        columns[title] = _column(title, list(cells), np.arange(len(cells)), np.array(lines, object))
+    return Sheet(columns, separator, [], ignored)
+
+
+def collect(
+    header: list[str],
+    where: dict[str, int],
+    records: Iterable[tuple[Any, list[str]]],
+    separator: str,
+) -> Sheet:
+    """Gather the rows below a header, each given with its line, into columns."""
     pick, probability = itemgetter(*where.values()), where.get("probability", where.get("rate", 0))
     # Where the second half of 2,5 or 1,000 would land if its comma were read as a separator.
     spills = {i + 1 for name, i in where.items() if name not in (*COLUMNS[:3], "start")}
@@ -64,7 +114,8 @@ def read_sheet(text: bytes) -> Sheet:
 
     # Each distinct cell is stored once, so a row costs a few integers.
     known: dict[str, int] = defaultdict(count().__next__)
-    codes, lines, declared = array("q"), array("q"), []
+    codes, declared = array("q"), []
+    lines: Any = array("q") if separator else []
     for line, row in records:
         extra = len(row) - len(header)
         row += [""] * -extra
@@ -96,20 +147,25 @@ def read_sheet(text: bytes) -> Sheet:
         raise InputError("The table is empty below its header. Add one row for each outcome.")
 
     cells, table = list(known), np.asarray(codes).reshape(len(lines), -1)
+    lines = np.asarray(lines, None if separator else object)
     columns = {
-        name: _column(header[place], cells, table[:, i])
+        name: _column(header[place], cells, table[:, i], lines)
         for i, (name, place) in enumerate(where.items())
     }
-    return Sheet(columns, np.asarray(lines), separator, declared, ignored)
+    return Sheet(columns, separator, declared, ignored)
 
 
-def _column(title: str, cells: list[str], codes: Integers) -> Column:
+def _column(title: str, cells: list[str], codes: Integers, lines: NDArray[Any]) -> Column:
     used, first, inverse = np.unique(codes, return_index=True, return_inverse=True)
     order = np.argsort(first)
     distinct: dict[str, int] = defaultdict(count().__next__)
     renumbered = np.empty_like(used)
     renumbered[order] = [distinct[trimmed(cells[code])] for code in used[order].tolist()]
-    return Column(title, list(distinct), renumbered[inverse])
+    return Column(title, list(distinct), renumbered[inverse], lines)
+
+
+def _lines(text: bytes) -> Iterator[str]:
+    return io.TextIOWrapper(io.BytesIO(text), "utf-8", newline="")
 
 
 def _records(lines: Iterator[str], separator: str, first: int) -> Iterator[tuple[int, list[str]]]:
@@ -135,13 +191,11 @@ def _swallows_rows(cell: str, separator: str) -> bool:
     return len(parts) > 1 and rows and not cell.startswith("'")
 
 
-def _find_header(head: list[str]) -> tuple[int, str]:
-    """The index and separator of the first line that names the most of the needed columns."""
-    if not any(trimmed(line).strip(",;\t") for line in head):
-        raise InputError(f"The file is empty. It needs the header {','.join(COLUMNS)} and rows.")
+def _find_header(head: list[str]) -> tuple[int, int, str]:
+    """How many needed columns the best line names, and that line's index and separator."""
     most, best = 1, None
     # Spaces come last, so that a title in words is not taken for the header.
-    for separators in (",;\t|", " "):
+    for separators in (SEPARATORS[:-1], SEPARATORS[-1]):
         for index in range(len(head)):
             for separator in separators:
                 try:
@@ -150,9 +204,9 @@ def _find_header(head: list[str]) -> tuple[int, str]:
                     continue
                 found = len(needed_columns(row))
                 if found == len(COLUMNS):
-                    return index, separator
+                    return found, index, separator
                 if found > most:
                     most, best = found, (index, separator)
         if best:
-            return best
-    raise InputError(f"No header found. Put the line {','.join(COLUMNS)} above the rows.")
+            return most, *best
+    return 0, 0, ""

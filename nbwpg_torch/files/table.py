@@ -3,17 +3,21 @@
 from __future__ import annotations
 
 from collections import defaultdict
+from contextlib import suppress
 
 import numpy as np
 
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.files.cells import folded, readings, unescape_cell
 from nbwpg_torch.files.decoding import decode, looks_misdecoded
+from nbwpg_torch.files.grid import HEADER_WITHIN
 from nbwpg_torch.files.header import COLUMNS, PAY, PAY_RATES
+from nbwpg_torch.files.matrices.blocks import states_in
+from nbwpg_torch.files.matrices.outcomes import read_matrices
 from nbwpg_torch.files.spelling import Outcomes, gist, refuse_slips
-from nbwpg_torch.files.spreadsheet import Sheet, read_sheet
+from nbwpg_torch.files.spreadsheet import SEPARATORS, Sheet, has_header, read_grid, read_sheet
 from nbwpg_torch.mdp.checks import OutcomeError, listed, shown, start_distribution
-from nbwpg_torch.mdp.limits import check_shape
+from nbwpg_torch.mdp.limits import check_limit, check_shape
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
 from nbwpg_torch.mdp.time import jump_chain
 
@@ -21,9 +25,26 @@ _CHANCES = ("probability", "start")
 
 
 def read_table(data: bytes, start: str | None = None, encoding: str | None = None) -> MDP:
-    """The MDP in a saved table. States and actions are numbered in order of appearance."""
+    """The MDP in a saved text file, which lists outcomes or holds matrices."""
     text, assumed = decode(data, encoding)
-    sheet = read_sheet(text)
+    check_limit("lines", max(text.count(b"\n"), text.count(b"\r")))
+    if not has_header(text) and (separator := _matrix_separator(text)):
+        grid = read_grid(text, separator)
+        return model_in(read_matrices([grid], states_in(grid)), start, assumed)
+    return model_in(read_sheet(text), start, assumed)
+
+
+def _matrix_separator(text: bytes) -> str | None:
+    """The separator, if there is one, with which the first rows hold a matrix."""
+    for separator in SEPARATORS:
+        with suppress(InputError):
+            if states_in(read_grid(text, separator, 2 * HEADER_WITHIN)):
+                return separator
+    return None
+
+
+def model_in(sheet: Sheet, start: str | None, assumed: bool = False) -> MDP:
+    """States and actions are numbered in order of appearance. `assumed`: so was the encoding."""
     states: dict[str, int] = {}
     declared = dict.fromkeys(map(unescape_cell, sheet.declared_actions))
     actions = {name: index for index, name in enumerate(declared)}
@@ -38,18 +59,18 @@ def read_table(data: bytes, start: str | None = None, encoding: str | None = Non
     labels, pair = (names, tuple(actions)), state * len(actions) + action
     starts = _starts(sheet, names, state, numbers.get("start", zero + np.nan))
     rows = sheet.lines, state, action, next_state, numbers.get("probability"), reward_rate
-    refuse_slips(Outcomes(*labels, *rows), ~np.isnan(starts))
+    refuse_slips(Outcomes(names, tuple(actions), *rows), ~np.isnan(starts))
     default = 0 if np.isnan(starts).all() else np.nan_to_num(starts, posinf=np.inf)
     first = start_distribution(default if start is None else start, names)
     is_cost = not {"reward", "reward_rate"} & numbers.keys()
+    if ignored := list(dict.fromkeys(sheet.ignored)):
+        note(f"Ignoring the column{'s' * (len(ignored) > 1)} {', '.join(ignored)}.")
     try:
         probability, reward, duration = _outcomes(labels, pair, numbers, reward, reward_rate)
         mdp = MDP(*labels, pair, next_state, probability, reward, first, duration, is_cost)
     except OutcomeError as error:
-        lines = sheet.lines[error.rows].tolist()
+        lines = list(dict.fromkeys(sheet.lines[error.rows].tolist()))
         raise InputError(f"Line{'s' * (len(lines) > 1)} {listed(lines)}: {error}") from None
-    if ignored := list(dict.fromkeys(sheet.ignored)):
-        note(f"Ignoring the column{'s' * (len(ignored) > 1)} {', '.join(ignored)}.")
     if not is_cost and {"cost", "cost_rate"} & numbers.keys():
         note("The table has both rewards and costs. The costs are taken off the rewards.")
     return mdp
@@ -76,13 +97,13 @@ def _numbered(sheet: Sheet, title: str, known: dict[str, int], assumed: bool) ->
     for code, cell in enumerate(column.cells):
         if not cell:
             advice = "Fill it in on every row, and begin any note with #."
-            raise sheet.fault(column, code, f"the {title} is missing. {advice}")
+            raise column.fault(code, f"the {title} is missing. {advice}")
         if assumed and looks_misdecoded(cell):
             problem = (
                 f"the file is not UTF-8, and as Windows-1252 a name reads {shown(cell)}. Pass its "
                 "--encoding (such as cp1252, cp1250, cp1251 or mac_roman), or save it as CSV UTF-8."
             )
-            raise sheet.fault(column, code, problem)
+            raise column.fault(code, problem)
     index = [known.setdefault(unescape_cell(cell), len(known)) for cell in column.cells]
     return np.array(index)[column.codes]
 
@@ -95,7 +116,7 @@ def _next_states(sheet: Sheet, states: dict[str, int], state: Integers) -> Integ
     column, index = sheet.columns["next_state"], []
     for code, name in enumerate(map(unescape_cell, column.cells)):
         if not name:
-            raise sheet.fault(column, code, "the next state is missing. Fill it in.")
+            raise column.fault(code, "the next state is missing. Fill it in.")
         found = [states[name]] if name in states else spellings.get(folded(name), [])
         if len(found) != 1:
             advice = (
@@ -106,7 +127,7 @@ def _next_states(sheet: Sheet, states: dict[str, int], state: Integers) -> Integ
                 line = sheet.lines[np.argmax(state == states[alike])]
                 advice = f"It looks like {shown(alike)} on line {line}. Spell them alike."
             problem = f"the next state {shown(name)} has no rows of its own. {advice}"
-            raise sheet.fault(column, code, problem)
+            raise column.fault(code, problem)
         index += found
     return np.array(index)[column.codes]
 
@@ -134,7 +155,7 @@ def _numbers(sheet: Sheet) -> dict[str, Floats]:
                     "the other numbers do not settle the decimal mark. Remove the thousands "
                     "separator, or add a zero after the decimals."
                 )
-                raise sheet.fault(column, code, problem)
+                raise column.fault(code, problem)
         chosen, other = (comma, point) if marks == {1} else (point, comma)
         result[title] = np.where(np.isnan(chosen), other, chosen)[column.codes]
     return result
@@ -150,10 +171,10 @@ def _readings(sheet: Sheet, title: str) -> Floats:
     for code in np.flatnonzero(np.isnan(both).all(axis=1)).tolist():
         if cell := column.cells[code]:
             problem = f"{shown(cell)} is not a finite number. Write it like 0.25, 1/4 or 25%."
-            raise sheet.fault(column, code, f"the {title} {problem}")
+            raise column.fault(code, f"the {title} {problem}")
         if title != "start":
             advice = "Fill it in" + ", even if it is 0" * (title not in ("duration", "rate"))
-            raise sheet.fault(column, code, f"the {title} is missing. {advice}.")
+            raise column.fault(code, f"the {title} is missing. {advice}.")
     if title in _CHANCES:  # as a probability, 1.000 is never a thousand
         both[(both > 2) & (both[:, ::-1] <= 2)] = np.nan
     return both

@@ -10,6 +10,8 @@ LIMITS = {
     "characters in a name": 10_000,
     "lines": 60_000_000,
     "bytes in a table": 2**30,
+    "bytes in a workbook": 2**27,  # both as stored and unpacked
+    "cells": 10_000_000,  # in a workbook, or in a text file of matrices
     "bytes of arrays": 2**32,  # an .npz or .mat file, both as stored and unpacked
 }
 

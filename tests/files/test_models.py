@@ -109,7 +109,7 @@ def test_export_writes_only_tables(tmp_path):
 
 @pytest.mark.parametrize(
     ("name", "message"),
-    [("a.XLSX", "CSV UTF-8"), ("a.npy", "savez"), ("a.pkl", "pickle"), ("a.Csv", "Cannot read")],
+    [("a.XLS", "CSV UTF-8"), ("a.npy", "savez"), ("a.pkl", "pickle"), ("a.Csv", "Cannot read")],
 )
 def test_unreadable_files_get_advice(tmp_path, name, message):
     assert is_model_file(name)
@@ -122,7 +122,9 @@ def test_other_environments_are_not_files(name):
     assert not is_model_file(name)
 
 
-@pytest.mark.parametrize("what", sorted(LIMITS.keys() - {"bytes of arrays"}))
+@pytest.mark.parametrize(
+    "what", sorted(LIMITS.keys() - {"bytes of arrays", "bytes in a workbook", "cells"})
+)
 def test_each_limit_applies_to_tables(monkeypatch, what):
     monkeypatch.setitem(LIMITS, what, 3)
     with pytest.raises(InputError, match=f"Too many {what}: .* the limit is 3"):

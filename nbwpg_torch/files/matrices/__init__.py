@@ -1,0 +1,1 @@
+"""Models laid out as matrices, in a text file or on the sheets of a workbook."""
