@@ -40,7 +40,10 @@ def meanings(blocks: list[Block], states: Names) -> list[Meaning]:
     # A title such as `Cost model` does not turn the only matrices into costs.
     moves = [c for c in candidates if _captioned(c) in (None, *TRANSITIONS)] or candidates
     if not moves:
-        raise InputError("No probabilities or rates were found. Add a column called probability.")
+        raise InputError(
+            "No probabilities or rates were found. They need a column called probability, or one "
+            "for each next state, with no row of units between the titles and the numbers."
+        )
     settled = {(c.block, c.column): c for c in _transitions(moves)}
     actions = Names(
         [c.action for c in settled.values() if c.action]
