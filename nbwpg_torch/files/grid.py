@@ -77,7 +77,9 @@ def check_cells(count: int) -> None:
 
 
 def is_number(cell: str) -> bool:
-    return isinstance(cell, Number) or cell.isdecimal() or readings(cell) != (None, None)
+    # Most cells are plain, and need no closer reading.
+    plain = isinstance(cell, Number) or (cell.isascii() and cell.replace(".", "", 1).isdigit())
+    return plain or readings(cell) != (None, None)
 
 
 def _letters(column: int) -> str:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterator
+from functools import lru_cache
 from typing import NamedTuple
 
 from nbwpg_torch.errors import InputError
@@ -30,7 +31,7 @@ class Entry(NamedTuple):
     @property
     def value(self) -> float:
         """Its sign is sure, but its size may depend on the decimal mark."""
-        return next((value for value in readings(self.text) if value is not None), 0.0)
+        return _value(self.text)
 
     def fault(self, problem: str) -> InputError:
         return InputError(f"Line {self.line}: {problem}")
@@ -39,6 +40,11 @@ class Entry(NamedTuple):
 Key = tuple[str, str | None, str | None]  # a state, then an action and a next state, or every one
 Moves = dict[tuple[str, str], dict[str, Entry]]  # by state and action, then by next state
 Paid = dict[str, dict[Key, Entry]]  # by quantity
+
+
+@lru_cache(maxsize=1024)  # most of a matrix is the same few numbers
+def _value(text: str) -> float:
+    return next((value for value in readings(text) if value is not None), 0.0)
 
 
 def _entries(c: Meaning, states: Names) -> Iterator[tuple[Key, Entry]]:
