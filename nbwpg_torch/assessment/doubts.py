@@ -22,9 +22,9 @@ _CAUSES = {
         f"{_MORE}"
     ),
     Doubt.DRIFTING: (
-        "the rewards were still drifting with the time since the reset after {length:,} steps. "
-        "Either the chain mixes slowly, or it has a season or a cycle that the rollouts did not "
-        f"cover. {_MORE}"
+        "after {length:,} steps, the rewards or the inputs were still drifting with the time since "
+        "the reset. The rollouts did not cover a whole season or cycle, or else the chain mixes "
+        f"slowly. {_MORE}"
     ),
     Doubt.TIME_LIMIT: (
         "a time limit cuts the chain after {length:,} steps, before it mixes, so the figures show "

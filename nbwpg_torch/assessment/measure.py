@@ -115,7 +115,7 @@ def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Kn
     cut = 0 < limit <= settling.length / 0.75
     doubt, culprit = settling.doubt(cut)
     # A recorded series is all the data there is, so its own mean is the figure.
-    whole = cut and (known.replayed or bool(doubt and settling.is_cycle()))
+    whole = cut and (known.replayed or settling.is_cycle())
     found = averages.long_run_estimates(
         trace, settling, surprises, whole, known.replayed, known.replayed or known.has_calendar
     )
@@ -128,7 +128,7 @@ def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Kn
         doubt=doubt,
         culprit=culprit,
         clock=settling.clock(),
-        never_left=cut and not whole and _ends_are_never_left(trace, settling),
+        never_left=doubt is Doubt.TIME_LIMIT and _ends_are_never_left(trace, settling),
     )
 
 
@@ -144,8 +144,8 @@ def _every_episode_ends(trace: Trace, limit: int) -> bool:
 
 def _ends_are_never_left(trace: Trace, settling: Settling) -> bool:
     """Whether the rollouts end beyond all that they showed before, as they do on a last day."""
-    if (clock := settling.clock()) is not None:
-        return settling.is_scheduled(clock)
+    if settling.counts_days():
+        return True
     if (numbered := number_states(trace)) is None:
         return False
     state, following = numbered

@@ -18,6 +18,7 @@ _MANY_ROLLOUTS = 32  # so many show a drift even if each is too short to mix by 
 _TIMES_OVER = 25  # a rollout has mixed by itself if it is this many correlation times long
 _NEGLIGIBLE = 0.05  # of the way from the start to the late level
 _MOST_INPUTS, _MOST_ROWS = 6, 20_000
+_MANY_CYCLES = 4  # so many in a rollout average out, as any other correlation does
 _SHORTEST_CYCLE = 100  # steps; in a shorter episode, rewards may come full circle by chance
 
 
@@ -76,32 +77,39 @@ class Settling:
 
     def doubt(self, cut: bool) -> tuple[Doubt | None, int | None]:
         """The cause and the input that shows it. `cut` tells if a time limit ended the rollouts."""
-        if not self.unsteady:
-            return None, None
-        if cut:
-            return Doubt.TIME_LIMIT, None
+        if cut:  # on a calendar, a long warm-up may as well be a season
+            seasonal = self._calendar.size and self.warm > self.length / 8
+            return Doubt.TIME_LIMIT if self.unsteady or seasonal else None, None
+        if self._calendar.size and len(self.firsts) > 1:
+            return Doubt.DRIFTING, None
         for k in self.unsteady:
             levels = abs(_quarters(self._series[k]).mean(0) - self._series[k][:, 0].mean())
-            rising = (np.diff(levels) > 0).all() and self._drift(self._series[k], whole=True)
-            if k >= 0 and rising and not any(map(self.is_scheduled, self.unsteady)):
+            if k >= 0 and (np.diff(levels) > 0).all() and self._drift(self._series[k], whole=True):
                 return Doubt.GROWING, k
-        drifts = any(self._drift(self._series[k]) for k in self.unsteady)
-        return Doubt.DRIFTING if drifts or len(self.firsts) == 1 else Doubt.SLOW, None
+        if not self.unsteady:
+            return None, None
+        drifts = self._calendar.size or any(self._drift(self._series[k]) for k in self.unsteady)
+        return Doubt.DRIFTING if drifts else Doubt.SLOW, None
 
     def is_cycle(self) -> bool:
-        """Whether rollouts that have no steady level end as they began, as a year does."""
-        for k in self.unsteady:
-            if k >= 0 and self.is_scheduled(k):
-                curve = self._inputs[0, :, k]
-                if abs(self._finals[:, k].mean() - curve[0]) < 0.05 * np.ptp(curve):
-                    return True
-        if -1 not in self.unsteady or self.length < _SHORTEST_CYCLE:
+        """Whether each rollout is one whole season, or one whole series, and not a start."""
+        if self._calendar.size and (self._comes_round or self.clock() is None):
+            return True
+        if self.length < _SHORTEST_CYCLE or (-1 not in self.unsteady and not self._calendar.size):
             return False
-        levels = [part.mean() for part in np.array_split(self._excess, 16, axis=1)]
-        seasonal = self._drift(self._excess, whole=True) or len(self.firsts) < 3
-        return bool(
-            seasonal and abs(levels[-1] - levels[0]) < 0.3 * np.ptp(levels) and self._smooth
+        # With no calendar to go by, the rewards must share a course that ends where it began.
+        levels = np.transpose([part.mean(1) for part in np.array_split(self._excess, 16, axis=1)])
+        course = levels.mean(0)
+        shared = (
+            course.var() > 3 * levels.var(0, ddof=1).mean()
+            if len(levels) > 1
+            else self._calendar.size
         )
+        return bool(shared and abs(course[-1] - course[0]) < 0.3 * np.ptp(course))
+
+    def counts_days(self) -> bool:
+        """Whether the rollouts end on a day that none of them showed before."""
+        return self.clock() in self._calendar and not self._comes_round
 
     def standard_inputs(self, ages: Integers) -> Floats:
         """[M * ages, D] the inputs at those ages, with a mean of 0 and a deviation of 1."""
@@ -109,18 +117,35 @@ class Settling:
 
     def clock(self) -> int | None:
         """An input that only ever grows, and still does at the end of the rollouts."""
-        changes = np.diff(self._inputs, axis=1)
-        late = (changes[:, self.length // 2 :] > 0).sum(1) >= max(self.length // 8, 2)
+        changes = np.diff(self._inputs, axis=1, append=self._finals[:, None])
+        late = (changes[:, self.length // 2 :] > 0).sum(1) >= max(self.length // 16, 2)
         found = np.flatnonzero((changes >= 0).all((0, 1)) & late.all(0))
         return int(found[0]) if found.size else None
 
     @cached_property
-    def _smooth(self) -> bool:
-        """Whether the rollouts share their course. One alone must have a calendar to show it."""
-        if len(self.firsts) == 1:
-            return any(map(self.is_scheduled, range(self._inputs.shape[2])))
-        levels = np.transpose([part.mean(1) for part in np.array_split(self._excess, 16, axis=1)])
-        return bool(levels.mean(0).var() > 3 * levels.var(0, ddof=1).mean())
+    def _calendar(self) -> Integers:
+        """The inputs that are set by the time since the reset, unless they soon repeat."""
+        inputs = self._inputs
+        if self.length < 4:
+            return np.zeros(0, np.int64)
+        if len(inputs) > 1:
+            fixed = ~np.ptp(inputs, axis=0).any(0)
+        else:  # one rollout can show only that an input is smooth
+            first, second = (np.median(abs(np.diff(inputs[0], n, axis=0)), axis=0) for n in (1, 2))
+            fixed = second < 0.05 * first
+        fixed &= np.ptp(inputs[0, self.length // 2 :], axis=0) > 0.05 * np.ptp(inputs[0], axis=0)
+        course = inputs[0][:, fixed]
+        span = np.ptp(course, axis=0)
+        back = (abs(course - course[0]) <= 1e-4 * span).all(1)
+        weekly = np.count_nonzero(np.diff(back.astype(int)) > 0) >= _MANY_CYCLES
+        return np.flatnonzero(fixed & (not weekly))
+
+    @cached_property
+    def _comes_round(self) -> bool:
+        """Whether the calendar ends where it began."""
+        course = self._inputs[0][:, self._calendar]
+        gap = abs(self._finals[0, self._calendar] - course[0])
+        return bool((gap <= 0.02 * np.ptp(course, axis=0)).all())
 
     @cached_property
     def _series(self) -> dict[int, Floats]:
@@ -171,16 +196,6 @@ class Settling:
             error = error.clip(np.sqrt(noise))
         bound = stdtrit(len(gaps) - 1, ndtr(SIGNIFICANT - 0.5)) * error
         return float((abs(gaps.mean(0)) * (abs(gaps.mean(0)) > bound)).max())
-
-    def is_scheduled(self, k: int) -> bool:
-        """Whether an input is set by the time since the reset, as a calendar is."""
-        if k < 0 or not np.ptp(series := self._inputs[..., k]):
-            return False
-        if len(series) > 1:
-            return not np.ptp(series, axis=0).any()
-        return bool(
-            np.median(abs(np.diff(series[0], 2))) < 1e-3 * np.median(abs(np.diff(series[0]))) * 50
-        )
 
 
 def _quarters(series: Floats) -> Floats:

@@ -31,8 +31,8 @@ class Source:
     """Which problem."""
 
     env: str | None = None
-    """A built-in problem (see `nbwpg envs`), a .csv or .npz file, a Gymnasium id, or
-    file.py:Name."""
+    """A built-in problem (see `nbwpg envs`), a model file (.csv, .xlsx, .ods, .npz or .mat), a
+    Gymnasium id, or file.py:Name."""
     env_kwargs: dict[str, Any] | None = None
     """Arguments of the environment or the built-in problem, as in lead=4 demand=poisson."""
     on_terminal: Literal["absorb", "restart", "truncate"] = "absorb"
@@ -44,8 +44,10 @@ class Source:
     time."""
     start: str | None = None
     """The name of the first state, for a built-in problem or a file."""
-    layout: Literal["ass", "sas"] | None = None
-    """The order of the axes in a .npz file whose shapes do not settle it."""
+    layout: Literal["ass", "sas", "ssa"] | None = None
+    """The order of the axes in a .npz or .mat file whose shapes do not settle it."""
+    sheet: str | None = None
+    """The sheet to read, if a workbook holds several models."""
     encoding: str | None = None
     """A table's code page, if it is not Unicode or Windows-1252."""
 
@@ -132,7 +134,12 @@ def open_task(source: Source, env: Any = None) -> Task:
             spaces = Spaces(example.single_observation_space, example.single_action_space)
             return Task(name, spaces, operations=env)
         elif is_model_file(name) or (Path(name).is_file() and not name.endswith(".py")):
-            env = read_mdp(Path(name).expanduser(), layout=source.layout, encoding=source.encoding)
+            env = read_mdp(
+                Path(name).expanduser(),
+                layout=source.layout,
+                encoding=source.encoding,
+                sheet=source.sheet,
+            )
         else:
             env = partial(by_name, name)
     if isinstance(env, MDP):
