@@ -4,15 +4,19 @@ Not knowing is no tie. Bias is reward in excess of the gain, so a policy with le
 have more of it, and leaving an open question to the bias is worse than tossing a coin.
 """
 
+import math
+
 import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
 from nbwpg_torch.critics.table.critic import TableEvaluation
+from nbwpg_torch.optim.gradients import post_mixing_term, pre_mixing_term
 
 _SHARE_OF_SPREAD = 0.01
 _CAUTION = 2.0  # standard errors by which a gap may be wider than it seems
 _POOLED_SIGNIFICANCE = 4.0  # standard errors; one tie alone never reaches it
+_PRIOR = 0.3  # the ties that a state is expected to hold, before any evidence
 
 
 def tolerance(at: Evaluation, asked: float | None) -> Tensor:
@@ -23,9 +27,9 @@ def tolerance(at: Evaluation, asked: float | None) -> Tensor:
 def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     """[B, S, A] the ties that cost at most `most` [B] of gain. `bias` is the bias's term."""
     gap, error, weight = at.gap(at.q_b), at.gap_error, at.exposure[..., None]
-    # The gap must be within the noise, and the noise small enough to show that little is at stake.
+    # A tie must explain the gap, and the noise be small enough to show that little is at stake.
     at_stake = weight * (gap + _CAUTION * error)
-    close = (gap <= SIGNIFICANCE * error) & (at_stake <= most[:, None, None])
+    close = _likely_ties(at) & (at_stake <= most[:, None, None])
     close = (close | (gap == 0)) & at.choices.available
 
     # Small gaps add up. The states that buy the most bias for their gain are served first.
@@ -42,6 +46,32 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     served = spent + running_total(doubt**2).sqrt() <= most[:, None]
     served &= spent <= _POOLED_SIGNIFICANCE * noise
     return close & (gap <= widest * served[..., None])
+
+
+def _likely_ties(at: Evaluation) -> Tensor:
+    """[B, S, A] the gaps that a tie explains better than a small real gap does.
+
+    Where many actions fall short by a little, as order sizes do, one more that seems close is
+    probably of their kind. The gaps that are plain to see show how densely real ones lie. A tie's
+    own density rises as its error falls, so with enough data only the test of significance is left.
+    """
+    gap, error = at.gap(at.q_b), at.gap_error.clamp_min(1e-300)
+    # A real gap x stands for a density of 1 / x between itself and zero.
+    crowding = (at.stationary[..., None] / gap).where(~at.indistinct & (gap > 0), 0.0).sum((1, 2))
+    crowding /= at.stationary.sum(-1).clamp_min(1e-300)
+    if_tied = (-0.5 * (gap / error) ** 2).exp() / (math.sqrt(2 * math.pi) * error)
+    return at.indistinct & (_PRIOR * if_tied >= crowding[:, None, None])
+
+
+def gain_given_up(at: Evaluation) -> Tensor:
+    """[B] the estimated gain that the policy gives up, by actions that bring more bias.
+
+    It is 0 where actions are sampled, since no tie is followed there.
+    """
+    gap, bias = at.gap(at.q_b), pre_mixing_term(at) + post_mixing_term(at)
+    best = (gap == 0) & at.choices.available
+    for_bias = bias > bias.masked_fill(~best, -torch.inf).amax(-1, keepdim=True)
+    return (at.stationary[..., None] * at.mass * gap * for_bias).sum((1, 2))
 
 
 def gain_at_risk(at: Evaluation) -> Tensor:

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE
 from nbwpg_torch.critics.table.uncertainty import Errors, blame
 from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.mdp.model import Flags, Floats
@@ -49,7 +48,7 @@ class Explorer(Stateful):
         error = errors.backup / np.where(errors.unseen > 0, errors.unseen, 1.0)
         knowledge = np.clip(error, 1 / visits, 1 / np.sqrt(visits)) / np.sqrt(visits)
         # To the settler, it is worth the expected loss that it removes.
-        safety = blame(fit, errors, _open_decisions(fit, errors, mixing_time)) / visits
+        safety = blame(fit, errors, _open_decisions(fit, errors)) / visits
         safety /= np.maximum(safety.max((1, 2), keepdims=True), 1e-300)
         worth = np.where(sample.tried, [safety, knowledge], 1 / (1 - _FADE)) * available
         for _ in range(_SWEEPS):
@@ -64,19 +63,15 @@ class Explorer(Stateful):
         self.rollout_length = (reach + 2 * mixing_time[:, None] * ~absorbing).astype(np.int64)
 
 
-def _open_decisions(fit: Fit, errors: Errors, mixing_time: Floats) -> Floats:
+def _open_decisions(fit: Fit, errors: Errors) -> Floats:
     """[B, S, A] how much each gap's variance matters: the state's weight, times the chance of a
     wrong choice.
 
-    A gap may have the wrong sign. Where q_1 has a clear preference it may also pass for a tie, and
-    that is likelier, since it happens at a few standard errors from zero.
+    That chance has wider tails than a normal's, so an action that began unluckily is tried again.
     """
-    error, best = np.maximum(errors.gap, 1e-100), fit.q_b.argmax(-1)[..., None]
+    error = np.maximum(errors.gap, 1e-100)
     width = np.minimum((fit.q_b.max(-1, keepdims=True) - fit.q_b) / error, 40)
-    preference = abs(fit.q_1 - np.take_along_axis(fit.q_1, best, -1))
-    noise = SIGNIFICANCE * error * (1 + mixing_time[:, None, None])  # roughly, of that preference
-    tempting = (preference / np.hypot(preference, noise)) ** 2
-    chance = np.exp(-(width**2) / 8) * (1 + tempting * (SIGNIFICANCE + width**2) ** 2)
+    chance = np.exp(-(width**2) / 6)
     passing = abs(fit.deviation) / (1 + abs(fit.deviation).sum(-1, keepdims=True))
     return (fit.stationary + _TRANSIENT * passing)[..., None] * (errors.gap > 0) * chance / error
 
