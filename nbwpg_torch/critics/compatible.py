@@ -19,14 +19,16 @@ def fit(
     scores: Scores,
     weighting: Tensor,
     advantages: Tensor,
-    damping: float = 1e-10,
+    damping: Tensor | float = 1e-10,
     iterations: int = 50,
     method: Method | None = None,
+    freedom: Tensor | None = None,
 ) -> Tensor:
     """[B, P, R] w: regress `advantages` [B, M, R] on the scores, under `weighting` [B, M].
 
-    `damping` is relative to the Fisher matrix's own scale, since a nearly deterministic policy
-    has a Fisher matrix of nearly zero. Every method solves the same problem.
+    `damping` [B] is relative to the Fisher matrix's own scale, since a nearly deterministic
+    policy has a Fisher matrix of nearly zero. A parameter with a `freedom` [P] of 10 may move ten
+    times as far for the same damping. Every method solves the same problem.
     """
     method = method or choose_method(scores)
     if method == "table":
@@ -34,18 +36,23 @@ def fit(
         return advantages * (weighting > 0)[..., None]
     weighting = weighting / weighting.sum(-1, keepdim=True).clamp_min(1e-300)
     mass = weighting[..., None]
-    gradient = scores.gradient(mass * advantages)
+    # The system is solved for w / free, on which the ridge is the same for every parameter.
+    free = (weighting.new_ones(scores.shape[2]) if freedom is None else freedom)[:, None]
+    gradient = free * scores.gradient(mass * advantages)
     # The curvature along the gradient gives that scale without forming the matrix.
-    scale = scores.curvature(weighting, gradient) / gradient.square().sum((1, 2))
-    ridge = damping * torch.where(scale.isfinite() & (scale > 1e-250), scale, 1.0)[:, None, None]
+    scale = scores.curvature(weighting, free * gradient) / gradient.square().sum((1, 2))
+    ridge = (damping * scale.where(scale.isfinite() & (scale > 1e-250), 1.0))[:, None, None]
     if method == "products":
-        return _conjugate_gradient(
-            lambda w: scores.fisher_times(weighting, w) + ridge * w, gradient, iterations
+        return free * _conjugate_gradient(
+            lambda w: free * scores.fisher_times(weighting, free * w) + ridge * w,
+            gradient,
+            iterations,
         )
     if method == "parameters":
-        return _solve(scores.fisher(weighting), ridge, gradient)
-    rows = mass.sqrt() * scores.matrix
-    return rows.mT @ _solve(rows @ rows.mT, ridge, mass.sqrt() * advantages)
+        return free * _solve(free * scores.fisher(weighting) * free.T, ridge, gradient)
+    rows = (mass.sqrt() * scores.matrix).mul_(free.T)
+    duals = _solve(rows @ rows.mT, ridge, mass.sqrt() * advantages)
+    return free * (duals.mT @ rows).mT  # ten times faster than rows.mT @ duals
 
 
 def choose_method(scores: Scores) -> Method:

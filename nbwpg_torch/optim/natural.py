@@ -3,11 +3,13 @@
 solve(F_b + m F_g + (m^2 / beta) grad_g grad_g^T,  grad_b + m grad_g)
 """
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import Evaluation
-from nbwpg_torch.optim import ties
+from nbwpg_torch.optim import damping, stalls, ties
 from nbwpg_torch.optim.advantages import advantages_of
 from nbwpg_torch.optim.barrier import Barrier
 from nbwpg_torch.optim.gradients import gain_term, post_mixing_term, pre_mixing_term
@@ -15,9 +17,12 @@ from nbwpg_torch.optim.optimiser import Optimiser, Plan, Step
 from nbwpg_torch.optim.surrogate import Objective, Surrogate
 from nbwpg_torch.policies.scores import Scores
 
+_PATIENCE, _BEHIND = 0.4, 0.005  # after this share of a run, a larger shortfall earns more steps
+_CATCH_UP = 3  # at most, on each batch
+
 
 class NaturalStep(Optimiser):
-    saved = ("barrier",)
+    saved = ("barrier", "damping", "shortfall")
 
     def __init__(
         self, runs: int, plan: Plan, objective: str, use_q_1: bool, tie_tolerance: float | None
@@ -25,10 +30,17 @@ class NaturalStep(Optimiser):
         self._plan, self._objective = plan, objective
         self._use_q_1, self._tie_tolerance = use_q_1, tie_tolerance
         self.barrier = Barrier(runs)
+        self.damping = torch.full((runs,), damping.LEAST, dtype=torch.float64)
+        self.shortfall = torch.zeros(runs, dtype=torch.float64)  # as the run's last part began
+
+    def stalled(self, at: Evaluation) -> Tensor:
+        return stalls.stalled(self.shortfall, self._shortfall(at))
 
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
         progress = iteration / self._plan.iterations
         rule = advantages_of(at, progress, self._plan.steps / self._plan.iterations)
+        if iteration == stalls.watched_from(self._plan.iterations):
+            self.shortfall = self._shortfall(at)
 
         # The terms whose sums against the scores are the gradients of gain and bias.
         gain = gain_term(at)
@@ -50,9 +62,35 @@ class NaturalStep(Optimiser):
             aversion=rule.aversion(untied) * (self._objective != "bias"),
         )
 
-        # The compatible solve gives the direction, and a search on the surrogate the length.
-        surrogate = Surrogate(objective, scores, at, rule)
-        direction = surrogate.natural_direction()
-        length = surrogate.best_length(theta, direction)
-        theta = torch.where(length[:, None] > 0, theta + length[:, None] * direction, theta)
+        moving = torch.ones_like(bias_phase)
+        theta, length = self._climb(theta, Surrogate(objective, scores, at, rule), moving)
+
+        # A network whose states look alike needs more steps than a short run has batches. So one
+        # that is held back by its damping, and is clearly behind, steps again on the same values.
+        for _ in range(_CATCH_UP * (progress >= _PATIENCE and not at.choices.sampled)):
+            if not (moving := moving & (self.damping > damping.LEAST)).any():
+                break
+            now = replace(at, log_probs=scores.actor.log_probs(theta, at.choices))
+            if not (moving := moving & (self._shortfall(now) > _BEHIND)).any():
+                break
+            # The barrier's slack is shared by all the steps on one batch.
+            left = objective.beta + ((now.mass - at.mass) * guard).sum((1, 2))
+            scores = Scores(scores.actor, theta, at.choices)
+            surrogate = Surrogate(objective._replace(beta=left), scores, now, rule)
+            theta, _ = self._climb(theta, surrogate, moving)
         return Step(theta, length, bias_phase, m, slack)
+
+    def _climb(self, theta: Tensor, surrogate: Surrogate, moving: Tensor) -> tuple[Tensor, Tensor]:
+        """The new parameters of the `moving` [B] runs, and the length of their step.
+
+        The compatible solve gives the direction, and a search on the surrogate the length.
+        """
+        direction = surrogate.natural_direction(self.damping)
+        length, fidelity = surrogate.search(theta, direction)
+        self.damping = damping.adapted(self.damping, fidelity).where(moving, self.damping)
+        moved = theta + length[:, None] * direction
+        return moved.where((moving & (length > 0))[:, None], theta), length
+
+    def _shortfall(self, at: Evaluation) -> Tensor:
+        # The bias alone may rightly prefer an action that is worse in q_b.
+        return stalls.shortfall(at, self._objective == "barrier") * (self._objective != "bias")

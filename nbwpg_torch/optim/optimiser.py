@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.critic import Critic, Evaluation
@@ -23,6 +24,10 @@ class Optimiser(Stateful, ABC):
     def finished(self) -> bool:
         """Whether every later step would leave every run where it is."""
         return False
+
+    def stalled(self, at: Evaluation) -> Tensor:
+        """[B] whether the final policy, seen in `at`, is stuck with clearly worse actions."""
+        return torch.zeros_like(at.gain, dtype=torch.bool)
 
     @abstractmethod
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:

@@ -8,6 +8,7 @@ from torch import Tensor
 from nbwpg_torch.critics import compatible
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim.advantages import Advantages
+from nbwpg_torch.optim.damping import freedom
 from nbwpg_torch.policies.scores import Scores
 
 _OVERSHOOT = 2.0  # how far a sampled step may exceed the radius, which is only a quadratic guess
@@ -20,6 +21,11 @@ class Objective(NamedTuple):
     guard: Tensor  # [B, N, K] the part of it that is m grad_g
     beta: Tensor  # [B] the barrier's weight, m times the slack
     aversion: Tensor  # [B, N, K] see Advantages
+
+
+class Found(NamedTuple):
+    length: Tensor  # [B] 0 if no step is any good
+    fidelity: Tensor  # [B] the share of the promised improvement that the policy delivers
 
 
 class Surrogate:
@@ -37,20 +43,25 @@ class Surrogate:
         self._mass = (at.mass + self._pull).clamp_min(_TINY)
         self._weighting = (self._share * self._mass).flatten(1)
 
-    def natural_direction(self) -> Tensor:
-        """[B, P]."""
+    def natural_direction(self, damping: Tensor) -> Tensor:
+        """[B, P], under `damping` [B] or the rule's own, if that is more."""
         at, rule, scores = self._at, self._rule, self._scores
         terms = [at.mass * self._target + self._pull]
         if exact := not at.choices.sampled:  # a sampled grad_g is too noisy to square
             terms.append(at.mass * at.centre(self._unit(self._guard)))
         targets = (torch.stack(terms, -1) / self._mass[..., None]).flatten(1, 2)
-        weights = compatible.fit(scores, self._weighting, targets, rule.damping, rule.iterations)
+        # Conjugate gradients stop early, and would spend every iteration on the freest parameters.
+        free = freedom(scores.actor) if exact and scores.dense else None
+        damping = damping.clamp_min(rule.damping)
+        weights = compatible.fit(
+            scores, self._weighting, targets, damping, rule.iterations, freedom=free
+        )
         if not exact:
             return weights[..., 0]
         return with_rank_one(scores, self._weighting * targets[..., 1], weights, self._beta)
 
-    def best_length(self, theta: Tensor, direction: Tensor) -> Tensor:
-        """[B] the best of a few lengths inside the trust region, or 0 if none is any good."""
+    def search(self, theta: Tensor, direction: Tensor) -> Found:
+        """The best of a few lengths inside the trust region."""
         scores, rule = self._scores, self._rule
         weighting = self._weighting / self._weighting.sum(-1, keepdim=True).clamp_min(_TINY)
         longest = (2 * rule.radius / scores.curvature(weighting, direction[..., None])).sqrt()
@@ -67,7 +78,17 @@ class Surrogate:
             found = lengths.gather(0, best[None])[0].where((value > 0) & (found == 0), found)
             if found.all():
                 break
-        return found
+        return Found(found, self._fidelity(direction, lengths, value))
+
+    def _fidelity(self, direction: Tensor, lengths: Tensor, value: Tensor) -> Tensor:
+        """[B] `value` over the best that `lengths` would bring if the logits were linear."""
+        at, scores = self._at, self._scores
+        if at.choices.sampled or scores.actor.is_tabular:
+            return torch.ones_like(value)
+        change = scores.times(direction[..., None]).view_as(at.log_probs)
+        linear = at.choices.log_likelihood(at.log_probs + lengths[..., None, None] * change)
+        promised = self.value(linear).nan_to_num(-torch.inf).amax(0)
+        return (value / promised).where(promised > 0, 1.0)
 
     def value(self, log_probs: Tensor) -> Tensor:
         """[..., B] the improvement at `log_probs` [..., B, N, K], or -inf beyond the barrier."""

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import pytest
@@ -10,6 +11,7 @@ from nbwpg_torch.critics import compatible
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.optim.advantages import EveryAction
 from nbwpg_torch.optim.barrier import Barrier
+from nbwpg_torch.optim.damping import freedom
 from nbwpg_torch.optim.gradients import gain_term, post_mixing_term, pre_mixing_term
 from nbwpg_torch.optim.surrogate import Objective, Surrogate, with_rank_one
 from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
@@ -29,20 +31,22 @@ def regression(module, states=6, actions=3):
     return Scores(actor, theta, choices), weighting.flatten(1), advantage.flatten(1, 2)
 
 
+@pytest.mark.parametrize("even", [True, False])
 @pytest.mark.parametrize("width", [1, 8])
-def test_all_three_solvers_give_the_same_step(width):
+def test_all_three_solvers_give_the_same_step(width, even):
     scores, weighting, advantage = regression(MLP(6, 3, width))
+    fit = partial(compatible.fit, freedom=None if even else freedom(scores.actor))
     assert compatible.choose_method(scores) == ("parameters" if width == 1 else "samples")
     steps = [
-        compatible.fit(scores, weighting, advantage, 1e-4, method=method)
+        fit(scores, weighting, advantage, 1e-4, method=method)
         for method in ("parameters", "samples")
     ]
     scores.dense = False
     assert compatible.choose_method(scores) == "products"
-    steps.append(compatible.fit(scores, weighting, advantage, 1e-4, iterations=200))
+    steps.append(fit(scores, weighting, advantage, 1e-4, iterations=200))
     torch.testing.assert_close(steps[0], steps[1], rtol=1e-6, atol=1e-6)
     torch.testing.assert_close(steps[0], steps[2], rtol=1e-6, atol=1e-6)
-    assert not torch.allclose(steps[0], compatible.fit(scores, weighting, advantage, 0.1), 0.01)
+    assert not torch.allclose(steps[0], fit(scores, weighting, advantage, 0.1), 0.01)
 
 
 def test_the_table_s_closed_form_is_the_solve():
@@ -95,7 +99,7 @@ def test_a_step_that_would_cross_the_barrier_is_refused(slack):
     objective = Objective(bias, at.stationary, gain_term(at), beta, torch.zeros_like(bias))
     surrogate = Surrogate(objective, Scores(actor, theta, at.choices), at, EveryAction(at, 1.0))
     direction = at.centre(bias).sign().flatten(1) / 4
-    after = theta + surrogate.best_length(theta, direction) * direction
+    after = theta + surrogate.search(theta, direction).length * direction
     gains = evaluate(mdp, np.concatenate([policy, after.view(1, 2, 2).softmax(-1).numpy()])).gain
     loss = gains[0] - gains[1]
     assert 0 < loss <= slack
