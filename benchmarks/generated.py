@@ -1,8 +1,9 @@
-"""Small random MDPs, each with one feature that tempts a learner to give up gain."""
+"""Small random MDPs: some that tempt a learner to give up gain, and some plain ones."""
 
 from dataclasses import replace
 
 import numpy as np
+from scipy import stats
 
 from nbwpg_torch import MDP, solve
 from nbwpg_torch.exact.evaluation import evaluate
@@ -26,6 +27,49 @@ def tempting(kind: str, seed: int) -> MDP:
     if kind == "penalty":
         return with_penalty(mdp, 10 ** rng.uniform(2, 12), delayed=bool(rng.integers(2)))
     return _with_ties(mdp, rng, near=kind == "near-tie") if kind.endswith("tie") else mdp
+
+
+def shop(seed: int) -> MDP:
+    """A shop with a cost for each order, so that many order sizes differ by a little."""
+    rng = np.random.default_rng([seed, len(KINDS)])
+    while True:
+        shelf = int(rng.integers(6, 21))
+        largest_order, mean = int(rng.integers(4, min(shelf, 12) + 1)), rng.uniform(1, shelf / 3)
+        law = stats.poisson(mean) if rng.integers(2) else stats.randint(0, round(2 * mean) + 1)
+        cost = rng.uniform(1, 4)
+        price, fee, holding = cost * rng.uniform((1.4, 0.3, 0.02), (3.5, 3, 0.25))
+        chances, outcomes = law.pmf(np.arange(shelf + 1)), []
+        for stock, order in np.ndindex(shelf + 1, largest_order + 1):
+            held, outlay = min(stock + order, shelf), cost * order + fee * (order > 0)
+            for sold, chance in enumerate([*chances[:held], 1 - chances[:held].sum()]):
+                profit = price * sold - outlay - holding * (held - sold)
+                outcomes += [(stock, order, held - sold, chance, profit)] * int(chance > 1e-12)
+        mdp = MDP.from_outcomes(outcomes)
+        # A loss is stated as a share of the gain, which says little if the shop barely pays.
+        if solve(mdp).gain > 0.25 * (price - cost) * law.mean():
+            return mdp
+
+
+def plain(seed: int, episodic: bool) -> MDP:
+    """Sparse links and rewards in any unit. If `episodic`, the last state is the end.
+
+    Half of the episodic ones end by chance, and the rest pass through their states in order.
+    """
+    rng = np.random.default_rng([seed, len(KINDS) + 1])
+    states, actions = int(rng.integers(3, 25)), int(rng.integers(2, 7))
+    unit, level, in_order = 10 ** rng.uniform(-2, 2), rng.normal(), episodic and rng.integers(2)
+    outcomes = [(states, 0, states, 1.0, 0.0)] * episodic
+    for state, action in np.ndindex(states, actions):
+        targets = np.array([state + 1, *rng.integers(states, size=2)]) % states
+        chances, mean = rng.dirichlet([1, 1, 1]), level + rng.normal()
+        if in_order:
+            targets = np.minimum(state + rng.integers(1, 5, size=3), states)
+        elif episodic:
+            ending = rng.uniform(0.05, 0.3)
+            targets, chances = np.append(targets, states), np.append((1 - ending) * chances, ending)
+        for target, chance in zip(targets, chances, strict=True):
+            outcomes.append((state, action, target, chance, unit * rng.normal(mean, 0.5)))
+    return MDP.from_outcomes(outcomes)
 
 
 def with_penalty(mdp: MDP, penalty: float, delayed: bool = False) -> MDP:

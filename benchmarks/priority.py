@@ -1,12 +1,13 @@
 """Whether the default ever gives away gain for bias."""
 
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from benchmarks.finite import FIRST_SEED, solved
-from benchmarks.generated import KINDS, tempting, with_penalty
+from benchmarks.generated import KINDS, shop, tempting, with_penalty
 from benchmarks.harness import Bench, publish
 from nbwpg_torch import train
 from nbwpg_torch.experiments.batch import train_batch
@@ -16,6 +17,7 @@ from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start
 
 EACH, FIRST_CASE = 80, 5000
+SHOPS = 50
 
 
 def both_objectives(kind: str, seed: int) -> list[float]:
@@ -26,6 +28,12 @@ def both_objectives(kind: str, seed: int) -> list[float]:
     )
     losses = [run["optimum"]["gain"] - run["exact"]["gain"] for run in (default, alone)]
     return [*losses, default["tie_tolerance"], default["gain_tolerance"]]
+
+
+def shop_loss(seed: int, steps: int, objective: str) -> float:
+    """As a share of the optimal gain."""
+    found = train(shop(seed), seed=seed, steps=steps, objective=objective).summary
+    return max(1 - found["exact"]["gain"] / found["optimum"]["gain"], 0.0)
 
 
 def penalised_rows(name: str, penalty: float, delayed: bool) -> list[dict[str, Any]]:
@@ -63,3 +71,17 @@ def priority(bench: Bench) -> None:
         when = "a step later" if delayed else "at once"
         rows.append((f"{penalty:.0e}, {when}", solved([row for run in runs for row in run])))
     publish("penalties", ("penalty", "runs solved"), rows)
+
+
+def shops(bench: Bench) -> None:
+    rows = []
+    for steps, objective in product((200_000, 1_000_000), ("barrier", "gain")):
+        jobs = [partial(shop_loss, FIRST_CASE + n, steps, objective) for n in range(SHOPS)]
+        losses = np.array(bench.run(jobs))
+        rows.append(
+            (
+                *(f"{steps:,}", f"`{objective}`", f"{losses.mean():.3%}", f"{losses.max():.2%}"),
+                f"{np.sum(losses > 0.0025)} of {SHOPS}",
+            )
+        )
+    publish("shops", ("steps", "objective", "mean loss", "largest", "over 0.25%"), rows)

@@ -1,13 +1,17 @@
 """Gain comes first: what may count as a tie, and what a tie may cost."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import problem, rows
+from support import fitted, problem, rows
 
-from benchmarks.generated import KINDS, tempting, with_penalty
+from benchmarks.generated import KINDS, shop, tempting, with_penalty
 from nbwpg_torch import MDP, solve, train
+from nbwpg_torch.optim import ties
 from nbwpg_torch.rollouts.task import open_task
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
@@ -85,3 +89,36 @@ def test_a_large_gain_at_risk_draws_a_warning_that_more_steps_remove():
     with pytest.warns(UserWarning, match="cannot yet tell some actions apart. Raise --steps"):
         train(wearing_out(), steps=5_000)
     assert train(wearing_out(), steps=2_000_000).summary["warnings"] == []
+
+
+def one_state(gaps, error):
+    """An evaluation in which each later action falls further short, and brings more bias."""
+    mdp = MDP.from_outcomes([(0, action, 0, 1, 0) for action in range(len(gaps))])
+    at = fitted(mdp, np.eye(len(gaps))[None, [1]], 100)[2]
+    gaps = torch.tensor([[gaps]], dtype=torch.float64)
+    return replace(at, q_b=-gaps, q_1=100 * gaps, gap_error=error * (gaps > 0).double())
+
+
+@pytest.mark.parametrize(
+    ("gaps", "error", "is_tie"),
+    [
+        ([0, 0.2, 50, 60], 0.1, True),
+        ([0, 0.2, 0.5, 0.6], 0.1, False),  # the same gap and error, among close rivals
+        ([0, 2e-4, 0.5, 0.6], 1e-4, True),  # which more data leaves behind
+        ([0, 0.31, 1e9, 1e9], 0.1, False),
+    ],
+)
+def test_a_gap_is_a_tie_only_if_real_gaps_of_its_size_are_rare(gaps, error, is_tie):
+    at = one_state(gaps, error)
+    assert ties.tied(at, at.q_1, torch.tensor([10.0])).tolist() == [[[True, is_tie, False, False]]]
+
+
+def test_the_gain_given_up_counts_only_the_gaps_that_bring_bias():
+    at = one_state([0, 0.2, 50], 0.1)
+    assert float(ties.gain_given_up(at)) == pytest.approx(0.2)
+    assert float(ties.gain_given_up(replace(at, q_1=-at.q_1))) == 0
+
+
+def test_a_shop_s_close_orders_are_not_left_to_the_bias():
+    mdp = shop(6)
+    assert rows(mdp, seeds=8, steps=200_000)["gain"].mean() > 0.998 * solve(mdp).gain
