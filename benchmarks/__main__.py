@@ -6,7 +6,6 @@ from pathlib import Path
 
 import tyro
 
-from benchmarks import priority
 from benchmarks.harness import Bench
 from benchmarks.learning import (
     calibration,
@@ -33,6 +32,8 @@ SECTIONS = {
     "problems": finite.problems,
     "vector-ties": operations.vector_ties,
     "priority": priority.priority,
+    "shops": priority.shops,
+    "stalls": stalls.stalls,
     "gymnasium": finite.toy_text,
     "weightings": critics.weightings,
     "solver": solver.solver,

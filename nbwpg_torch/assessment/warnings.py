@@ -20,7 +20,8 @@ class Learning(NamedTuple):
 
     at: Evaluation  # of the final policy
     first: dict[str, progress.Level] | None  # the gain and the bias of the first policy
-    history: list[list[float]]  # the critic's gain and bias in each iteration
+    history: list[list[float]]  # the critic's gain and bias, and the step's length, by iteration
+    stalled: bool  # whether the policy stopped improving while the critic showed better actions
     rollout_length: int
     untried: int  # actions never taken, in the states that were reached
     flags: frozenset[str]  # the settings that have a value, which advice may then name
@@ -41,6 +42,14 @@ def about_progress(
         yield (
             f"The {what} when the budget ended, by {rise:.0%} over its last fifth. Train further, "
             "with --resume and a larger --steps."
+        )
+    lengths = [row[2] for row in learning.history]
+    # A network critic cannot show a better action, but its policy never rests unless it is stuck.
+    stuck = at.choices.sampled and len(lengths) >= 20 and not any(lengths[len(lengths) // 2 :])
+    if learning.stalled or (stuck and at.td_error > 0):
+        yield (
+            "The policy has stopped moving, though it seems to be far from the best. It may be too "
+            "simple for the task. Try a larger --width, another --policy or another --seed."
         )
     if not learning.first or record["doubt"]:
         return

@@ -18,7 +18,7 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from nbwpg_torch.errors import printable
-from nbwpg_torch.report.wording import UNSETTLED, Wording, losses
+from nbwpg_torch.report.wording import UNSETTLED, Wording, losses, percent
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence
@@ -105,6 +105,9 @@ def summary(report: dict[str, Any]) -> None:
     if report["gain_tolerance"]:
         risk, gain = report["gain_tolerance"], words.name("gain")
         say(f"Ties and noise could hide up to {risk:.2g} of {gain}.")
+    if report["gain_given_up"] and report["gain_given_up"] >= 5e-6:
+        share = percent(report["gain_given_up"])
+        say(f"It gives up an estimated {share} of the {words.name('gain')}, for a better bias.")
     say(f"{report['env_steps']:,} environment steps in {report['train_seconds']:.1f} s.")
     for warning in report["warnings"][bool(report["doubt"]) :]:  # a doubt comes first
         print(f"warning: {printable(warning)}", file=sys.stderr)

@@ -7,6 +7,7 @@ import torch
 from nbwpg_torch.assessment.measure import unmeasured
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.optim import damping
 from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.store.storage import FORMAT
 
@@ -44,6 +45,9 @@ def _from_format_2(stored: dict[str, Any]) -> None:
     stored["interface"] |= {"mask_optional": False, "mask_warnings": [None, None], "known": None}
     sampler, critic = trainer["sampler"], trainer["critic"]
     trainer |= {"regimes": [], "history": [], "first_theta": None, "measurements": []}
+    if stored["identity"]["preset"] == "default":
+        zero = torch.zeros(1, dtype=torch.float64)
+        trainer["optimiser"] |= {"damping": zero + damping.LEAST, "shortfall": zero}
     if episodes := sampler.get("episodes"):
         episodes["limit"] = 0
         sampler |= {"replays": False, "has_calendar": False, "was_cut": True}

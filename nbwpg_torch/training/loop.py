@@ -89,7 +89,7 @@ class Trainer(Stateful):
         self.iteration, self.env_steps = 0, task.checking_steps
         self.history: list[
             list[float]
-        ] = []  # the first run's gain and bias, as the critic saw them
+        ] = []  # the first run's estimated gain and bias, and its step
         self.measurements: list[dict[str, Any]] = []  # of the policies as they now stand
 
     def __iter__(self) -> Iterator[Iteration]:
@@ -105,7 +105,9 @@ class Trainer(Stateful):
             scores = scores_at(self.actor, self.theta, evaluation.choices)
             step = self.optimiser.step(self.theta, scores, evaluation, self.iteration)
             self.theta, self.measurements = step.theta, []
-            self.history.append([float(evaluation.gain[0]), float(evaluation.bias[0])])
+            self.history.append(
+                [float(x[0]) for x in (evaluation.gain, evaluation.bias, step.length)]
+            )
             self.iteration += 1
             yield Iteration(evaluation, scores, step)
         if self.plan.reserve:

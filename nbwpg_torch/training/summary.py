@@ -36,7 +36,15 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
         "doubt": doubt,
         "measurement": {name: record[name] for name in ("method", "steps")},
         **dict.fromkeys(
-            ("exact", "exact_act", "policy", "ties", "gain_tolerance", "tie_tolerance")
+            (
+                "exact",
+                "exact_act",
+                "policy",
+                "ties",
+                "gain_tolerance",
+                "tie_tolerance",
+                "gain_given_up",
+            )
         ),
         "optimum": exact.best(),
         "warnings": [doubt["message"]] if doubt else [],
@@ -45,6 +53,9 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
     if not at.choices.sampled:
         summary["gain_tolerance"] = float(ties.gain_at_risk(at))
         summary["tie_tolerance"] = float(ties.tolerance(at, trainer.config.tie_tolerance))
+        summary["gain_given_up"] = float(
+            ties.gain_given_up(at) / at.gain.abs().clamp_min(at.gain_error + 1e-300)
+        )
     if task.spaces.plain_view().inputs == "index":
         (states, actions), log_probs = task.names(), exact.log_probs(trainer.policies, at)
         rows = zip(states, exact.policy(log_probs)[0].tolist(), strict=True)
@@ -81,6 +92,7 @@ def _warnings(trainer: Trainer, at: Evaluation, record: dict[str, Any], unit: st
             first=_first_levels(trainer, at),
             history=trainer.history,
             rollout_length=int(trainer.rollout_length().max()),
+            stalled=bool(trainer.optimiser.stalled(at)),
             untried=trainer.critic.untried(),
             flags=frozenset(name for name, value in trainer.config.settings().items() if value),
         )

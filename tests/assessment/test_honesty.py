@@ -9,6 +9,7 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete
 from gymnasium.wrappers import TimeLimit
 from support import Scripted, summary
+from torch import nn
 from written import Jobs, Written
 
 from benchmarks.known import Simulated
@@ -95,6 +96,17 @@ def test_a_cost_that_is_still_falling_is_told_from_noise_and_from_a_plateau():
     assert late_rise(list(-10 + 3 * time + noise), 1.0) == pytest.approx(0.6 / 7.3, rel=0.2)
     assert late_rise(list(-10 + 3 * time.clip(0, 0.75) + noise), 1.0) is None
     assert late_rise(list(-10 + 30 * noise), 1.0) is None
+
+
+def test_a_policy_that_cannot_follow_the_critic_is_said_to_have_stopped():
+    """A linear policy cannot take action 1 in the middle state alone."""
+
+    def make():
+        rule = lambda t, seen, action: ([t % 3], float(action == (seen[0] == 1)), False)  # noqa: E731
+        return Scripted(rule, Box(0, 2), first=[0])
+
+    assert says(train(make, policy=nn.Linear(1, 2), steps=5_000).summary, "has stopped moving")
+    assert train(make, steps=5_000).summary["warnings"] == []
 
 
 def test_an_input_that_only_grows_is_named():

@@ -108,6 +108,7 @@ def test_many_small_ties_do_not_add_up_to_a_large_loss(monkeypatch):
     mdp = random_mdp(0, states=300)
     alone, guarded = (rows(mdp, 1, steps=100_000, objective=o)["gain"] for o in ("gain", "barrier"))
     monkeypatch.setattr(ties, "_POOLED_SIGNIFICANCE", np.inf)
+    monkeypatch.setattr(ties, "_PRIOR", np.inf)
     unguarded = rows(mdp, seeds=1, steps=100_000, tie_tolerance=1e9)["gain"]
     assert alone - guarded < (alone - unguarded) / 2
 
