@@ -14,6 +14,8 @@ from benchmarks.learning import (
     finite,
     operations,
     peers,
+    priority,
+    stalls,
     third_party,
 )
 from benchmarks.timing import solver, speed

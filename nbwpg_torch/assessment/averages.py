@@ -7,7 +7,7 @@ from scipy.spatial import KDTree
 
 from nbwpg_torch.assessment.estimate import Estimate, Pair, jumps_of, stretch_means
 from nbwpg_torch.assessment.settling import Settling
-from nbwpg_torch.assessment.trace import BLOCKS, Trace
+from nbwpg_torch.assessment.trace import BLOCKS, FEWEST_GROUPS, Trace
 from nbwpg_torch.mdp.model import Floats, Integers
 
 WINDOW = 4  # the bias is averaged up to this many times the warm-up
@@ -76,11 +76,13 @@ def long_run_estimates(
     gain = Estimate(lasting * rate, stretches, jumps, between, slack)
 
     # Where the starts are few or share their data, the noise of one comes from that of the gain.
-    noise = 0.0
-    if starts < 8 or not replicated or has_calendar or _share_their_data(gain):
-        each = max((len(rate) - 2) * rate[1:].var(), stretches.var(ddof=1) / len(stretches))
+    noise, each = 0.0, (len(rate) - 2) * rate[1:].var()
+    shared = stretches.var(ddof=1) / len(stretches) > 4 * each
+    if shared:  # the rollouts together then hold no more than one does
+        each = stretches.var(ddof=1) / len(stretches) / len(cycles)
+    if starts < FEWEST_GROUPS or not replicated or has_calendar or shared:
         noise = each * time[0] ** 2 / len(late) * (2 * warm + end) / 3
-        noise /= 1 if has_calendar or _share_their_data(gain) else starts
+        noise /= 1 if has_calendar or shared else starts
     jump = max(jumps_of(spells, surprises, 1 / starts))
     return gain, Estimate(
         bias,
@@ -94,12 +96,6 @@ def _across_the_cycle(age: Integers, length: int) -> Integers:
     """[N] groups that each take stretches from all through a cycle, so that its course cancels."""
     lap, place = np.divmod(age * _LAPS * BLOCKS // length, BLOCKS)
     return np.where(lap % 2, BLOCKS - 1 - place, place)
-
-
-def _share_their_data(gain: Estimate) -> bool:
-    """Whether the stretches of time differ by far more than the replications do."""
-    over_groups = (len(gain.values) - 2) * gain.values[1:].var()
-    return bool(gain.stretches.var(ddof=1) / len(gain.stretches) > 4 * over_groups)
 
 
 def _by_age(trace: Trace, ages: int) -> Floats:

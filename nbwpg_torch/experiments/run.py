@@ -120,6 +120,7 @@ class Run(Stateful):
         except EnvironmentFault:
             self._save()  # it failed while collecting, before anything was changed
             raise
+        self.curves.add_measurement()
         self._save(last=not signals)
 
     def _save(self, last: bool = False) -> None:

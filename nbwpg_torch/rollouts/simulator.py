@@ -43,7 +43,7 @@ class Simulator(Sampler):
                 *(np.empty((len(self.random), steps), kind) for kind in COLUMN_TYPES)
             )
             self.owners = np.zeros(steps, np.int64)
-        horizon = horizon.reshape(len(horizon), -1) + np.zeros(behaviour.shape[2], np.int64)
+        horizon = horizon.reshape(len(horizon), -1) + np.zeros(self.available.shape[:2], np.int64)
         cumulative = behaviour.cumsum(-1)
         cumulative /= cumulative[..., -1:]
         random = self.random.reshape(len(horizon), -1)  # format 1 stored [B], with one stream

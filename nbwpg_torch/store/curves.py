@@ -62,6 +62,14 @@ class Curves(Stateful):
         exact = self._exact.model and trainer.task.spaces.is_finite
         self._pending.append((point, at if exact else None))
 
+    def add_measurement(self) -> None:
+        """The final figures, at the step where measuring them ended."""
+        trainer = self._trainer
+        if trainer.measurements and trainer.env_steps > self.last_step:
+            (record,), self.last_step = trainer.measurements, trainer.env_steps
+            scalars = {f"{name}/measured": value for name, value in record["estimate"].items()}
+            self._pending.append(((self.last_step, time.time(), scalars), None))
+
     def write(self, folder: Path, picture: bytes | None = None) -> None:
         self._exact.audit()
         if self._exact.model and (evaluations := [at for _, at in self._pending if at]):
@@ -74,7 +82,7 @@ class Curves(Stateful):
         """All at once, since a batch of policies costs little more than one."""
         exact = self._exact.values(torch.cat([at.log_probs for at in evaluations]))
         optimum = self._exact.optimum()
-        tables = [scalars for (_, _, scalars), _ in self._pending]
+        tables = [scalars for (_, _, scalars), at in self._pending if at]
         for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
             weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]
             error = at.q_b[0] - torch.from_numpy(exact.q_b[index, : len(weights)])

@@ -72,7 +72,7 @@ def test_the_bias_is_weighted_by_time(show):
     timed = {} if show(mdp) is mdp else {"duration_key": "hours"}
     (record,) = measured(show(mdp), 4_000, **timed)
     assert coverage([record], {"gain": 2, "bias": 0.9 * 18}) == 1
-    assert record["interval"]["bias"][0] > 0.5 * 18 + 2  # by steps, it would be half of 18
+    assert record["estimate"]["bias"] == pytest.approx(0.9 * 18, abs=1)  # by steps, it would be 9
 
 
 @pytest.mark.parametrize(("show", "error"), [(lambda mdp: mdp, 1e-6), (as_vectors, 0.1)])

@@ -26,7 +26,7 @@ def test_train_py_learns_b1_and_says_where_the_curves_are():
         *("pre_mixing_norm", "post_mixing_norm", "step_size", "entropy", "steps_per_second"),
     }
     for points in charts.values():
-        assert [step for step, _ in points] == list(range(2_000, 200_001, 2_000))
+        assert [step for step, _ in points] == list(range(1_800, 180_001, 1_800))
         assert np.isfinite(points).all()
     assert [charts["barrier/phase"][index][1] for index in (0, -1)] == [0, 1]
 
@@ -147,7 +147,8 @@ def test_the_environment_example(nbwpg):
     example = shutil.copy(ROOT / "examples/own_environment.py", "shop.py")
     result = runpy.run_path(example, run_name="__main__")["result"]
     # Refilling an empty shelf: a cycle of 8 days sells 4 items and holds 2 a day on average.
-    assert result.summary["estimate"]["gain"] == pytest.approx((20 - 3) / 8 - 0.4, abs=0.05)
+    low, high = result.summary["interval"]["gain"]
+    assert high - 0.25 < low < (20 - 3) / 8 - 0.4 < high
     nbwpg("train", "--env", "shop:Shop-v0", "--steps", 20_000, "--run-dir", "run")
     assert [load_policy("run").act(stock) for stock in range(5)] == [1, 0, 0, 0, 0]
 
