@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.assessment.estimate import Estimate, Pair, jumps_of, stretch_means
-from nbwpg_torch.assessment.trace import Trace
+from nbwpg_torch.assessment.trace import Trace, fingerprints
 from nbwpg_torch.critics.table.resolvent import RIDGE, Resolvent
 from nbwpg_torch.mdp.model import Floats, Integers
 
@@ -24,9 +24,8 @@ _MISFIT = 3.0  # the mean squared z-score of the residuals by age; it is 1 for a
 def number_states(trace: Trace) -> tuple[Integers, Integers] | None:
     """[N] the state of each step and the next, or None if there are too many. The end is last."""
     both = np.concatenate([trace.observation, trace.next_observation[~trace.absorbed]])
-    if both.ndim > 1:  # vectors that differ all but surely differ in a random projection
-        both = (both * np.random.default_rng(0).uniform(1, 2, both.shape[1])).sum(1)
-        number = np.unique(both, return_inverse=True)[1]
+    if both.ndim > 1:
+        number = np.unique(fingerprints(both), return_inverse=True)[1]
     else:
         number = (np.bincount(both) > 0).cumsum()[both] - 1
     if (states := int(number.max()) + 1) > _MOST_STATES:

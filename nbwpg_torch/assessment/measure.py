@@ -91,7 +91,11 @@ def measure(
         result = _analysed(trace, numbers, largest, limit, known)
         if len(trace.age) < _FEWEST_STEPS:
             result = replace(result, doubt=Doubt.FEW_STEPS)
-        found.append(replace(result, steps=len(trace.age), length=int(trace.lengths.max())))
+        culprit, clock = (
+            k and k * playing.input_stride(task.spaces) for k in (result.culprit, result.clock)
+        )
+        sizes: Any = {"steps": len(trace.age), "length": int(trace.lengths.max())}
+        found.append(replace(result, culprit=culprit, clock=clock, **sizes))
     return found
 
 
@@ -165,11 +169,12 @@ def _short_length(numbers: Any, trace: Trace) -> int:
 
 
 def _numbers(spaces: Spaces, observations: Any) -> Floats:
-    """[N, D] the components of encoded observations."""
-    if spaces.view.inputs == "numbers":
-        return observations
+    """[N, D] the components of a trace's observations."""
+    if observations.ndim > 1:  # without the fingerprint that wide ones carry
+        return observations[:, : -1 if playing.input_stride(spaces) > 1 else None]
     assert spaces.states
-    indices = observations if spaces.is_finite else observations.argmax(-1)
     if spaces.coordinates is not None:
-        return spaces.coordinates[indices]
-    return spaces.states.digits(indices.astype(np.int64)) + np.array(spaces.states.starts, float)
+        return spaces.coordinates[observations]
+    return spaces.states.digits(observations.astype(np.int64)) + np.array(
+        spaces.states.starts, float
+    )

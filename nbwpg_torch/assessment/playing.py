@@ -5,15 +5,17 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.assessment.trace import FEWEST_GROUPS, Trace
+from nbwpg_torch.assessment.trace import FEWEST_GROUPS, Trace, fingerprints
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.policies.distributions import Distribution
-from nbwpg_torch.rollouts.collector import NEVER, Behaviour
-from nbwpg_torch.rollouts.experience import Sampler, Steps
+from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
+from nbwpg_torch.rollouts.experience import Sampler
 
 _LONG_SHARE = 0.75  # of the steps
 _MOST_REPLICATIONS, _LEAST_EACH = 32, 200
+_MOST_INPUTS, _MOST_ENTRIES = 128, 5_000_000
 
 
 class Schedule(NamedTuple):
@@ -74,28 +76,53 @@ def likeliest_in_table(logits: Floats, available: Flags) -> Floats:
     return (available * 1e-20 ** np.argsort(order).clip(max=14))[:, None]
 
 
+def input_stride(spaces: Spaces) -> int:
+    """A trace keeps only every so many of a wide observation's numbers."""
+    return -(-spaces.observation_size // _MOST_INPUTS) if spaces.view.inputs == "numbers" else 1
+
+
 def _round(
     sampler: Sampler, behaviour: Any, steps: int, horizon: Integers, first: int
 ) -> list[Trace]:
     """From new seeds. The copies are the replications from `first` on."""
     sampler.restart()
-    batch = sampler.collect(behaviour, steps, horizon)
-    replication = (first + sampler.owners) % _MOST_REPLICATIONS
-    is_long = np.full(len(replication), horizon is NEVER)
-    if isinstance(batch, Steps):
-        columns = batch.reward, batch.duration, batch.age, batch.absorbed
-        return [Trace(batch.observation, batch.next_observation, *columns, replication, is_long)]
-    terminal = sampler.available.shape[1]
+    is_long = horizon is NEVER
+    if isinstance(sampler, Collector) and not sampler.envs.spaces.is_finite:
+        return [_on_vectors(sampler, behaviour, steps, horizon, first, is_long)]
+    batch, terminal = sampler.collect(behaviour, steps, horizon), sampler.available.shape[1]
+    labels = _labels(first + sampler.owners, is_long)
     return [
-        Trace(
-            state,
-            np.minimum(to, terminal - 1),
-            reward,
-            duration,
-            age,
-            to == terminal,
-            replication,
-            is_long,
-        )
+        Trace(state, np.minimum(to, terminal - 1), reward, duration, age, to == terminal, *labels)
         for state, _, reward, to, age, duration in zip(*map(np.array, batch), strict=True)
     ]
+
+
+def _on_vectors(
+    collector: Collector, behaviour: Any, steps: int, horizon: Integers, first: int, is_long: bool
+) -> Trace:
+    """It collects in pieces, since wide observations for all the steps might not fit in memory."""
+    spaces, copies = collector.envs.spaces, collector.copies
+    piece = (
+        max(_MOST_ENTRIES // (spaces.observation_size + spaces.action_count) // copies, 1) * copies
+    )
+    pieces, owners = [], []
+    while steps >= copies:
+        batch = collector.collect(behaviour, min(piece, steps), horizon)
+        seen = (_compact(spaces, part) for part in (batch.observation, batch.next_observation))
+        columns: Any = *seen, batch.reward, batch.duration, batch.age, batch.absorbed
+        pieces.append(Trace(*columns, *_labels(first + collector.owners, is_long)))
+        owners.append(collector.owners)
+        steps -= len(batch.age)
+    return Trace.joined(pieces).take(np.argsort(np.concatenate(owners), kind="stable"))
+
+
+def _compact(spaces: Spaces, observations: Floats) -> Any:
+    if spaces.view.inputs == "one-hot":
+        return observations.argmax(-1)
+    if (stride := input_stride(spaces)) == 1:
+        return observations
+    return np.c_[observations[:, ::stride], fingerprints(observations)]
+
+
+def _labels(replication: Integers, is_long: bool) -> tuple[Integers, Flags]:
+    return replication % _MOST_REPLICATIONS, np.full(len(replication), is_long)

@@ -30,7 +30,7 @@ class Trace:
         return cls(*map(np.concatenate, columns))
 
     def first_rollout(self) -> "Trace":
-        return self._take(slice(self.lengths[0]))
+        return self.take(slice(self.lengths[0]))
 
     def without_repeats(self) -> "Trace":
         """Only the first replication, if all the others repeat it, as copies with one seed do."""
@@ -39,9 +39,9 @@ class Trace:
             if not all(np.array_equal(column[rows[0]], column[other]) for other in rows):
                 return self
         same = np.ptp(np.bincount(self.replication, self.reward)) == 0
-        return self._take(rows[0]) if same else self
+        return self.take(rows[0]) if same else self
 
-    def _take(self, rows: Any) -> "Trace":
+    def take(self, rows: Any) -> "Trace":
         return Trace(*(getattr(self, field.name)[rows] for field in fields(self)))
 
     @cached_property
@@ -84,6 +84,11 @@ class Trace:
         """[1 + G, size] sums of `values` at `rows` by `key`: in all, then without each group."""
         index = self.group[rows] * size + key
         return with_each_left_out(np.bincount(index, values, self.groups * size).reshape(-1, size))
+
+
+def fingerprints(vectors: Floats) -> Floats:
+    """[N] a random projection, in which vectors that differ all but surely differ too."""
+    return (vectors * np.random.default_rng(0).uniform(1, 2, vectors.shape[1])).sum(1)
 
 
 def with_each_left_out(sums: Any) -> Floats:

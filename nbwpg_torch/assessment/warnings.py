@@ -9,10 +9,10 @@ from nbwpg_torch.envs.task import Task
 from nbwpg_torch.envs.wrappers import keeps_statistics
 from nbwpg_torch.optim import ties
 from nbwpg_torch.rollouts.collector import Collector
+from nbwpg_torch.rollouts.endings import MANY_EPISODES
 from nbwpg_torch.rollouts.experience import Sampler
 
 _LARGE_RISK = 0.05  # of the gain
-_MANY_EPISODES = 10
 
 
 class Learning(NamedTuple):
@@ -113,7 +113,7 @@ def about_the_measurement(task: Task, record: dict[str, Any]) -> Iterator[str]:
 def about_the_environment(task: Task, sampler: Collector) -> Iterator[str]:
     episodes, mode, masks = sampler.episodes, task.rules.on_terminal, task.spaces.masks
     (shortest, longest), (least, most) = episodes.lengths, episodes.rewards
-    alike = episodes.terminated >= _MANY_EPISODES and not episodes.truncated
+    alike = episodes.terminated >= MANY_EPISODES and not episodes.truncated
     if alike and shortest == longest > 1 and task.rules.on_truncation != "end":
         yield (
             f"Every episode terminated at step {longest:,.0f}. If that is a time limit which the "

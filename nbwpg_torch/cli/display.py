@@ -117,7 +117,8 @@ def solution(report: dict[str, Any], asked: float | None, timed: bool) -> None:
     """`asked` is the discount of report["discounted"]."""
     _states(("state", "action"), list(report["policy"].items()), "--json")
     words = Wording(report["is_cost"])
-    say(words.both(report) + f". The {words.name('gain')} is for each unit of time." * timed)
+    unit = "unit of time" if timed else "step"
+    say(f"{words.both(report)}. The {words.name('gain')} is for each {unit}.")
     if other := report.get("discounted"):
         changes = sum(action != report["policy"][s] for s, action in other["policy"].items())
         gain, bias = losses(report, other)

@@ -1,6 +1,7 @@
 """Making a user's environment, and checking that it is one."""
 
 import difflib
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -23,6 +24,7 @@ class Maker:
         self._make, self._may_lend = make, may_lend
         # `lambda: env` hands over one object every time. It stays its owner's to close.
         self.lends = False
+        self._most: float = math.inf  # the instances that can be open at once
 
     def __call__(self) -> Any:
         """A gymnasium.Env or a VectorEnv."""
@@ -35,11 +37,14 @@ class Maker:
     def several(self, count: int) -> list[Any]:
         """That many plain environments, or all that can be open at once, or one vector one."""
         made = [self()]
-        while len(made) < count and not (self.lends or isinstance(made[0], VectorEnv)):
+        while len(made) < min(count, self._most) and not (
+            self.lends or isinstance(made[0], VectorEnv)
+        ):
             try:
                 another = self()
             except InputError as error:  # a licensed simulator may allow only so many instances
-                note(f"Going on with {len(made)} of {count} copies. {error}")
+                note(f"Only {len(made)} of the environment's copies can be open at once. {error}")
+                self._most = len(made)
                 break
             self.lends = _innermost(another) is _innermost(made[0])
             made += [another] * (not self.lends)

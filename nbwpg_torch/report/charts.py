@@ -13,12 +13,12 @@ _RETURN = "rollouts/episode_return"
 
 def learning_curves(curves: Curves, optimum: Any, words: Wording, horizontal: str) -> bytes:
     with drawing(10, 3.3) as figure:
-        panels = figure.subplots(1, 2 + (_RETURN in curves))
-        for axes, quantity in zip(panels, ("gain", "bias"), strict=False):
+        panels = figure.subplots(1, len(words.quantities) + (_RETURN in curves), squeeze=False)[0]
+        for axes, quantity in zip(panels, words.quantities, strict=False):
             lines = {kind: curves.get(f"{quantity}/{kind}") for kind in ("estimated", "exact")}
             best = optimum and words.value(optimum[quantity])
             _draw(axes, {k: v for k, v in lines.items() if v}, words, best)
-            axes.set(title=words.name(quantity), xlabel=horizontal)
+            axes.set(title=words.label(quantity), xlabel=horizontal)
             axes.legend(frameon=False)
         if _RETURN in curves:
             _draw(panels[-1], {"": curves[_RETURN]}, Wording(False), None)

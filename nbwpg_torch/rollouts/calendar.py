@@ -26,7 +26,8 @@ def follows_a_calendar(batch: Any) -> bool:
         course = batch.observation[np.unique(age, return_index=True)[1]][:, fixed]
         # Rollouts already outlast a cycle that has come round, such as a week.
         moved = abs(course - course[:1]).sum(1) > 1e-6
-        if moved.any() and moved[moved.argmax() :].all() and moved.argmax() < len(moved) / 2:
+        going_on = np.ptp(course[len(course) // 2 :], axis=0).any()
+        if going_on and moved[moved.argmax() :].all():
             return True
     # Differences leave out what a rough fit misses of a smooth course.
     luck = np.diff(unexplained(*causes_and_effects(batch)), axis=0)

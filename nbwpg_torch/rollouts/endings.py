@@ -7,6 +7,8 @@ from typing import Any, NamedTuple
 from nbwpg_torch.envs.interface import Rules
 from nbwpg_torch.stateful import Stateful
 
+MANY_EPISODES = 10  # enough to show whether they all end alike
+
 
 class Ending(NamedTuple):
     """What a step means for its rollout. The flags are bools, or arrays with one for each copy."""

@@ -49,7 +49,7 @@ class Curves(Stateful):
             "critic/gain_standard_error": at.gain_error,
             "policy/step_size": step.length,
             "policy/entropy": entropy,
-            "rollouts/length": trainer.rollout_length().max(),
+            "rollouts/length": min(trainer.rollout_length().max(), trainer.plan.steps),
             "rollouts/steps_per_second": trainer.env_steps / seconds,
         }
         for regime in trainer.regimes:  # each one met so far is 1 while in force, and otherwise 0

@@ -21,6 +21,7 @@ from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.scores import Scores, rehearse, scores_at
 from nbwpg_torch.rollouts.calendar import follows_a_calendar, whole_episodes
 from nbwpg_torch.rollouts.collector import Collector
+from nbwpg_torch.rollouts.endings import MANY_EPISODES
 from nbwpg_torch.rollouts.samplers import open_sampler
 from nbwpg_torch.rollouts.seeds import check_seeds
 from nbwpg_torch.stateful import Stateful
@@ -87,9 +88,8 @@ class Trainer(Stateful):
         self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
         self.exact = ExactValues(task, self.sampler, self.critic)  # the learner never reads these
         self.iteration, self.env_steps = 0, task.checking_steps
-        self.history: list[
-            list[float]
-        ] = []  # the first run's estimated gain and bias, and its step
+        # For each iteration, the first run's estimated gain and bias, and the length of its step.
+        self.history: list[list[float]] = []
         self.measurements: list[dict[str, Any]] = []  # of the policies as they now stand
 
     def __iter__(self) -> Iterator[Iteration]:
@@ -130,7 +130,8 @@ class Trainer(Stateful):
         length = self.critic.rollout_length(self.plan.steps)
         if self.task.make and self.config.preset == "default" and self.iteration % 10 == 1:
             # A chain that mixes quickly may still end late, which short rollouts would never show.
-            return length if self.sampler.episodes.ended else np.maximum(length, _PROBE)
+            seen_enough = self.sampler.episodes.ended >= MANY_EPISODES
+            return length if seen_enough else np.maximum(length, _PROBE)
         return length
 
     def rejoin(self) -> None:
@@ -175,9 +176,8 @@ class Trainer(Stateful):
         """Spend the steps that are left on the final policies, unless more have measured them."""
         task, steps = self.task, self.plan.steps - self.env_steps
         earlier = self.measurements[0]["offered"] if self.measurements else 0
-        if steps <= earlier or steps < max(
-            self.plan.reserve // 2, self.sampler.copies * task.is_vector
-        ):
+        least = max(self.plan.reserve // 2, self.sampler.copies * task.is_vector)
+        if steps <= earlier or steps < least:
             return
         if task.spaces.is_finite:
             logits = self.policies.logits.detach().numpy()

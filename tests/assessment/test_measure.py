@@ -10,6 +10,7 @@ from support import Scripted, problem
 
 from benchmarks.known import Simulated, generated
 from nbwpg_torch import MDP
+from nbwpg_torch.assessment import playing
 from nbwpg_torch.assessment.measure import UNBOUNDED, Known, measure
 from nbwpg_torch.envs.task import Source, open_task
 from nbwpg_torch.exact.evaluation import evaluate
@@ -102,6 +103,17 @@ def test_copies_that_share_a_series_do_not_vouch_for_each_other():
     (record,) = measured(make, 8_000)
     assert coverage([record], exact(queue(0.2))) == 1
     assert np.ptp(record["interval"]["gain"]) > 0.05
+
+
+def test_wide_observations_are_collected_in_pieces_and_a_growing_one_is_still_named(monkeypatch):
+    def make():
+        mdp = queue(0.6, 1_000)
+        return Simulated(mdp, np.arange(1_000.0)[:, None] * (np.arange(300) == 9))
+
+    (whole,) = measured(make, 2_000)
+    monkeypatch.setattr(playing, "_MOST_ENTRIES", 50_000)
+    assert measured(make, 2_000) == [whole]
+    assert (whole["doubt"], whole["culprit"]) == ("growing", 9)
 
 
 def year(limit=None):

@@ -25,6 +25,8 @@ def test_train_py_learns_b1_and_says_where_the_curves_are():
         *("estimated", "exact", "optimal", "phase", "multiplier", "slack", "q_b_error"),
         *("pre_mixing_norm", "post_mixing_norm", "step_size", "entropy", "steps_per_second"),
     }
+    assert charts.pop("gain/measured") == [(200_000, 4)]
+    assert charts.pop("bias/measured") == [(200_000, -1)]
     for points in charts.values():
         assert [step for step, _ in points] == list(range(1_800, 180_001, 1_800))
         assert np.isfinite(points).all()

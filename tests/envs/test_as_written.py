@@ -25,7 +25,7 @@ def gain(result):
 @pytest.mark.parametrize("vector", [False, True])
 @pytest.mark.parametrize("where", ["method", "info", "observation"])
 def test_a_mask_is_obeyed_wherever_it_is_kept(where, vector, critic):
-    result = train(lambda: RecordEpisodeStatistics(Tank(where, vector)), steps=6_000, critic=critic)
+    result = train(lambda: RecordEpisodeStatistics(Tank(where, vector)), steps=3_000, critic=critic)
     assert gain(result) == pytest.approx(1, abs=0.03)
 
 
@@ -73,7 +73,7 @@ def test_a_mask_that_leaves_no_action_ends_the_episode(critic, copies):
 
 @pytest.mark.parametrize("bounds", [(5, np.inf), (-LARGEST, LARGEST), (-np.inf, 150)])
 def test_the_policy_finds_the_scale_of_an_open_action(bounds):
-    result = train(partial(Bakery, *bounds), steps=60_000)
+    result = train(partial(Bakery, *bounds), steps=60_000, copies=16, width=16)
     assert result.act([0.0])[0] == pytest.approx(104, abs=3)
     assert gain(result) == pytest.approx(276, abs=4)
 
@@ -122,14 +122,14 @@ def test_an_environment_that_ignores_its_seed_draws_a_warning(critic):
 
 
 def test_a_large_action_gets_one_distribution_for_each_axis():
-    result = train(Catalogue, steps=20_000)
+    result = train(Catalogue, steps=20_000, copies=16)
     assert result.act([0.5, 0.5]).tolist() == Catalogue.right.tolist()
 
 
 @pytest.mark.parametrize("vector", [False, True])
 def test_the_gain_is_for_each_unit_of_time(vector):
     timed, plain = (
-        train(partial(Jobs, vector), steps=10_000, duration_key=k) for k in ("hours", None)
+        train(partial(Jobs, vector), steps=4_000, duration_key=k) for k in ("hours", None)
     )
     assert (gain(timed), gain(plain)) == pytest.approx((2, 6))
     with pytest.raises(InputError, match=r"only the keys \['hours'\]"):

@@ -40,7 +40,7 @@ class Page(HTMLParser):
 def test_a_model_s_report_has_the_optimum_and_what_each_discount_loses(nbwpg):
     assert "report run" in nbwpg("train", "--env", "lure", "--run-dir", "run").out
     page = Page(nbwpg)
-    assert page.after("gain", 4)[2:] == ["1", "1"]
+    assert page.after("gain for each step", 4)[2:] == ["1", "1"]
     assert page.after("0.99", 3) == ["0.9801", "5.98995", "0.0199 (2%) in gain"]
     assert page.after("0.999", 3) == ["1", "0", "nothing"]
     assert page.after("share of visits", 3) == ["0", "0", "100.0%"]
@@ -75,7 +75,7 @@ def test_a_long_table_of_names_shows_the_commonest_states_and_folds_the_rest(nbw
 def test_a_simulator_s_report_speaks_of_cost_and_tensorboard_has_its_picture(nbwpg):
     train("lost-sales", steps=12_000, run_dir="run")
     page = Page(nbwpg)
-    _, _, exact, best = page.after("average cost", 4)
+    _, _, exact, best = page.after("average cost for each step", 4)
     assert float(best) == pytest.approx(4.3953, abs=1e-4)
     assert float(best) < float(exact) < 3 * float(best)
     assert page.tags.count("img") == 2

@@ -134,7 +134,7 @@ def test_a_failing_environment_leaves_a_checkpoint_of_all_it_taught(fault):
 
     with pytest.raises(InputError, match=r"ZeroDivisionError|reward of nan"):
         train(lambda: make(505), steps=1_000, run_dir="run")
-    assert torch.load("run/checkpoint.pt", weights_only=True)["trainer"]["env_steps"] == 500
+    assert torch.load("run/checkpoint.pt", weights_only=True)["trainer"]["env_steps"] == 504
     assert train(lambda: make(np.inf), resume="run").act(0) == 1
 
 

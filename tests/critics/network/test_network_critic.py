@@ -29,7 +29,7 @@ def critic_errors(name, chance_of_1, batches, seed):
         policy.weight.zero_()
         policy.bias.copy_(torch.tensor([1 - chance_of_1, chance_of_1]).log())
     task = open_task(Config(), lambda: Hidden(mdp, vector=True))
-    trainer = Trainer(task, Config(seed=seed, critic="network", copies=8), module=policy)
+    trainer = Trainer(task, Config(seed=seed, critic="network", copies=32), module=policy)
     critic, policies = trainer.critic.network, Policies(trainer.actor, trainer.theta)
     for steps in batches:
         critic.learn(trainer.sampler.collect(critic.behaviour(policies), steps, np.array([300])))
@@ -54,7 +54,7 @@ def test_the_critic_s_error_falls_with_the_budget(name, chance_of_1, bounds):
 
 def test_training_solves_b2_shown_as_vectors():
     mdp = problem("B2")
-    result = train(lambda: Hidden(mdp, vector=True), steps=40_000, critic="network")
+    result = train(lambda: Hidden(mdp, vector=True), steps=40_000, critic="network", copies=16)
     values = evaluate(mdp, result.policy(torch.eye(5)).detach().double().softmax(-1)[None].numpy())
     assert (values.gain[0], values.bias[0]) == pytest.approx((13.344538, 16.366005), abs=0.01)
 
@@ -99,7 +99,7 @@ def test_cart_pole_is_learned_logged_and_played_in_bounded_memory(nbwpg):
 
 
 def test_a_network_learns_lost_sales_and_its_interval_holds_the_exact_cost():
-    result = train("lost-sales", steps=100_000, critic="network")
+    result = train("lost-sales", steps=100_000, critic="network", copies=32)
     chain = model_of(LostSales(), lambda states: np.array([[result.act(s)] for s in states]))
     gain, (low, high) = solve(chain).gain, result.summary["interval"]["gain"]
     assert gain > -1.02 * 4.3953
@@ -114,7 +114,7 @@ def test_a_sparse_reward_is_found_though_every_action_costs():
 
 @pytest.mark.parametrize("name", ["queue", "queue-completion"])
 def test_q_1_breaks_the_tie_when_the_observations_are_vectors(name):
-    result = train(lambda: queue_as_vectors(name), steps=300_000)
+    result = train(lambda: queue_as_vectors(name), steps=300_000, copies=32)
     limit = next(jobs for jobs in range(20) if not result.act(np.array([jobs, 1.0])))
     assert limit == {"queue": 3, "queue-completion": 2}[name]
 
