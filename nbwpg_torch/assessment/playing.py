@@ -110,7 +110,8 @@ def _on_vectors(
         batch = collector.collect(behaviour, min(piece, steps), horizon)
         seen = (_compact(spaces, part) for part in (batch.observation, batch.next_observation))
         columns: Any = *seen, batch.reward, batch.duration, batch.age, batch.absorbed
-        pieces.append(Trace(*columns, *_labels(first + collector.owners, is_long)))
+        columns += _labels(first + collector.owners, is_long)
+        pieces.append(Trace(*columns))
         owners.append(collector.owners)
         steps -= len(batch.age)
     return Trace.joined(pieces).take(np.argsort(np.concatenate(owners), kind="stable"))

@@ -12,6 +12,7 @@ from nbwpg_torch.rollouts.collector import NEVER, Collector
 from nbwpg_torch.rollouts.experience import Steps, causes_and_effects, unexplained
 
 _FEWEST_AGES, _SHARED = 8, 0.2  # the share of the noise that rollouts must have in common
+_KNOTS = 12  # of a line through the rewards, which then follows a sine to within 2%
 
 
 def follows_a_calendar(batch: Any) -> bool:
@@ -52,6 +53,18 @@ def whole_episodes(collector: Collector, steps: int) -> Integers:
         in_place = abs((behind + 0.5) % 1 - 0.5) <= 0.5 / copies
         horizon = np.where(in_place, NEVER, age + 1 + (place * length - age[0] - 1) % length)
     return np.append(NEVER, horizon[1:].astype(np.int64))
+
+
+def seasonal_part(reward: Floats, duration: Floats, age: Integers) -> Floats:
+    """[N] the slow course of the rewards over the time since the reset, with a mean of zero.
+
+    No action changes that time, so taking this off the rewards leaves every advantage as it was.
+    But the values no longer span a whole season's pay, beside which an action's worth is lost.
+    """
+    place = age / max(age.max(), 1) * _KNOTS
+    hats = (1 - abs(place[:, None] - np.arange(_KNOTS + 1))).clip(0)
+    excess = reward - reward.sum() / max(duration.sum(), 1e-300) * duration
+    return hats @ np.linalg.lstsq(hats.T @ hats, hats.T @ excess)[0]
 
 
 def _share_by_age(columns: Floats, age: Integers) -> Floats:

@@ -15,6 +15,7 @@ from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Policies, SampledChoices
 from nbwpg_torch.policies.distributions import distribution_of
+from nbwpg_torch.rollouts.calendar import seasonal_part
 from nbwpg_torch.rollouts.collector import Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Steps
 
@@ -171,6 +172,8 @@ class NetworkCritic(Critic):
         breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
         ending = _ending_cost(steps, self.steps / self._budget)
         reward = steps.reward - ending * steps.absorbed
+        if self._sampler.has_calendar and not steps.absorbed.any():
+            reward = reward - seasonal_part(reward, steps.duration, steps.age)
         if self.regimes.exploring:
             reward = novelty(steps, self.features.normaliser)
 

@@ -29,7 +29,8 @@ def critic_errors(name, chance_of_1, batches, seed):
         policy.weight.zero_()
         policy.bias.copy_(torch.tensor([1 - chance_of_1, chance_of_1]).log())
     task = open_task(Config(), lambda: Hidden(mdp, vector=True))
-    trainer = Trainer(task, Config(seed=seed, critic="network", copies=32), module=policy)
+    copies = 8 if len(batches) == 1 else 32
+    trainer = Trainer(task, Config(seed=seed, critic="network", copies=copies), module=policy)
     critic, policies = trainer.critic.network, Policies(trainer.actor, trainer.theta)
     for steps in batches:
         critic.learn(trainer.sampler.collect(critic.behaviour(policies), steps, np.array([300])))
