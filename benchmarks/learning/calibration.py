@@ -1,5 +1,6 @@
 """How often a run's 95% intervals hold the true values of the policy that it returns."""
 
+import warnings
 from functools import partial
 from typing import Any
 
@@ -18,7 +19,9 @@ def calibration_run(kind: str, seed: int) -> dict[str, Any]:
     env = (make := generated(kind, seed))()
     key = None if env.mdp.duration is None else "hours"
     steps = STEPS["table" if env.inputs is None else "vector"]
-    result = train(make, steps=steps, seed=seed, duration_key=key)
+    steps *= 5 if kind == "heavy traffic" and env.inputs is None else 1  # or none would settle
+    with warnings.catch_warnings(action="ignore", category=UserWarning):
+        result = train(make, steps=steps, seed=seed, duration_key=key)
     summary = result.summary
     found = {name: summary[name] for name in ("estimate", "interval")}
     return found | {"truth": env.truth(result.act), "settled": summary.get("settled", True)}

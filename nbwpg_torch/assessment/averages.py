@@ -73,7 +73,8 @@ def long_run_estimates(
     jumps = jumps_of(spells, surprises, per_time)
     drift = 0.0 if whole else settling.drift
     slack = drift * len(late) * per_time + 1e-12 * abs(rate[0])
-    gain = Estimate(lasting * rate, stretches, jumps, between, slack)
+    draws = np.inf if whole else len(late) / settling.time
+    gain = Estimate(lasting * rate, stretches, jumps, between, slack, draws)
 
     # Where the starts are few or share their data, the noise of one comes from that of the gain.
     noise, each = 0.0, (len(rate) - 2) * rate[1:].var()
@@ -88,6 +89,7 @@ def long_run_estimates(
         bias,
         jumps=(jump / 2,) * 2,
         variance=noise,
+        draws=draws,
         slack=drift * end + unsure + 1e-9 * abs(bias[0]),
     )
 

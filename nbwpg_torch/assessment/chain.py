@@ -60,10 +60,8 @@ def chain_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate, 
     if chain.guessed @ (stationary + abs(deviation) / (1 + abs(deviation).sum())) > 1e-3:
         return None
     noise, spread = (np.square(part[recurring]).sum() for part in (residual, excess))
-    if (
-        noise * _FEWEST_DRAWS > recurring.sum() * spread
-        or _misfit(trace, state, residual) > _MISFIT
-    ):
+    draws = recurring.sum() * spread / noise if noise else np.inf
+    if draws < _FEWEST_DRAWS or _misfit(trace, state, residual) > _MISFIT:
         return None
     if residual[~recurring].any() and len(trace.firsts) < _FEWEST_STARTS:
         return None
@@ -85,12 +83,14 @@ def chain_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate, 
             gain * (abs(gain) > 1e-10 * unit) + 0.0,
             stretch_means(residual * weight[state] * len(state), trace.age),
             jumps_of(residual[recurring], surprises, weight @ (visits / visits.sum())),
+            draws=draws,
             slack=1e-9 * unit + 1e-12 * abs(level),
         ),
         Estimate(
             (chain.start * values).sum(1),
             jumps=(jump, jump),
             slack=rounding,
+            draws=draws,
         ),
         not trace.reward[recurring].any(),
     )

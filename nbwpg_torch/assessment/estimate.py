@@ -9,6 +9,7 @@ from nbwpg_torch.assessment.trace import BLOCKS
 from nbwpg_torch.mdp.model import Floats, Integers
 
 NORMAL_95 = 1.96
+_FEW_DRAWS = 100
 Pair = tuple[float, float]
 
 
@@ -21,6 +22,7 @@ class Estimate:
     jumps: Pair = (0.0, 0.0)  # how far one rare outcome would move the value, down and up
     variance: float = 0.0  # any that the groups cannot show
     slack: float = 0.0  # a bound on the error that is not noise
+    draws: float = np.inf  # the effective sample size
 
     @property
     def value(self) -> float:
@@ -37,7 +39,9 @@ class Estimate:
         over_time = _t(BLOCKS) ** 2 * self.stretches.var(ddof=1) / BLOCKS
         shifts = (NORMAL_95**2 * jump / 2 for jump in self.jumps)
         down, up = (x + np.sqrt(max(over_groups, over_time) + x**2) + self.slack for x in shifts)
-        return [float(self.value - down), float(self.value + up)]
+        # A short sample passes the diagnostics most easily when it has met no long excursion.
+        caution = 1 + _FEW_DRAWS / max(self.draws, _FEW_DRAWS)
+        return [float(self.value - caution * down), float(self.value + caution * up)]
 
 
 def stretch_means(residual: Floats, age: Integers) -> Floats:
