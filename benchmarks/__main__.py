@@ -25,6 +25,7 @@ SECTIONS = {
     "operations": operations.operations,
     "long": operations.long_runs,
     "calibration": calibration.calibration,
+    "settling": calibration.settling,
     "discounting": peers.discounting,
     "peers": peers.peers,
     "control": control.control,

@@ -9,6 +9,8 @@ import numpy as np
 from benchmarks.harness import Bench, publish
 from benchmarks.known import KINDS, generated
 from nbwpg_torch import train
+from nbwpg_torch.problems.catalogue import PROBLEMS
+from nbwpg_torch.problems.operations import OPERATIONS
 
 RUNS = 24  # of each kind
 # A vector's run costs far more CPU time, and a smaller budget is also the harder test.
@@ -39,6 +41,22 @@ def row(name: str, runs: list[dict[str, Any]]) -> tuple[Any, ...]:
         width = np.median([np.ptp(run["interval"][quantity]) / 2 for run in settled])
         cells.append(f"{width:.2g}" if width > 1e-5 else "0")
     return name, len(runs), f"{1 - len(settled) / len(runs):.0%}", *cells, *[""] * (4 - len(cells))
+
+
+def settles(name: str, seed: int) -> dict[str, Any]:
+    summary = train(name, seed=seed).summary
+    return {key: summary[key] for key in ("settled", "warnings", "estimate", "interval")}
+
+
+def settling(bench: Bench) -> None:
+    """A simulator's run takes fifty times as long as a finite problem's, so it gets fewer seeds."""
+    rows = []
+    for label, names, seeds in (("finite", PROBLEMS, 10), ("simulators", OPERATIONS, 3)):
+        results = bench.by_seed([partial(settles, name) for name in names], seeds)
+        runs = [run for each in results for run in each]
+        counts = (sum(bool(run[key]) for run in runs) for key in ("settled", "warnings"))
+        rows.append((label, len(runs), *counts))
+    publish("settling", ("built-in problems", "runs", "settled", "with any warning"), rows)
 
 
 def calibration(bench: Bench) -> None:

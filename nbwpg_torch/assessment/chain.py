@@ -63,7 +63,9 @@ def chain_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate, 
     draws = recurring.sum() * spread / noise if noise else np.inf
     if draws < _FEWEST_DRAWS or _misfit(trace, state, residual) > _MISFIT:
         return None
-    if residual[~recurring].any() and len(trace.firsts) < _FEWEST_STARTS:
+    # A state that was seen once shows no noise, though it may have some.
+    uncertain = (residual != 0) | (visits[state] == 1)
+    if uncertain[~recurring].any() and len(trace.firsts) < _FEWEST_STARTS:
         return None
 
     # A step moves the estimates by its residual, times its state's weight for each visit.
