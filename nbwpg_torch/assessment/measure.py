@@ -33,6 +33,7 @@ class Known(NamedTuple):
     replayed: bool = False  # whether different seeds give the same data
     has_calendar: bool = False  # whether its course is set by the time since the reset
     most_copies: int | None = None
+    latest_ending: int = 0  # the steps in its longest episode that was absorbed
 
 
 @dataclass(frozen=True)
@@ -124,7 +125,8 @@ def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Kn
         trace, settling, surprises, whole, known.replayed, known.replayed or known.has_calendar
     )
     doubt = Doubt.PART_OF_SERIES if partly else None if whole else doubt
-    if (trace.absorbed & (trace.age >= settling.warm)).any():
+    may_yet_end = not cut and settling.length < 2 * known.latest_ending
+    if may_yet_end or (trace.absorbed & (trace.age >= settling.warm)).any():
         doubt = Doubt.LONG_EPISODES
     return Measurement(
         *found,

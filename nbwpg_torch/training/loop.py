@@ -146,7 +146,8 @@ class Trainer(Stateful):
             return Known()
         episodes = sampler.episodes
         longest = max(episodes.limit, int(episodes.lengths[1])) or sampler.envs.time_limit or 0
-        return Known(longest, sampler.replays, sampler.has_calendar, self.config.copies)
+        ending = int(episodes.lengths[1]) * (self.task.rules.on_terminal == "absorb")
+        return Known(longest, sampler.replays, sampler.has_calendar, self.config.copies, ending)
 
     def _collect(self, policies: Policies) -> Policies:
         """Teach the critic from a new batch. The policies come back with their normaliser moved."""

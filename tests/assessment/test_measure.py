@@ -105,6 +105,13 @@ def test_copies_that_share_a_series_do_not_vouch_for_each_other():
     assert np.ptp(record["interval"]["gain"]) > 0.05
 
 
+def test_copies_that_differ_only_in_their_durations_all_count():
+    mdp = MDP.from_outcomes([(0, 0, 0, 0.5, 1), (0, 0, 0, 0.5, 1)])
+    mdp = replace(mdp, duration=np.array([1, 1.9]))
+    (record,) = measured(lambda: Simulated(mdp), 4_000, duration_key="hours")
+    assert 0.67 < record["interval"]["gain"][0] < 1 / 1.45 < record["interval"]["gain"][1] < 0.71
+
+
 def test_wide_observations_are_collected_in_pieces_and_a_growing_one_is_still_named(monkeypatch):
     def make():
         mdp = queue(0.6, 1_000)
@@ -141,6 +148,7 @@ def test_a_season_is_measured_over_whole_episodes():
         (as_vectors(queue(0.5, 50), limit=50), 10_000, Known(50), "time-limit"),
         (queue(0.6, 2_000), 4_000, Known(), "growing"),
         (queue(0.49, 100), 4_000, Known(), "slow"),
+        (as_vectors(queue(0.2)), 4_000, Known(300, latest_ending=300), "long-episodes"),
         (queue(0.2), 30, Known(), "few-steps"),
         (generated("replayed", 0), 200, Known(3_000, True), "part-of-series"),
         (
