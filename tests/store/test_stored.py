@@ -33,6 +33,17 @@ def test_a_stored_run_plays_resumes_and_extends(nbwpg, run):
         assert summary("run")["env_steps"] > config["steps"]
 
 
+def test_an_earlier_release_s_figures_stay_until_the_policy_is_measured_anew(nbwpg):
+    shutil.copytree(STORED / "format-2/finished", "run")
+    before = summary("run")
+    for steps in (20_000, 20_020):
+        assert nbwpg("train", "--resume", "run", "--steps", steps).status == 0
+        assert all(summary("run")[key] == before[key] for key in ("estimate", "interval", "policy"))
+        assert summary("run")["doubt"]["cause"] == "unmeasured"
+    assert nbwpg("train", "--resume", "run", "--steps", 30_000).status == 0
+    assert summary("run")["settled"]
+
+
 @pytest.mark.parametrize("sweep", sorted(STORED.glob("*/sweep")), ids=lambda path: path.parent.name)
 def test_a_stored_sweep_keeps_its_rows(nbwpg, sweep):
     shutil.copytree(sweep, "sweep", ignore=shutil.ignore_patterns("results.csv"))
