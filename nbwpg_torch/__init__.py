@@ -15,12 +15,14 @@ from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.environments import register_problems as _register_problems
 
 if TYPE_CHECKING:
+    from nbwpg_torch.experiments.comparison import compare
     from nbwpg_torch.experiments.run import train
     from nbwpg_torch.store.loading import load_policy
 
 __all__ = [
     "MDP",
     "InputError",
+    "compare",
     "from_arrays",
     "from_function",
     "load_policy",
@@ -30,7 +32,11 @@ __all__ = [
     "write_mdp",
 ]
 
-_NEED_TORCH = {"train": "experiments.run", "load_policy": "store.loading"}
+_NEED_TORCH = {
+    "compare": "experiments.comparison",
+    "train": "experiments.run",
+    "load_policy": "store.loading",
+}
 
 
 def __getattr__(name: str) -> Any:

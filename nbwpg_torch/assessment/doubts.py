@@ -5,7 +5,7 @@ from typing import Any
 from nbwpg_torch.assessment.settling import Doubt
 from nbwpg_torch.envs.task import Task
 
-_MORE = "Raise --steps, or measure for longer with `nbwpg evaluate RUN --episodes N`."
+_MORE = "Raise --steps, or measure a run for longer with `nbwpg evaluate RUN --episodes N`."
 _CAUSES = {
     Doubt.UNMEASURED: (
         "the policy has not been measured on fresh steps with today's checks, so they may flatter "

@@ -1,6 +1,6 @@
 """The one way to measure a frozen policy: on fresh steps, saying how sure the result is."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
@@ -13,10 +13,13 @@ from nbwpg_torch.assessment.chain import chain_estimates, number_states
 from nbwpg_torch.assessment.estimate import Estimate, Pair
 from nbwpg_torch.assessment.settling import Doubt, Settling
 from nbwpg_torch.assessment.trace import Trace
+from nbwpg_torch.envs.interface import Envs
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task
+from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.rollouts.collector import NEVER
+from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
+from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.samplers import open_sampler
 
 UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
@@ -42,6 +45,7 @@ class Measurement:
     bias: Estimate
     method: str  # chain, episodes, long-run or whole-episodes
     steps: int = 0
+    replications: int = 0  # that the intervals rest on, or 0 if they rest on stretches of time
     length: int = 0  # of the longest rollout
     episodic: bool = False  # whether every episode comes to an end that pays nothing more
     doubt: Doubt | None = None
@@ -82,20 +86,49 @@ def measure(
     `surprises` are the largest that each policy is known to meet, below and above what is usual.
     They widen an interval where these steps are too few to meet such rare outcomes.
     """
+    with closing(open_sampler(task, seeds, _copies(steps, known))) as sampler:
+        return _measured(task, sampler, behaviour, steps, known, surprises)
+
+
+def measure_on(
+    task: Task, behaviour: Callable[[Envs], Behaviour], steps: int, seed: int, known: Known
+) -> Measurement:
+    """The same for a behaviour that is called at each step. One seed gives all the same luck."""
+    with closing(open_sampler(task, [seed], _copies(steps, known), stepwise=True)) as collector:
+        assert isinstance(collector, Collector)
+        if steps < collector.copies:
+            raise InputError(f"--steps must be at least {collector.copies} for this environment.")
+        return _measured(task, collector, behaviour(collector.envs), steps, known, None)[0]
+
+
+def _copies(steps: int, known: Known) -> int:
     wanted = playing.schedule(steps, 1, known.episode, known.replayed).replications
+    return min(wanted, known.most_copies or wanted)
+
+
+def _measured(
+    task: Task,
+    sampler: Sampler,
+    behaviour: Any,
+    steps: int,
+    known: Known,
+    surprises: Sequence[Pair] | None,
+) -> list[Measurement]:
+    plan = playing.schedule(steps, sampler.copies, known.episode, known.replayed)
     numbers = partial(_numbers, task.spaces)
-    with closing(open_sampler(task, seeds, min(wanted, known.most_copies or wanted))) as sampler:
-        plan = playing.schedule(steps, sampler.copies, known.episode, known.replayed)
-        traces = playing.play(sampler, behaviour, steps, plan, partial(_short_length, numbers))
+    traces = playing.play(sampler, behaviour, steps, plan, partial(_short_length, numbers))
     limit, found = sampler.episodes.limit, []
     for trace, largest in zip(traces, surprises or [(0.0, 0.0)] * len(traces), strict=True):
-        result = _analysed(trace, numbers, largest, limit, known)
+        # All that follows the first episode of a recorded series only repeats it.
+        distinct = (trace.first_rollout() if known.replayed else trace).without_repeats()
+        result = _analysed(distinct, numbers, largest, limit, known)
         if len(trace.age) < _FEWEST_STEPS:
             result = replace(result, doubt=Doubt.FEW_STEPS)
         culprit, clock = (
             k and k * playing.input_stride(task.spaces) for k in (result.culprit, result.clock)
         )
         sizes: Any = {"steps": len(trace.age), "length": int(trace.lengths.max())}
+        sizes["replications"] = distinct.groups * distinct.replicated
         found.append(replace(result, culprit=culprit, clock=clock, **sizes))
     return found
 
@@ -103,9 +136,6 @@ def measure(
 def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Known) -> Measurement:
     """`limit` is the length at which the environment truncated its episodes, or else 0."""
     partly = known.replayed and known.episode > trace.lengths.max() and not trace.absorbed.any()
-    if known.replayed:  # all that follows the first episode only repeats it
-        trace = trace.first_rollout()
-    trace = trace.without_repeats()
     if not partly and (chain := chain_estimates(trace, surprises)):
         gain, bias, episodic = chain
         return Measurement(gain, bias, "chain", episodic=episodic)

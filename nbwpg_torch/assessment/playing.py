@@ -12,6 +12,7 @@ from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.policies.distributions import Distribution
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.rollouts.table import TableCollector
 
 _LONG_SHARE = 0.75  # of the steps
 _MOST_REPLICATIONS, _LEAST_EACH = 32, 200
@@ -87,8 +88,8 @@ def _round(
     """From new seeds. The copies are the replications from `first` on."""
     sampler.restart()
     is_long = horizon is NEVER
-    if isinstance(sampler, Collector) and not sampler.envs.spaces.is_finite:
-        return [_on_vectors(sampler, behaviour, steps, horizon, first, is_long)]
+    if isinstance(sampler, Collector) and not isinstance(sampler, TableCollector):
+        return [_stepwise(sampler, behaviour, steps, horizon, first, is_long)]
     batch, terminal = sampler.collect(behaviour, steps, horizon), sampler.available.shape[1]
     labels = _labels(first + sampler.owners, is_long)
     return [
@@ -97,7 +98,7 @@ def _round(
     ]
 
 
-def _on_vectors(
+def _stepwise(
     collector: Collector, behaviour: Any, steps: int, horizon: Integers, first: int, is_long: bool
 ) -> Trace:
     """It collects in pieces, since wide observations for all the steps might not fit in memory."""

@@ -72,6 +72,24 @@ class Evaluate:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Compare(Source):
+    """Play rules and runs on the same luck, and show how each differs from the first."""
+
+    rules: Annotated[Positional[tuple[str, ...]], arg(metavar="RULE")]
+    """file.py:name, a run's folder, random, or a built-in rule such as base-stock:16."""
+    steps: int = 200_000
+    """For each rule."""
+    seed: int = 0
+    """Fixes the luck."""
+    copies: int | None = None
+    """The most copies of the environment to open at once."""
+    trust_code: bool = False
+    """Let a run import code that lies inside its own folder."""
+    json: bool = False
+    """Print JSON."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Runs:
     """Which runs, and where."""
 
@@ -145,7 +163,7 @@ class Envs:
 
 COMMANDS: dict[str, Callable[..., object]] = {
     command.__name__.lower(): command
-    for command in (Train, Report, Solve, Evaluate, Sweep, Reproduce, Export, Envs)
+    for command in (Train, Report, Solve, Evaluate, Compare, Sweep, Reproduce, Export, Envs)
 }
 
 

@@ -91,6 +91,19 @@ def evaluate(args: arguments.Evaluate) -> None:
         display.playback(report)
 
 
+def compare(args: arguments.Compare) -> None:
+    from nbwpg_torch.experiments import comparison
+
+    settings = {name: value for name, value in vars(args).items() if name not in ("rules", "json")}
+    # A rule that is given twice is played twice, so each needs a name of its own.
+    names = [rule + " (again)" * args.rules[:k].count(rule) for k, rule in enumerate(args.rules)]
+    report = comparison.compare(rules=dict(zip(names, args.rules, strict=True)), **settings)
+    if args.json:
+        print(json.dumps(report))
+    else:
+        display.comparison(report)
+
+
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
     from nbwpg_torch.experiments.sweep import Sweep
     from nbwpg_torch.experiments.sweep_plot import plot_sweep

@@ -168,6 +168,29 @@ def playback(report: dict[str, Any]) -> None:
         say(report["doubt"]["message"])
 
 
+def comparison(report: dict[str, dict[str, Any]]) -> None:
+    (first, base), *others = report.items()
+    units = {found["unit"] for found in report.values()}
+    words = Wording(base["is_cost"], min(units, key="episode".__eq__))
+    quantity = words.quantities[0]
+    table(
+        ("rule", words.label(quantity), "95% interval"),
+        (
+            (
+                name,
+                words.value(x[quantity]),
+                _span(words.interval(x["interval"][quantity]), x["settled"]),
+            )
+            for name, x in report.items()
+        ),
+    )
+    for name, found in others:
+        say(words.verdict(name, found, first, base))
+    for name, found in report.items():
+        if found["doubt"]:
+            say(f"{name}: {found['doubt']['message']}")
+
+
 def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost: bool) -> None:
     lines, words = [], Wording(is_cost)
     for quantity in ("gain", "bias"):

@@ -64,6 +64,10 @@ class Envs(ABC):
         """Take one of the environment's own actions in each copy."""
 
     @abstractmethod
+    def shown(self, copy: int) -> tuple[Any, Any]:
+        """The observation at which a copy now is, and its info, as the environment gave them."""
+
+    @abstractmethod
     def close(self) -> None:
         """Release whatever was opened for these copies."""
 

@@ -22,6 +22,7 @@ class PlainEnvs(Envs):
         self.envs, self.env, self._release = envs, envs[0], release
         self.time_limit = time_limit_of(self.env)
         self._steps = [env.step for env in envs]
+        self._shown: list[Any] = [None] * self.size  # what each copy's last call returned
         self._methods = [mask_method(env) for env in envs]
         # Looking for masks in every copy is slow, so it waits for some sign of one.
         self._masked = isinstance(spaces.observation, gymnasium.spaces.Dict) or any(self._methods)
@@ -30,6 +31,8 @@ class PlainEnvs(Envs):
         copies = np.flatnonzero(which).tolist()
         seeds = [None if seed is None else seed + copy for copy in copies]
         starts = [calls.reset(self.envs[c], seed=s) for c, s in zip(copies, seeds, strict=True)]
+        for copy, start in zip(copies, starts, strict=True):
+            self._shown[copy] = start
         observations, infos = zip(*starts, strict=True)
         masks = self._masks(copies, observations, infos, self.spaces.masks.required)
         self.place(copies, self.spaces.observe(observations), masks)
@@ -42,6 +45,7 @@ class PlainEnvs(Envs):
         except Exception as error:
             raise calls.failure("step", error) from error
         calls.check_outcome(outcomes[0])
+        self._shown = outcomes
         observations, rewards, stops, limits, infos = zip(*outcomes, strict=True)
         reward, duration, key = calls.rewards_of(rewards), self._ones, self.rules.duration_key
         if key is not None:
@@ -82,6 +86,9 @@ class PlainEnvs(Envs):
         else:
             mask = self.spaces.masks.available(observation, info, self._own_mask(0))
         return now, final, reward, duration, mask, terminated, truncated
+
+    def shown(self, copy: int) -> tuple[Any, Any]:
+        return self._shown[copy][0], self._shown[copy][-1]
 
     def random_state(self) -> Any:
         generator = getattr(self.env.unwrapped, "_np_random", None)

@@ -26,6 +26,7 @@ class VectorEnvs(Envs):
     ) -> None:
         super().__init__(env.num_envs, spaces, rules)
         self.env, self._release, self._everyone = env, release, np.arange(self.size)
+        self._shown: list[Any] = [None] * self.size  # for each copy, the last batch that held it
         inner: Any = env.unwrapped
         mode = env.metadata.get("autoreset_mode", AutoresetMode.NEXT_STEP)
         self._mode = AutoresetMode(getattr(inner, "autoreset_mode", mode))
@@ -46,6 +47,8 @@ class VectorEnvs(Envs):
         observations, infos = calls.reset(self.env, seed=seed, **options)
         self.waiting = self.waiting & (~which | self._resets_twice)
         copies, observations = np.flatnonzero(which), self._unbatched(observations)
+        for copy in copies.tolist():
+            self._shown[copy] = observations, infos
         rows = self.spaces.observe([observations[copy] for copy in copies])
         masks = self._masks(observations, infos, which, which)
         self.place(copies, rows, None if masks is None else masks[copies])
@@ -61,7 +64,7 @@ class VectorEnvs(Envs):
         calls.check_outcome(outcome)
         observations, infos, real = self._unbatched(outcome[0]), outcome[4], ~self.waiting
         terminated, truncated = (calls.flags_of(flags) & real for flags in outcome[2:4])
-        ended = terminated | truncated
+        ended, self._shown = terminated | truncated, [(observations, infos)] * self.size
         moved_on = ended & (self._mode == AutoresetMode.SAME_STEP)  # these show their next start
         if moved_on.any():
             last = [
@@ -85,6 +88,10 @@ class VectorEnvs(Envs):
         elif self._mode == AutoresetMode.DISABLED and ended.any():
             self.reset(ended)
         return Step(self.observation, final, reward, duration, self.mask, terminated, truncated)
+
+    def shown(self, copy: int) -> tuple[Any, Any]:
+        observations, infos = self._shown[copy]
+        return observations[copy], _info_of(infos or {}, copy)
 
     def close(self) -> None:
         vars(self.env.unwrapped).pop("_add_info", None)

@@ -35,6 +35,30 @@ class Wording(NamedTuple):
     def interval(self, ends: list[float]) -> list[float]:
         return sorted(map(self.value, ends))
 
+    def verdict(self, name: str, found: dict[str, Any], other: str, base: dict[str, Any]) -> str:
+        """One sentence on how `found` differs from `base`, which are entries of a comparison."""
+        if not (found["settled"] and base["settled"]):
+            return f"{name} cannot be compared with {other}, since the figures have not settled."
+        apart, quantity = found["difference"], self.quantities[0]
+        low, high = apart["interval"][quantity]
+        if found["verdict"] != "unclear" and low <= 0 <= high:
+            quantity = "bias"  # the gains are equal
+        size, sign = abs(base[quantity]), 1 if apart[quantity] >= 0 else -1
+        # A share means little where the figure that it is a share of may be near zero.
+        sure = size > 2 * (base["interval"][quantity][1] - base["interval"][quantity][0]) + 1e-9
+
+        def amount(value: float) -> str:
+            return f"{value / size:.2%}" if sure else f"{value:.3g}"
+
+        if found["verdict"] == "unclear":
+            ends = " to ".join(map(amount, self.interval(apart["interval"][quantity])))
+            return f"These steps cannot tell {name} from {other}: the difference is {ends}."
+        ends = " to ".join(map(amount, sorted(sign * end for end in apart["interval"][quantity])))
+        verb, more = "costs" if self.is_cost else "earns", (sign > 0) != self.is_cost
+        where = " on the way, for the same long run" * (quantity != self.quantities[0])
+        change = f"{amount(sign * apart[quantity])} {'more' if more else 'less'}"
+        return f"{name} {verb} {change} than {other}{where} ({ends})."
+
     def both(self, values: dict[str, Any], digits: int = 8) -> str:
         return ", ".join(
             f"{self.name(key)} {self.value(values[key]) + 0.0:.{digits}g}"

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 
 from nbwpg_torch.envs.interface import Envs, Step
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import DeadEnd
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts.endings import ending_of
@@ -17,6 +18,20 @@ Behaviour = Callable[[Any, Flags, np.random.Generator], tuple[Any, Floats]]
 NEVER = np.array([2**62])  # a horizon that leaves every ending to the environment
 _STARTS = 256  # this many of the latest first observations are remembered
 _POSITION = ("starts", "age", "turn")
+
+
+def at_random(spaces: Spaces) -> Behaviour:
+    """Uniform among the allowed choices, and over the range of a bounded amount."""
+    actions = spaces.actions
+
+    def act(_: Any, mask: Flags, random: np.random.Generator) -> tuple[Any, Floats]:
+        *axes, amounts = np.split(
+            random.random(mask.shape) + mask, np.cumsum(actions.axes, dtype=int), 1
+        )
+        chosen = [keys.argmax(1)[:, None] for keys in axes]
+        return np.hstack(chosen + [2 * amounts - 3] * bool(amounts.size)), np.zeros(len(mask))
+
+    return act
 
 
 class Collector(Sampler):

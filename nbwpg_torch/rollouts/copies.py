@@ -12,8 +12,7 @@ from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.envs.wrappers import keeps_statistics, layers
 from nbwpg_torch.errors import EnvironmentFault
-from nbwpg_torch.mdp.model import Flags
-from nbwpg_torch.rollouts.collector import NEVER, Collector
+from nbwpg_torch.rollouts.collector import NEVER, Collector, at_random
 
 CHECK_LENGTH = 20  # steps
 
@@ -53,13 +52,7 @@ def check_copies(task: Task, copies: int, length: int) -> Findings:
 
 def _play(envs: PlainEnvs, length: int, other: PlainEnvs | None = None) -> tuple[Any, Any]:
     """The observations and the rewards of random actions, which are the same in every call."""
-    actions = envs.spaces.actions
-
-    def act(_: Any, mask: Flags, generator: np.random.Generator) -> Any:
-        keys = np.split(generator.random(mask.shape) + mask, np.cumsum(actions.axes), axis=1)
-        chosen = [part.argmax(1)[:, None] for part in keys[:-1]]
-        return np.hstack(chosen + [2 * keys[-1] - 3] * bool(actions.amounts.size)), np.zeros(1)
-
+    act = at_random(envs.spaces)
     with _global_randomness(0):
         collector, steps, neighbour = Collector(envs, 0), [], None
         for _ in range(length):

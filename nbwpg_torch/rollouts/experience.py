@@ -59,7 +59,7 @@ def causes_and_effects(batch: Steps | Transitions) -> tuple[Floats, Floats]:
     """[N, ...] each step's observation and action, and its next observation and reward."""
     if isinstance(batch, Transitions):
         return np.c_[batch.state[0], batch.action[0]], np.c_[batch.next_state[0], batch.reward[0]]
-    following = np.where(batch.absorbed[:, None], batch.observation, batch.next_observation)
+    following = np.where(batch.absorbed, batch.observation.T, batch.next_observation.T).T
     return np.c_[batch.observation, batch.action], np.c_[following, batch.reward]
 
 

@@ -9,15 +9,21 @@ from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.rollouts.table import TableCollector
 
 
-def open_sampler(task: Task, seeds: Sequence[int], copies: int, paired: bool = True) -> Sampler:
-    """`seeds` has one entry for each run. Only a table on a model can have more than one run."""
-    if task.is_model and task.spaces.is_finite:
+def open_sampler(
+    task: Task, seeds: Sequence[int], copies: int, paired: bool = True, stepwise: bool = False
+) -> Sampler:
+    """`seeds` has one entry for each run. Only a table on a model can have more than one run.
+
+    With `stepwise`, it calls a `Behaviour` at each step even where a table of chances would do.
+    """
+    table = task.spaces.is_finite and not stepwise
+    if task.is_model and table:
         return Simulator(task.require_model("Simulation"), seeds, paired)
     (seed,) = seeds
     # A table's policy costs nothing to call, so more copies of a plain environment gain nothing.
-    envs = task.open(1 if task.make and task.spaces.is_finite else copies)
+    envs = task.open(1 if task.make and table else copies)
     try:
-        return (TableCollector if task.spaces.is_finite else Collector)(envs, seed)
+        return (TableCollector if table else Collector)(envs, seed)
     except BaseException:
         envs.close()
         raise

@@ -1,13 +1,20 @@
 """An environment's actions, whether they are finite choices, real amounts or a mix of both."""
 
 from collections.abc import Iterator
+from itertools import accumulate
 from typing import Any, Literal
 
 import numpy as np
 from gymnasium import spaces
 
 from nbwpg_torch.envs.spaces.boxes import Amounts
-from nbwpg_torch.envs.spaces.enumeration import Enumeration, assemble, is_finite, leaf_spaces
+from nbwpg_torch.envs.spaces.enumeration import (
+    Enumeration,
+    assemble,
+    is_finite,
+    leaf_spaces,
+    leaves,
+)
 from nbwpg_torch.errors import InputError
 
 MOST_LOGITS = 1_000_000
@@ -58,6 +65,29 @@ class ActionSpace:
         if isinstance(self.space, spaces.Box):
             return numbers.astype(self.space.dtype).reshape(-1, *self.space.shape)
         return [assemble(self.space, iter(row)) for row in numbers.tolist()]
+
+    def encode(self, action: Any) -> list[Any] | None:
+        """The row that decodes to one of the environment's own actions, or else None."""
+        try:
+            if self.is_finite and len(self.axes) == 1:
+                return [self.choices.index(action)]
+            numbers = np.array(leaves(self.space, action), float)
+            if numbers.shape != (len(order := self.order()),):
+                return None
+        except (LookupError, TypeError, ValueError):
+            return None
+        chosen, amounts = np.split(numbers[np.argsort(order)], [len(self.choices.sizes)])
+        digits, draws = chosen - self.choices.starts, self.amounts.draws(amounts)
+        if (
+            draws is None
+            or not ((digits >= 0) & (digits < self.choices.sizes) & (digits % 1 == 0)).all()
+        ):
+            return None
+        return [*digits.astype(int).tolist(), *draws.tolist()]
+
+    def allows(self, mask: Any, row: list[Any]) -> bool:
+        firsts = accumulate(self.axes, initial=0)
+        return all(mask[first + k] for first, k in zip(firsts, row[: len(self.axes)], strict=False))
 
     def numbers(self, rows: Any) -> Any:
         """[N, components] the numbers in each of those actions, in the order of the space."""
