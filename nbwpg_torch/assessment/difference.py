@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.assessment.estimate import Estimate
+from nbwpg_torch.assessment.estimators.estimate import Estimate
 from nbwpg_torch.assessment.measure import Measurement
 
 

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from nbwpg_torch.assessment.settling import Doubt
+from nbwpg_torch.assessment.estimators.settling import Doubt
 from nbwpg_torch.envs.task import Task
 
 _MORE = "Raise --steps, or measure a run for longer with `nbwpg evaluate RUN --episodes N`."

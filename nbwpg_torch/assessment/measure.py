@@ -8,11 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.assessment import averages, playing
-from nbwpg_torch.assessment.chain import chain_estimates, number_states
-from nbwpg_torch.assessment.estimate import Estimate, Pair
-from nbwpg_torch.assessment.settling import Doubt, Settling
-from nbwpg_torch.assessment.trace import Trace
+from nbwpg_torch.assessment import playing
+from nbwpg_torch.assessment.estimators import averages
+from nbwpg_torch.assessment.estimators.chain import chain_estimates, number_states
+from nbwpg_torch.assessment.estimators.estimate import Estimate, Pair
+from nbwpg_torch.assessment.estimators.settling import Doubt, Settling
+from nbwpg_torch.assessment.estimators.trace import Trace
 from nbwpg_torch.envs.interface import Envs
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task

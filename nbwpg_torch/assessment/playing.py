@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.assessment.trace import FEWEST_GROUPS, Trace, fingerprints
+from nbwpg_torch.assessment.estimators.trace import FEWEST_GROUPS, Trace, fingerprints
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Policies

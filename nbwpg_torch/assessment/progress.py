@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.assessment.diagnostics import SIGNIFICANT
-from nbwpg_torch.assessment.estimate import NORMAL_95
+from nbwpg_torch.assessment.estimators.diagnostics import SIGNIFICANT
+from nbwpg_torch.assessment.estimators.estimate import NORMAL_95
 from nbwpg_torch.critics.critic import Evaluation
 
 Level = tuple[float, float]  # a value, and its standard error

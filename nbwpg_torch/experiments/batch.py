@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.assessment.estimate import NORMAL_95
+from nbwpg_torch.assessment.estimators.estimate import NORMAL_95
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import Flags, Floats

@@ -8,8 +8,8 @@ import numpy as np
 
 from nbwpg_torch.agents.agent import Agent
 from nbwpg_torch.assessment import doubts
+from nbwpg_torch.assessment.estimators.settling import Doubt
 from nbwpg_torch.assessment.measure import Known, measure
-from nbwpg_torch.assessment.settling import Doubt
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import evaluate

@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 from scipy.signal import lfilter
 
-from nbwpg_torch.assessment import diagnostics
-from nbwpg_torch.assessment.estimate import Estimate
-from nbwpg_torch.assessment.trace import with_each_left_out
+from nbwpg_torch.assessment.estimators import diagnostics
+from nbwpg_torch.assessment.estimators.estimate import Estimate
+from nbwpg_torch.assessment.estimators.trace import with_each_left_out
 
 
 def autoregressive(memory, shape=(8, 4_000)):

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.assessment.estimate import Estimate, Pair, jumps_of, stretch_means
-from nbwpg_torch.assessment.trace import Trace, fingerprints
+from nbwpg_torch.assessment.estimators.estimate import Estimate, Pair, jumps_of, stretch_means
+from nbwpg_torch.assessment.estimators.trace import Trace, fingerprints
 from nbwpg_torch.critics.table.resolvent import RIDGE, Resolvent
 from nbwpg_torch.mdp.model import Floats, Integers
 

@@ -5,9 +5,9 @@ from dataclasses import replace
 import numpy as np
 from scipy.spatial import KDTree
 
-from nbwpg_torch.assessment.estimate import Estimate, Pair, jumps_of, stretch_means
-from nbwpg_torch.assessment.settling import Settling
-from nbwpg_torch.assessment.trace import BLOCKS, FEWEST_GROUPS, Trace
+from nbwpg_torch.assessment.estimators.estimate import Estimate, Pair, jumps_of, stretch_means
+from nbwpg_torch.assessment.estimators.settling import Settling
+from nbwpg_torch.assessment.estimators.trace import BLOCKS, FEWEST_GROUPS, Trace
 from nbwpg_torch.mdp.model import Floats, Integers
 
 WINDOW = 4  # the bias is averaged up to this many times the warm-up

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.special import stdtrit
 
-from nbwpg_torch.assessment.trace import BLOCKS
+from nbwpg_torch.assessment.estimators.trace import BLOCKS
 from nbwpg_torch.mdp.model import Floats, Integers
 
 NORMAL_95 = 1.96

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtr, stdtrit
 
-from nbwpg_torch.assessment import diagnostics
-from nbwpg_torch.assessment.diagnostics import SIGNIFICANT
-from nbwpg_torch.assessment.trace import FEWEST_GROUPS, Trace
+from nbwpg_torch.assessment.estimators import diagnostics
+from nbwpg_torch.assessment.estimators.diagnostics import SIGNIFICANT
+from nbwpg_torch.assessment.estimators.trace import FEWEST_GROUPS, Trace
 from nbwpg_torch.mdp.model import Floats, Integers
 
 _R_HAT, _FEWEST_DRAWS = 1.05, 150
