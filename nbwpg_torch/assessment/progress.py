@@ -40,8 +40,16 @@ def levels_of(at: Evaluation) -> dict[str, Level]:
     }
 
 
-def is_no_better(record: dict[str, Any], first: dict[str, Level], quantities: list[str]) -> bool:
-    """Whether `record` shows no improvement in `quantities`, and rules out a large one."""
+def is_no_better(
+    record: dict[str, Any],
+    first: dict[str, Level],
+    last: dict[str, Level] | None,
+    quantities: list[str],
+) -> bool:
+    """Whether `record` shows no improvement in `quantities`, and rules out a large one.
+
+    What a table critic sees, from `first` to `last`, stands unless `record` refutes it.
+    """
     for name in quantities:
         value, (low, high) = record["estimate"][name], record["interval"][name]
         began, error = first[name]
@@ -49,6 +57,10 @@ def is_no_better(record: dict[str, Any], first: dict[str, Level], quantities: li
         size = max(abs(value), abs(began))
         if value - below > began + 1e-6 * size:
             return False
+        if last and low <= last[name][0] <= high:
+            claimed, noise = last[name][0] - began, np.hypot(error, last[name][1])
+            if claimed > SIGNIFICANT * noise + 1e-6 * size:
+                return False
         if value + above < began - 1e-6 * size:
             return True
         if value + above - began > _WORTHWHILE * size and name == quantities[0]:

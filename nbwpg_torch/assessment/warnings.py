@@ -57,7 +57,8 @@ def about_progress(
     quantities = ["gain"] if at.choices.sampled else ["gain", "bias"]
     if episodic and abs(learning.first["gain"][0]) <= 3 * learning.first["gain"][1]:
         quantities = ["bias"]
-    if progress.is_no_better(record, learning.first, quantities):
+    last = None if at.choices.sampled else progress.levels_of(at)
+    if progress.is_no_better(record, learning.first, last, quantities):
         yield (
             "The policy is no better than where it began, as far as the data can tell. Check that "
             "the actions affect the rewards, and that the observation shows what matters. If they "

@@ -14,6 +14,8 @@ from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.training.loop import Trainer
 
+_QUICK = 30  # steps in which a chain mixes
+
 
 def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
     task, at, exact = trainer.task, trainer.evaluate(), trainer.exact
@@ -109,7 +111,9 @@ def _first_levels(trainer: Trainer, at: Evaluation) -> dict[str, progress.Level]
     if trainer.first_theta is None or len(trainer.history) < 3:
         return None
     if at.choices.sampled:
-        return progress.first_levels(trainer.history)
+        # Those rollouts were short, which flatters the first policy on a slow chain.
+        fair = at.mixing_time < _QUICK or trainer.sampler.episodes.terminated
+        return progress.first_levels(trainer.history) if fair else None
     return progress.levels_of(trainer.critic.evaluate(Policies(trainer.actor, trainer.first_theta)))
 
 
