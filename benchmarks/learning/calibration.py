@@ -54,9 +54,8 @@ def settling(bench: Bench) -> None:
     for label, names, seeds in (("finite", PROBLEMS, 10), ("simulators", OPERATIONS, 3)):
         results = bench.by_seed([partial(settles, name) for name in names], seeds)
         runs = [run for each in results for run in each]
-        counts = (sum(bool(run[key]) for run in runs) for key in ("settled", "warnings"))
-        rows.append((label, len(runs), *counts))
-    publish("settling", ("built-in problems", "runs", "settled", "with any warning"), rows)
+        rows.append((label, len(runs), sum(run["settled"] for run in runs)))
+    publish("settling", ("built-in problems", "runs", "settled"), rows)
 
 
 def calibration(bench: Bench) -> None:
