@@ -9,7 +9,7 @@ from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
 from nbwpg_torch.rollouts.samplers import open_sampler
 
-_SURPRISE = 25.0  # nats. A true table is that unlikely about once in 1e10 comparisons.
+_SURPRISE = 25.0  # in nats; a true table seems that unlikely about once in 1e10 comparisons
 _TRIAL_STEPS, _TRIAL_ROLLOUT = 50_000, 1000
 
 
@@ -57,7 +57,7 @@ def contradiction(
 
 
 def contradiction_at_random(task: Task) -> str | None:
-    """The same, from steps of a uniformly random policy."""
+    """What the model gets wrong, given the steps of a uniformly random policy."""
     mdp, task = task.require_model("Checking"), task.seen_as(task.spaces.plain_view())
     if not task.spaces.is_finite:
         return None

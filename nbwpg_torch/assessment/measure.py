@@ -152,15 +152,16 @@ def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Kn
     doubt, culprit = settling.doubt(cut)
     # A recorded series is all the data there is, so its own mean is the figure.
     whole = cut and (known.replayed or settling.is_cycle())
-    found = averages.long_run_estimates(
-        trace, settling, surprises, whole, known.replayed, known.replayed or known.has_calendar
-    )
+    long_run = averages.LongRun(trace, settling, whole, surprises)
+    gain = long_run.gain(known.replayed)
+    bias = long_run.bias(gain, known.replayed or known.has_calendar)
     doubt = Doubt.PART_OF_SERIES if partly else None if whole else doubt
     may_yet_end = not cut and settling.length < 2 * known.latest_ending
     if may_yet_end or (trace.absorbed & (trace.age >= settling.warm)).any():
         doubt = Doubt.LONG_EPISODES
     return Measurement(
-        *found,
+        gain,
+        bias,
         "whole-episodes" if whole else "long-run",
         doubt=doubt,
         culprit=culprit,

@@ -15,16 +15,16 @@ from nbwpg_torch.report.decisions import Decisions, Variables
 
 _FEWEST_STATES = 8  # fewer read better as a table
 _MOST_PANELS, _MOST_COLOURS = 4, 10
-_MOST_VALUES, _BINS, _COARSE = 60, 30, 8  # cells on an axis: one for each value, or else bins
-_CANDIDATES = 8  # variables among which the best pair is sought
+_MOST_VALUES, _BINS, _COARSE = 60, 30, 8  # an axis has a cell for each value, or else bins
+_CANDIDATES = 8  # the best pair is sought among this many variables
 _WORTH_AN_AXIS = 0.02  # the share of the action's variance that a second variable must explain
-_RARE, _FAINTEST = 1e-3, 0.2  # a cell this rare beside the commonest is that faint
+_RARE, _FAINTEST = 1e-3, 0.2  # a cell with this share of the most visits is that faint
 
 
 class Axis(NamedTuple):
     variable: int
     edges: Floats
-    cell: Integers  # [N] or -1 beyond the edges
+    cell: Integers  # [N] the cell of each state, or -1 beyond the edges
 
 
 def has_picture(decisions: Decisions) -> bool:
@@ -33,7 +33,7 @@ def has_picture(decisions: Decisions) -> bool:
 
 
 def picture(decisions: Decisions) -> bytes:
-    """As a PNG file. Cells fade where the policy rarely goes."""
+    """Draw the policy as a PNG file. Cells fade where the policy rarely goes."""
     panels = min(len(decisions.actions.labels), _MOST_PANELS)
     columns = min(panels, 2)
     with drawing(6.4 if panels == 1 else 10, 4.2 * -(-panels // 2)) as figure:
@@ -159,7 +159,7 @@ def _telling(states: Variables, weight: Floats, action: Floats, is_text: bool) -
 
 
 def _axis(values: Floats, variable: int, weight: Floats) -> Axis:
-    """Over the range where the policy goes, and a margin."""
+    """Cells that span the range where the policy goes, and a margin."""
     low, high = np.quantile(values, [1e-4, 1 - 1e-4], weights=weight, method="inverted_cdf")
     margin = max(0.25 * (high - low), 3 * (values % 1 == 0).all())
     distinct = np.unique(values)

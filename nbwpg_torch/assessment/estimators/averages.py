@@ -30,68 +30,69 @@ def episode_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate
     return Estimate(np.zeros(tables.shape[1])), bias, float(alive[0, -1])
 
 
-def long_run_estimates(
-    trace: Trace,
-    settling: Settling,
-    surprises: Pair,
-    whole: bool,
-    replayed: bool,
-    has_calendar: bool,
-) -> tuple[Estimate, Estimate]:
+class LongRun:
     """Where some rollouts go on for ever. With `whole`, each of the longest is one full cycle."""
-    length, warm = settling.length, 0 if whole else min(settling.warm, settling.length - 1)
-    late = np.flatnonzero((trace.age >= warm) & trace.is_long)  # short ones would favour early ages
-    replicated, between = trace.replicated, 0.0
-    cycles = settling.firsts[:, None] + np.arange(length)
-    late = cycles.ravel() if whole or not late.size else late
-    if whole and not replicated:
-        trace = replace(trace, replication=_across_the_cycle(trace.age, length))
-        rates = trace.reward[cycles].sum(1) / trace.duration[cycles].sum(1)
-        between = rates.var(ddof=1) / len(rates) if len(rates) > 1 else 0.0
-    reward, time = (
-        trace.by_group(x[late], rows=late)[:, 0] for x in (trace.reward, trace.duration)
-    )
-    rate = _ratio(reward, time)
-    excess = trace.reward[late] - rate[0] * trace.duration[late]
 
-    steps, rewards, times, endings = _by_age(trace, warm)
-    alive = _survival(steps, endings)
-    lasting = alive[:, -1]
-    early = (alive[:, :-1] * rewards - (lasting * rate)[:, None] * times) / steps.clip(1)
-    end = length if whole else min(WINDOW * max(warm, 1), length)
-    sums, starts = _window_sums(trace, warm, end, tapered=not whole)
-    shift, unsure = (0.0, 0.0) if whole else _slow_states_value(trace, settling, rate[0])
-    bias = early.sum(1) + lasting * (sums[0] - rate * sums[1] - shift)
+    def __init__(self, trace: Trace, settling: Settling, whole: bool, surprises: Pair) -> None:
+        self._settling, self._whole, self._surprises = settling, whole, surprises
+        self._replicated, length = trace.replicated, settling.length
+        self._warm = warm = 0 if whole else min(settling.warm, length - 1)
+        self._longest = settling.firsts[:, None] + np.arange(length)
+        late = np.flatnonzero((trace.age >= warm) & trace.is_long)  # short ones favour early ages
+        self._late = late = self._longest.ravel() if whole or not late.size else late
+        if whole and not trace.replicated:
+            trace = replace(trace, replication=_across_the_cycle(trace.age, length))
+        self._trace = trace
+        reward, time = (trace.by_group(x[late], rows=late) for x in (trace.reward, trace.duration))
+        self._rate, self._time = _ratio(reward[:, 0], time[:, 0]), time[0, 0]
+        self._excess = trace.reward[late] - self._rate[0] * trace.duration[late]
+        self._early = _by_age(trace, warm)
+        self._alive = _survival(self._early[0], self._early[3])
+        # A rare outcome may cost for as long as the chain remembers it.
+        spell = 1 if whole else int(np.ceil(settling.time))
+        self._spells = np.add.reduceat(self._excess, np.arange(0, len(late), spell))
+        self._drift = 0.0 if whole else settling.drift
+        self._draws = np.inf if whole else len(late) / settling.time
 
-    # A rare outcome may cost for as long as the chain remembers it.
-    spell = 1 if whole else int(np.ceil(settling.time))
-    spells = np.add.reduceat(excess, np.arange(0, len(excess), spell))
-    per_time = lasting[0] / max(time[0], 1e-300)
-    stretches = stretch_means(excess * len(late) * per_time, trace.age[late]) * (
-        replayed or not whole
-    )
-    jumps = jumps_of(spells, surprises, per_time)
-    drift = 0.0 if whole else settling.drift
-    slack = drift * len(late) * per_time + 1e-12 * abs(rate[0])
-    draws = np.inf if whole else len(late) / settling.time
-    gain = Estimate(lasting * rate, stretches, jumps, between, slack, draws)
+    def gain(self, replayed: bool) -> Estimate:
+        """A cycle's own course is no error, unless it is the luck of one `replayed` series."""
+        trace, lasting, steps = self._trace, self._alive[:, -1], len(self._late)
+        per_time = lasting[0] / max(self._time, 1e-300)
+        stretches = stretch_means(self._excess * steps * per_time, trace.age[self._late])
+        between = 0.0  # whole cycles, where they are too few to be the groups
+        if self._whole and not self._replicated and len(rows := self._longest) > 1:
+            rates = trace.reward[rows].sum(1) / trace.duration[rows].sum(1)
+            between = rates.var(ddof=1) / len(rates)
+        return Estimate(
+            lasting * self._rate,
+            stretches * (replayed or not self._whole),
+            jumps_of(self._spells, self._surprises, per_time),
+            variance=between,
+            slack=self._drift * steps * per_time + 1e-12 * abs(self._rate[0]),
+            draws=self._draws,
+        )
 
-    # Where the starts are few or share their data, the noise of one comes from that of the gain.
-    noise, each = 0.0, (len(rate) - 2) * rate[1:].var()
-    shared = stretches.var(ddof=1) / len(stretches) > 4 * each
-    if shared:  # the rollouts together then hold no more than one does
-        each = stretches.var(ddof=1) / len(stretches) / len(cycles)
-    if starts < FEWEST_GROUPS or not replicated or has_calendar or shared:
-        noise = each * time[0] ** 2 / len(late) * (2 * warm + end) / 3
-        noise /= 1 if has_calendar or shared else starts
-    jump = max(jumps_of(spells, surprises, 1 / starts))
-    return gain, Estimate(
-        bias,
-        jumps=(jump / 2,) * 2,
-        variance=noise,
-        draws=draws,
-        slack=drift * end + unsure + 1e-9 * abs(bias[0]),
-    )
+    def bias(self, gain: Estimate, has_calendar: bool) -> Estimate:
+        """The excess reward during the warm-up, and its mean over a window that follows."""
+        trace, settling, rate, warm = self._trace, self._settling, self._rate, self._warm
+        (steps, rewards, times, _), lasting = self._early, self._alive[:, -1]
+        early = (self._alive[:, :-1] * rewards - (lasting * rate)[:, None] * times) / steps.clip(1)
+        end = settling.length if self._whole else min(WINDOW * max(warm, 1), settling.length)
+        sums, starts = _window_sums(trace, warm, end, tapered=not self._whole)
+        shift, unsure = (0.0, 0.0) if self._whole else _slow_states_value(trace, settling, rate[0])
+        values = early.sum(1) + lasting * (sums[0] - rate * sums[1] - shift)
+
+        # Where the starts are few or share their data, the noise of one comes from the gain's.
+        noise, each = 0.0, (len(rate) - 2) * rate[1:].var()
+        over_time = gain.stretches.var(ddof=1) / BLOCKS
+        if shared := over_time > 4 * each:  # all the rollouts then hold no more than one does
+            each = over_time / len(self._longest)
+        if starts < FEWEST_GROUPS or not self._replicated or has_calendar or shared:
+            noise = each * self._time**2 / len(self._late) * (2 * warm + end) / 3
+            noise /= 1 if has_calendar or shared else starts
+        jump = max(jumps_of(self._spells, self._surprises, 1 / starts)) / 2
+        slack = self._drift * end + unsure + 1e-9 * abs(values[0])
+        return Estimate(values, jumps=(jump, jump), variance=noise, slack=slack, draws=self._draws)
 
 
 def _across_the_cycle(age: Integers, length: int) -> Integers:

@@ -8,7 +8,7 @@ from scipy import fft
 
 from nbwpg_torch.mdp.model import Floats
 
-SIGNIFICANT = 3.5  # standard errors; a measurement makes dozens of tests, and each may not cry wolf
+SIGNIFICANT = 3.5  # standard errors; it is strict, since a measurement makes dozens of tests
 
 
 def split_r_hat(series: Floats) -> float:
