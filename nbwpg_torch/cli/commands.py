@@ -1,5 +1,6 @@
 """What each command does. Those that need torch import it only when they run."""
 
+import gc
 import json
 import shlex
 from collections.abc import Iterator
@@ -23,8 +24,9 @@ from nbwpg_torch.training.config import Config
 
 
 def train(args: arguments.Train, given: dict[str, Any]) -> None:
-    from nbwpg_torch.experiments.run import new_run, resumed_run
-    from nbwpg_torch.store.folder import Folder
+    with _uncollected():
+        from nbwpg_torch.experiments.run import new_run, resumed_run
+        from nbwpg_torch.store.folder import Folder
 
     if args.run.resume:
         run = resumed_run(
@@ -186,6 +188,17 @@ def _checked_model(task: Task, purpose: str) -> MDP:
         if complaint := contradiction_at_random(task):
             raise InputError(f"{complaint} Correct it, or use `nbwpg train`, which needs no table.")
     return model
+
+
+@contextmanager
+def _uncollected() -> Iterator[None]:
+    """Imports make many objects and no garbage, so collecting would only slow a short run."""
+    gc.disable()
+    try:
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @contextmanager

@@ -9,7 +9,8 @@ from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
-from scipy import io, sparse
+import scipy  # its `io` loads only when it is used
+from scipy import sparse
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.arrays import Layout, from_arrays
@@ -52,7 +53,9 @@ def _load(path: Path) -> dict[str, Any]:
             raise InputError(f"This is not a .mat file of the format -v6 or -v7. {_SAVE}")
         try:
             _check_size(stream, _BYTE_ORDERS[header[-4:]])
-            variables = {k: v for k, v in io.loadmat(stream).items() if not k.startswith("__")}
+            variables = {
+                k: v for k, v in scipy.io.loadmat(stream).items() if not k.startswith("__")
+            }
         except InputError:
             raise
         except Exception as error:  # SciPy has no one exception for damaged bytes

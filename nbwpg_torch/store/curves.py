@@ -14,6 +14,8 @@ from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store.events import Point, append_events
 from nbwpg_torch.training.loop import Iteration, Trainer
 
+_SMALL_BATCH = 6000  # steps
+
 
 class Curves(Stateful):
     """Holds points until the next checkpoint, so that the two never disagree."""
@@ -35,16 +37,12 @@ class Curves(Stateful):
         entropy = -(visits * at.log_probs).sum() / visits.sum().clamp_min(1e-300)
         if isinstance(at.choices, SampledChoices):  # a Gaussian's log pi omits this constant
             entropy += at.choices.distribution.amounts * np.log(2 * np.pi) / 2
-        terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
-        before, after = gradient(scores, at.mass, terms)[0].norm(dim=0)
         scalars: dict[str, Any] = {
             "gain/estimated": at.gain,
             "bias/estimated": at.bias,
             "barrier/phase": step.bias_phase,
             "barrier/multiplier": step.multiplier,
             "barrier/slack": step.slack,
-            "gradient/pre_mixing_norm": before,
-            "gradient/post_mixing_norm": after,
             "critic/td_error": at.td_error,
             "critic/gain_standard_error": at.gain_error,
             "policy/step_size": step.length,
@@ -52,6 +50,11 @@ class Curves(Stateful):
             "rollouts/length": min(trainer.rollout_length().max(), trainer.plan.steps),
             "rollouts/steps_per_second": trainer.env_steps / seconds,
         }
+        # On a large batch, these would take a tenth of the run if every iteration had them.
+        if not at.choices.sampled or scores.shape[1] <= _SMALL_BATCH or trainer.iteration % 5 == 1:
+            terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
+            norms = gradient(scores, at.mass, terms)[0].norm(dim=0)
+            scalars["gradient/pre_mixing_norm"], scalars["gradient/post_mixing_norm"] = norms
         for regime in trainer.regimes:  # each one met so far is 1 while in force, and otherwise 0
             scalars[f"regime/{regime['name']}"] = regime["name"] == at.regime
         if returns := trainer.sampler.episodes.take_returns():

@@ -3,7 +3,6 @@
 from dataclasses import replace
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from nbwpg_torch.assessment.estimators.estimate import Estimate, Pair, jumps_of, stretch_means
 from nbwpg_torch.assessment.estimators.settling import Settling
@@ -141,6 +140,8 @@ def _slow_states_value(trace: Trace, settling: Settling, rate: float) -> tuple[F
     reach = min(2 * warm, length - warm - 2)
     if not np.ptp(trace.duration) or reach < 2 or len(trace.age) < 2 * BLOCKS:
         return np.zeros(1), 0.0
+    from scipy.spatial import KDTree  # few runs need it, and it is slow to import
+
     rows = settling.firsts[:, None] + np.arange(length)
     sums = np.pad((trace.reward - rate * trace.duration)[rows].cumsum(1), ((0, 0), (1, 0)))
     ages, totals = np.arange(warm, length - reach), sums.cumsum(1)

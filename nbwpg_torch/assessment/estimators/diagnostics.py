@@ -4,7 +4,7 @@ R-hat and the effective sample size follow Gelman and others, Bayesian Data Anal
 """
 
 import numpy as np
-from scipy import fft
+from numpy import fft
 
 from nbwpg_torch.mdp.model import Floats
 
@@ -24,7 +24,7 @@ def effective_sample_size(series: Floats) -> float:
     (within, whole), length = _variances(halves), halves.shape[1]
     if not whole:
         return float(halves.size)
-    size = fft.next_fast_len(2 * length, real=True)
+    size = 1 << (2 * length - 1).bit_length()  # the padding keeps lags from wrapping round
     power = abs(fft.rfft(halves - halves.mean(1, keepdims=True), size)) ** 2
     covariance = fft.irfft(power.mean(0), size)[:length] / length
     correlation = np.append(1.0, 1 - (within - covariance[1:]) / whole)
