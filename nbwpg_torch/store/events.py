@@ -6,15 +6,16 @@ the steps logged after its checkpoint, and a full disk would go unreported.
 
 import io
 import os
+import struct
 import time
 from collections.abc import Iterable
+from functools import cache
 from pathlib import Path
 
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.compat.proto.tensor_pb2 import TensorProto
 from tensorboard.plugins.custom_scalar import layout_pb2, metadata
-from tensorboard.summary.writer.record_writer import RecordWriter
 
 from nbwpg_torch.atomic import refuse_link, writing
 
@@ -31,24 +32,47 @@ def append_events(
     with writing(path), path.open("ab") as stream:
         size = min(size, stream.tell())
         buffer = io.BytesIO()
-        records = RecordWriter(buffer)
         for event in _preamble() if size == 0 else ():
-            records.write(event.SerializeToString())
+            buffer.write(_record(event))
         for step, wall_time, scalars in points:
             values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
             event = Event(wall_time=wall_time, step=step, summary=Summary(value=values))
-            records.write(event.SerializeToString())
+            buffer.write(_record(event))
         if picture:
             image = Summary.Value(
                 tag="policy", image=Summary.Image(encoded_image_string=picture[1])
             )
             event = Event(wall_time=time.time(), step=picture[0], summary=Summary(value=[image]))
-            records.write(event.SerializeToString())
+            buffer.write(_record(event))
         stream.truncate(size)
         stream.write(buffer.getvalue())
         stream.flush()
         os.fsync(stream.fileno())
     return size + buffer.tell()
+
+
+def _record(event: Event) -> bytes:
+    """An event in TensorFlow's record format. TensorBoard's own writer is slow to import."""
+    content = event.SerializeToString()
+    length = struct.pack("<Q", len(content))
+    return length + _checksum(length) + content + _checksum(content)
+
+
+def _checksum(data: bytes) -> bytes:
+    """CRC-32C, masked as that format asks."""
+    crc, table = 0xFFFFFFFF, _crc_table()
+    for byte in data:
+        crc = table[(crc ^ byte) & 0xFF] ^ (crc >> 8)
+    crc ^= 0xFFFFFFFF
+    return struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
+
+
+@cache
+def _crc_table() -> list[int]:
+    table = list(range(256))
+    for _ in range(8):
+        table = [(crc >> 1) ^ (0x82F63B78 * (crc & 1)) for crc in table]
+    return table
 
 
 def _preamble() -> list[Event]:
