@@ -22,12 +22,14 @@ from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.samplers import open_sampler
+from nbwpg_torch.rollouts.seeds import check_seeds
 
 UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
 _FEWEST_STEPS, _FEWEST_EPISODES = 50, 20
 _UNFINISHED = 0.1  # the largest share of episodes whose ends may be extrapolated
 _LATE_ENDINGS = 3  # so many show that the rollouts that are still going will end too
 _FEW_STATES = 64
+_CHECK = 200  # steps of each copy, in each play that checks what the seed does
 
 
 class Known(NamedTuple):
@@ -38,6 +40,12 @@ class Known(NamedTuple):
     has_calendar: bool = False  # whether its course is set by the time since the reset
     most_copies: int | None = None
     latest_ending: int = 0  # the steps in its longest episode that was absorbed
+
+
+def found_out(collector: Collector, behaviour: Any) -> Known:
+    """What a few hundred steps show of an environment, where no training has shown more."""
+    check_seeds(collector, behaviour, _CHECK * collector.copies)
+    return Known(collector.envs.time_limit or 0, collector.replays, collector.replays)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from nbwpg_torch.agents.greedy import GreedyPolicy
 from nbwpg_torch.agents.rules import Rule, function_rule, policy_rule, random_rule
 from nbwpg_torch.assessment import doubts
 from nbwpg_torch.assessment.difference import difference
-from nbwpg_torch.assessment.measure import Known, measure_on
+from nbwpg_torch.assessment.measure import Known, found_out, measure_on
 from nbwpg_torch.envs.task import Source, Task, open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.policies.backend import torch_settings
@@ -20,12 +20,10 @@ from nbwpg_torch.problems.rules import RULES, built_in_rule
 from nbwpg_torch.rollouts.collector import Collector, at_random
 from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
 from nbwpg_torch.rollouts.samplers import open_sampler
-from nbwpg_torch.rollouts.seeds import check_seeds
 from nbwpg_torch.store.loading import load_policy
 from nbwpg_torch.training.config import plain_settings
 
 STEPS = 200_000
-_CHECK = 200  # steps in each play that checks what the seed does
 
 
 def compare(
@@ -55,7 +53,7 @@ def compare(
     task = open_task(Source(**plain_settings(problem)), env)
     with torch_settings(1):
         played = {str(k): _rule(rule, str(k), task, seed, trust_code) for k, rule in rules.items()}
-        facts = _found_out(task, seed, copies)
+        facts = _known(task, seed, copies)
         found = {
             name: measure_on(task.seen_as(rule.view), rule.behaviour, steps, seed, facts)
             for name, rule in played.items()
@@ -94,7 +92,7 @@ def _rule(source: Any, name: str, task: Task, seed: int, trust_code: bool) -> Ru
     raise InputError(f"{source!r} is no rule. Use {own}file.py:name, a run's folder, or random.")
 
 
-def _found_out(task: Task, seed: int, copies: int | None) -> Known:
+def _known(task: Task, seed: int, copies: int | None) -> Known:
     """What a few hundred random steps show of a user's environment."""
     if not task.make:
         return Known(most_copies=copies)
@@ -102,5 +100,4 @@ def _found_out(task: Task, seed: int, copies: int | None) -> Known:
     copies = 1 if check_copies(task, copies or 2, CHECK_LENGTH).shared else copies
     with closing(open_sampler(task, [seed], 1, stepwise=True)) as collector:
         assert isinstance(collector, Collector)
-        check_seeds(collector, at_random(task.spaces), _CHECK * collector.copies)
-        return Known(collector.envs.time_limit or 0, collector.replays, collector.replays, copies)
+        return found_out(collector, at_random(task.spaces))._replace(most_copies=copies)

@@ -9,7 +9,7 @@ import numpy as np
 from nbwpg_torch.agents.agent import Agent
 from nbwpg_torch.assessment import doubts
 from nbwpg_torch.assessment.estimators.settling import Doubt
-from nbwpg_torch.assessment.measure import Known, measure
+from nbwpg_torch.assessment.measure import Known, found_out, measure
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import evaluate
@@ -18,7 +18,6 @@ from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
 from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
 from nbwpg_torch.rollouts.samplers import open_sampler
-from nbwpg_torch.rollouts.seeds import check_seeds
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.loading import agent_of
 
@@ -68,7 +67,7 @@ def play(folder: Folder, episodes: int, seed: int, max_steps: int | None) -> dic
 
 def _measured(task: Task, agent: Agent, steps: int, seed: int, copies: int) -> dict[str, Any]:
     behaviour = agent.for_sampler()
-    known = Known(*agent.known) if agent.known else _found_out(task, behaviour, seed)
+    known = Known(*agent.known) if agent.known else _known_afresh(task, behaviour, seed)
     known = known._replace(most_copies=copies)
     for attempt, growth in enumerate(_GROWTH):
         stream = int(np.random.SeedSequence([seed, attempt]).generate_state(1, np.uint64)[0])
@@ -78,13 +77,12 @@ def _measured(task: Task, agent: Agent, steps: int, seed: int, copies: int) -> d
     return found.record()
 
 
-def _found_out(task: Task, behaviour: Any, seed: int) -> Known:
+def _known_afresh(task: Task, behaviour: Any, seed: int) -> Known:
     """For a run of an earlier format, which did not store what it knew of its environment."""
     with closing(open_sampler(task, [seed], 1)) as sampler:
         if not (task.make and isinstance(sampler, Collector)):
             return Known()
-        check_seeds(sampler, behaviour, 200 * sampler.copies)
-        return Known(sampler.envs.time_limit or 0, sampler.replays)
+        return found_out(sampler, behaviour)
 
 
 def play_episodes(

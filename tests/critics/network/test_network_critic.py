@@ -53,9 +53,10 @@ def test_the_critic_s_error_falls_with_the_budget(name, chance_of_1, bounds):
     assert (few > bounds).all()
 
 
+@pytest.mark.full_features
 def test_training_solves_b2_shown_as_vectors():
     mdp = problem("B2")
-    result = train(lambda: Hidden(mdp, vector=True), steps=40_000, critic="network", copies=16)
+    result = train(lambda: Hidden(mdp, vector=True), steps=40_000, critic="network")
     values = evaluate(mdp, result.policy(torch.eye(5)).detach().double().softmax(-1)[None].numpy())
     assert (values.gain[0], values.bias[0]) == pytest.approx((13.344538, 16.366005), abs=0.01)
 
