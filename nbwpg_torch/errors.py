@@ -44,7 +44,7 @@ def explain(error: Exception) -> str:
 
 def flag(name: str) -> str:
     """A setting's name on the command line."""
-    return "--" + name.replace("_", "-")
+    return "--" + {"measures": "measure", "limits": "limit"}.get(name, name).replace("_", "-")
 
 
 def printable(text: str) -> str:

@@ -1,99 +1,142 @@
-"""Rules that a user already has, in the form that a collector can play."""
+"""A trained policy as a rule to play: from its run, or from the table that it was exported to."""
 
-import inspect
-import reprlib
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import re
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from nbwpg_torch.agents.greedy import GreedyPolicy
 from nbwpg_torch.envs.interface import Envs
-from nbwpg_torch.envs.spaces.description import is_described_by
-from nbwpg_torch.envs.spaces.encoding import View
+from nbwpg_torch.envs.spaces.enumeration import assemble, extent, leaves
 from nbwpg_torch.envs.task import Task
-from nbwpg_torch.errors import InputError, explain
-from nbwpg_torch.mdp.model import Flags
-from nbwpg_torch.rollouts.collector import Behaviour, at_random
+from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.files.cells import folded, readings, unescape_cell
+from nbwpg_torch.files.decoding import decode
+from nbwpg_torch.files.grid import HEADER_WITHIN
+from nbwpg_torch.files.spreadsheet import SEPARATORS, read_grid
+from nbwpg_torch.rollouts.collector import Behaviour
+from nbwpg_torch.rollouts.rules import Rule, function_rule
 
-_MOST_JOINT = 10_000  # combinations of an action's axes, beyond which masks go axis by axis
-
-
-class Rule(NamedTuple):
-    view: View  # how it sees the spaces
-    behaviour: Callable[[Envs], Behaviour]  # on the copies that it is to be played on
-
-
-def policy_rule(policy: GreedyPolicy, task: Task, name: str) -> Rule:
-    ours = task.spaces.observation, task.spaces.action
-    if not all(map(is_described_by, ours, policy.spaces.description())):
-        theirs = policy.spaces.observation, policy.spaces.action
-        raise InputError(f"{name} was trained on the spaces {theirs}, and {task.name} has {ours}.")
-    return Rule(policy.spaces.view, lambda _: policy.behaviour)
+_TITLES = ("state", "action")
+_QUOTED, _NUMBER = re.compile(r"'[^']*'|\"[^\"]*\""), re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
-def random_rule(task: Task, seed: int) -> Rule:
-    """It draws from a generator of its own, so that the environment's luck stays paired."""
+def policy_rule(policy: GreedyPolicy, task: Task, name: str, adapt: bool = False) -> Rule:
+    """With `adapt`, values that only one of the two problems has go to the nearest in the other."""
+    ours, theirs = (
+        (extent(spaces.observation), extent(spaces.action))
+        for spaces in (task.spaces, policy.spaces)
+    )
+    alike = [a.shape == b.shape for a, b in zip(ours, theirs, strict=True)]
+    # The bounds of real observations change nothing, since the policy never reads them.
+    same = [np.array_equal(a, b) for a, b in zip(ours, theirs, strict=True)]
+    same[0] |= alike[0] and not (task.spaces.states or policy.spaces.states)
+    if task.is_model and policy.state_names:
+        same.append(task.names() == (tuple(policy.state_names), tuple(policy.action_names)))
+    if not all(alike if adapt else same):
+        before, now = ((x.observation, x.action) for x in (policy.spaces, task.spaces))
+        renamed = " Their states or actions have other names." * all(same[:2])
+        raise InputError(
+            f"{name} was trained on the spaces {before}, and {task.name} has {now}.{renamed}"
+        )
+    one_by_one = function_rule(_nearest(policy, task), task, name, lenient=True)
 
     def on(envs: Envs) -> Behaviour:
-        act, random = at_random(envs.spaces), np.random.default_rng(seed)
-        return lambda seen, mask, _: act(seen, mask, random)
+        direct = all(same) and envs.spaces.view == policy.spaces.view
+        return policy.behaviour if direct else one_by_one.behaviour(envs)
 
-    return Rule(_view(task), on)
+    return (
+        Rule(policy.spaces.view, on, policy.trained)
+        if all(same)
+        else one_by_one._replace(behaviour=on)
+    )
 
 
-def function_rule(function: Callable[..., Any], task: Task, name: str) -> Rule:
-    """`function` takes one of the environment's own observations, and its info if it wants it."""
-    wants_info = _takes_two(function)
-    # A model's states and actions go by their names, unless those are only their numbers.
-    states, names = task.names() if task.is_model else ((), ())
-    states = () if states == tuple(map(str, range(len(states)))) else states
-    by_name = {name: index for index, name in enumerate(names)}
+def _nearest(policy: GreedyPolicy, task: Task) -> Any:
+    """The policy as a function of the task's own observations, matching names where it can."""
+    old, new = policy.spaces, task.spaces
+    states, actions = task.names() if task.is_model else ((), ())
+    by_name = {name: k for k, name in enumerate(states)} | {
+        n: k for k, n in enumerate(policy.state_names)
+    }
+    seen_range, action_range = extent(old.observation), extent(new.action)
+    same_actions = np.array_equal(action_range, extent(old.action))
+    same_actions &= not actions or actions == tuple(policy.action_names or actions)
 
-    def choose(envs: Envs, copy: int, mask: Flags) -> Any:
-        observation, info = envs.shown(copy)
-        observation = states[observation] if states else observation
-        if wants_info and envs.spaces.masks.seen:
-            info = {"action_mask": mask[: envs.spaces.actions.logits].copy()} | dict(info or {})
+    def act(observation: Any, info: dict[str, Any]) -> Any:
+        if states:
+            observation = by_name[
+                observation if isinstance(observation, str) else states[observation]
+            ]
+        numbers = leaves(new.observation, observation)
+        numbers = np.clip(numbers, *seen_range).tolist() if old.states else numbers
+        seen = old.encode(assemble(old.observation, iter(numbers)))
+        available = old.masks.available(None, info) if same_actions else old.masks.everything
+        (action,) = old.actions.decode(policy.choose(np.asarray(seen)[None], available[None]))
+        if policy.action_names and policy.action_names[action] in actions:
+            action = actions.index(policy.action_names[action])
+        return assemble(
+            new.action, iter(np.clip(leaves(old.action, action), *action_range).tolist())
+        )
+
+    return act
+
+
+def table_rule(path: Path, task: Task, name: str) -> Rule:
+    """From a file with the columns state and action, as `nbwpg export` writes."""
+    spaces = task.spaces
+    table: dict[Any, Any] = {}
+    for line, state, action in _rows(path):
+        with blaming(f"Cannot read line {line} of {path}"):
+            key = state if task.is_model else _numbers(state, spaces.observation)
+            choice = action if task.is_model else _numbers(action, spaces.action)
+        if table.setdefault(key, choice) != choice:
+            raise InputError(f"Line {line} of {path} gives the state {state!r} a second action.")
+
+    def act(observation: Any) -> Any:
+        key = str(observation) if task.is_model else tuple(leaves(spaces.observation, observation))
+        if key not in table:
+            raise LookupError(f"{path} has no row for that state")
+        if task.is_model:
+            return table[key]
+        rounded = assemble(spaces.action, iter(table[key]))
+        # A number that the space would round must be refused, and not played.
+        return rounded if np.allclose(leaves(spaces.action, rounded), table[key]) else table[key]
+
+    return function_rule(act, task, name)
+
+
+def _rows(path: Path) -> list[tuple[int, str, str]]:
+    with blaming(f"Cannot read {path}"):
+        text, _ = decode(path.read_bytes(), None)
+    for separator in SEPARATORS:
         try:
-            action = function(observation, info or {}) if wants_info else function(observation)
-        except Exception as error:
-            fault = f"failed on the observation {reprlib.repr(observation)}: {explain(error)}"
-            raise InputError(f"The rule {name} {fault}") from error
-        actions = envs.spaces.actions
-        row = actions.encode(by_name.get(action, action) if isinstance(action, str) else action)
-        if row is None or not actions.allows(mask, row):
-            fault = f"is not in {actions.space}" if row is None else "the action mask forbids"
-            raise InputError(
-                f"On the observation {reprlib.repr(observation)}, the rule {name} returned "
-                f"{reprlib.repr(action)}, which {fault}."
-            )
-        return row
-
-    def on(envs: Envs) -> Behaviour:
-        def act(_: Any, mask: Flags, random: np.random.Generator) -> Any:
-            idle = [0] * (len(envs.spaces.actions.axes) + envs.spaces.actions.amounts.size)
-            rows = [idle if envs.waiting[k] else choose(envs, k, mask[k]) for k in range(envs.size)]
-            return np.array(rows), np.zeros(len(rows))
-
-        return act
-
-    return Rule(_view(task), on)
+            head = read_grid(text, separator, HEADER_WITHIN).rows
+        except InputError:
+            continue  # its quotes do not suit this separator
+        for first, header in enumerate(head, 1):
+            columns = {folded(cell): column for column, cell in header.cells.items()}
+            if all(title in columns for title in _TITLES) and "next_state" not in columns:
+                return [
+                    (row.line, state, action)
+                    for row in read_grid(text, separator).rows[first:]
+                    for state, action in [
+                        [unescape_cell(row.cells.get(columns[t], "")) for t in _TITLES]
+                    ]
+                    if action
+                    and (state, action) != tuple(header.cells[columns[t]] for t in _TITLES)
+                ]
+    raise InputError(
+        f"{path} is no rule: it needs the header state,action and a row for each state."
+    )
 
 
-def _view(task: Task) -> View:
-    view = task.spaces.plain_view()
-    if view.inputs == "index":
-        return view
-    many = view.outputs == "joint" and task.spaces.actions.choices.size > _MOST_JOINT
-    return View("numbers", "axes" if many else view.outputs)
-
-
-def _takes_two(function: Callable[..., Any]) -> bool:
-    """Whether it has a second parameter that is required, or that is called info."""
-    try:
-        parameters = list(inspect.signature(function).parameters.values())[1:2]
-    except (TypeError, ValueError):  # some built-in functions have no signature
-        return False
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return any(p.name == "info" or p.default is p.empty for p in positional)
+def _numbers(cell: str, space: Any) -> tuple[float, ...]:
+    """The components of a value, whether it is written as a number, a tuple or a dict."""
+    count = extent(space).shape[1]
+    alone = [x for x in readings(cell) if x is not None] if count == 1 and "(" not in cell else []
+    numbers = alone[:1] or list(map(float, _NUMBER.findall(_QUOTED.sub("", cell))))
+    if len(numbers) != count:
+        raise ValueError(f"{cell!r} must hold {count} number{'s' * (count > 1)}, for {space}")
+    return tuple(numbers)

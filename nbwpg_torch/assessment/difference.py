@@ -5,22 +5,58 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch.assessment import doubts
 from nbwpg_torch.assessment.estimators.estimate import Estimate
-from nbwpg_torch.assessment.measure import Measurement
+from nbwpg_torch.assessment.measure import Average, Measurement
+from nbwpg_torch.envs.task import Task
 
 
 def difference(ours: Measurement, theirs: Measurement) -> dict[str, Any]:
     """`ours` less `theirs`: its `gain`, `bias` and `interval`, and the `verdict` on `ours`."""
     paired = ours.replications == theirs.replications > 0
     gain, bias = _less(ours.gain, theirs.gain, paired), _less(ours.bias, theirs.bias, paired)
-    record = replace(ours, gain=gain, bias=bias, doubt=ours.doubt or theirs.doubt).record()
+    measures = {
+        name: Average(_less(mine.estimate, other.estimate, paired), mine.settled and other.settled)
+        for (name, mine), other in zip(ours.measures.items(), theirs.measures.values(), strict=True)
+    }
+    doubt = ours.doubt or theirs.doubt
+    record = replace(ours, gain=gain, bias=bias, doubt=doubt, measures=measures).record()
     interval = record["interval"]
     # The bias decides only if the gains are known to be equal, as they are where episodes end.
     size = abs(ours.gain.value) + abs(ours.bias.value) + abs(theirs.bias.value)
     tied = max(map(abs, interval["gain"])) <= 1e-7 * size or (ours.episodic and theirs.episodic)
     low, high = interval["bias" if tied else "gain"]
     verdict = "better" if low > 0 else "worse" if high < 0 else "unclear"
-    return record["estimate"] | {"interval": interval, "verdict": verdict}
+    more = {"measures": record["measures"]} if measures else {}
+    return record["estimate"] | {"interval": interval, "verdict": verdict} | more
+
+
+def entry(found: Measurement, apart: dict[str, Any], task: Task) -> dict[str, Any]:
+    """What a comparison says of one rule, with a `difference` that concerns it."""
+    record = found.record()
+    return record["estimate"] | {
+        "interval": record["interval"],
+        "settled": not record["doubt"],
+        "doubt": doubts.explained(record, task),
+        "unit": doubts.unit_of(record, task),
+        "is_cost": task.is_cost,
+        "measures": record["measures"],
+        "verdict": apart["verdict"],
+        "difference": {key: value for key, value in apart.items() if key != "verdict"},
+    }
+
+
+def lead(ours: Measurement, theirs: Measurement) -> tuple[float, float]:
+    """How far `ours` is ahead, and the standard error of that, even if neither has settled."""
+    totals = ours.has_totals and theirs.has_totals
+    first, second = (each.bias if totals else each.gain for each in (ours, theirs))
+    paired = ours.replications == theirs.replications > 0
+    error = (
+        Estimate(first.values - second.values).error
+        if paired
+        else np.hypot(first.error, second.error)
+    )
+    return first.value - second.value, float(error)
 
 
 def _less(ours: Estimate, theirs: Estimate, paired: bool) -> Estimate:

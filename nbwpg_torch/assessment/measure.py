@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import closing
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -14,17 +14,18 @@ from nbwpg_torch.assessment.estimators.chain import chain_estimates, number_stat
 from nbwpg_torch.assessment.estimators.estimate import Estimate, Pair
 from nbwpg_torch.assessment.estimators.settling import Doubt, Settling
 from nbwpg_torch.assessment.estimators.trace import Trace
-from nbwpg_torch.envs.interface import Envs
+from nbwpg_torch.assessment.limits import UNBOUNDED
+from nbwpg_torch.envs.interface import Rules
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
+from nbwpg_torch.rollouts.collector import NEVER, Collector
 from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.rollouts.rules import Rule
 from nbwpg_torch.rollouts.samplers import open_sampler
 from nbwpg_torch.rollouts.seeds import check_seeds
 
-UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
 _FEWEST_STEPS, _FEWEST_EPISODES = 50, 20
 _UNFINISHED = 0.1  # the largest share of episodes whose ends may be extrapolated
 _LATE_ENDINGS = 3  # so many show that the rollouts that are still going will end too
@@ -48,6 +49,11 @@ def found_out(collector: Collector, behaviour: Any) -> Known:
     return Known(collector.envs.time_limit or 0, collector.replays, collector.replays)
 
 
+class Average(NamedTuple):
+    estimate: Estimate
+    settled: bool
+
+
 @dataclass(frozen=True)
 class Measurement:
     gain: Estimate
@@ -61,6 +67,17 @@ class Measurement:
     culprit: int | None = None  # the input that shows the doubt
     clock: int | None = None  # an input that only ever grows
     never_left: bool = False  # whether a time limit always cuts in states that have no other steps
+    # The long-run rate of each measure, or its total if episodes end; and the ratios of those.
+    measures: dict[str, Average] = field(default_factory=dict)
+
+    @property
+    def has_totals(self) -> bool:
+        """Whether the bias leads, as the total reward of an episode."""
+        return self.episodic and self.gain.value == 0
+
+    @property
+    def leading(self) -> Estimate:
+        return self.bias if self.has_totals else self.gain
 
     def record(self) -> dict[str, Any]:
         """As plain values. The interval of a figure that has not settled has no bounds."""
@@ -69,6 +86,13 @@ class Measurement:
             "estimate": {name: each.value for name, each in both.items()},
             "interval": {k: unbounded if self.doubt else x.interval() for k, x in both.items()},
             "doubt": self.doubt and self.doubt.value,
+            "measures": {
+                name: {
+                    "estimate": each.value,
+                    "interval": each.interval() if settled and not self.doubt else unbounded,
+                }
+                for name, (each, settled) in self.measures.items()
+            },
             **{name: getattr(self, name) for name in _DETAILS},
         }
 
@@ -100,14 +124,22 @@ def measure(
 
 
 def measure_on(
-    task: Task, behaviour: Callable[[Envs], Behaviour], steps: int, seed: int, known: Known
+    task: Task,
+    rule: Rule,
+    steps: int,
+    seed: int,
+    known: Known,
+    surprises: Pair = (0.0, 0.0),
+    for_bias: bool = True,
 ) -> Measurement:
-    """The same for a behaviour that is called at each step. One seed gives all the same luck."""
+    """The same for a rule, which is called at each step. One seed gives all the same luck."""
+    task = task if rule.view == task.spaces.view else task.seen_as(rule.view)
     with closing(open_sampler(task, [seed], _copies(steps, known), stepwise=True)) as collector:
         assert isinstance(collector, Collector)
         if steps < collector.copies:
             raise InputError(f"--steps must be at least {collector.copies} for this environment.")
-        return _measured(task, collector, behaviour(collector.envs), steps, known, None)[0]
+        behaviour = rule.behaviour(collector.envs)
+        return _measured(task, collector, behaviour, steps, known, [surprises], for_bias)[0]
 
 
 def _copies(steps: int, known: Known) -> int:
@@ -122,8 +154,9 @@ def _measured(
     steps: int,
     known: Known,
     surprises: Sequence[Pair] | None,
+    for_bias: bool = True,
 ) -> list[Measurement]:
-    plan = playing.schedule(steps, sampler.copies, known.episode, known.replayed)
+    plan = playing.schedule(steps, sampler.copies, known.episode, known.replayed, for_bias)
     numbers = partial(_numbers, task.spaces)
     traces = playing.play(sampler, behaviour, steps, plan, partial(_short_length, numbers))
     limit, found = sampler.episodes.limit, []
@@ -131,6 +164,8 @@ def _measured(
         # All that follows the first episode of a recorded series only repeats it.
         distinct = (trace.first_rollout() if known.replayed else trace).without_repeats()
         result = _analysed(distinct, numbers, largest, limit, known)
+        analyse = partial(_analysed, numbers=numbers, surprises=(0, 0), limit=limit, known=known)
+        result = replace(result, measures=_averages(distinct, task.rules, result, analyse))
         if len(trace.age) < _FEWEST_STEPS:
             result = replace(result, doubt=Doubt.FEW_STEPS)
         culprit, clock = (
@@ -176,6 +211,29 @@ def _analysed(trace: Trace, numbers: Any, surprises: Pair, limit: int, known: Kn
         clock=settling.clock(),
         never_left=doubt is Doubt.TIME_LIMIT and _ends_are_never_left(trace, settling),
     )
+
+
+def _averages(
+    trace: Trace, rules: Rules, rewards: Measurement, analyse: Callable[[Trace], Measurement]
+) -> dict[str, Average]:
+    """Each measure is analysed as if it were the reward."""
+
+    def average(column: Floats) -> Average:
+        found = analyse(replace(trace, reward=column))
+        totals = rewards.has_totals and bool(trace.absorbed.any())
+        return Average(found.bias if totals else found.gain, not found.doubt)
+
+    columns = dict(zip(rules.measures, trace.measures.T, strict=True))
+    found = {name: average(column) for name, column in columns.items()}
+    for above, below in rules.ratios:
+        # By the delta method, with the denominator at the least that its own interval allows.
+        (size, settled), top = found[below], found[above].estimate.value
+        ratio, (low, high) = top / size.value if size.value else 0.0, size.interval()
+        excess = average(columns[above] - ratio * columns[below])
+        scale = 1 / min(low, high, key=abs) if low * high > 0 else 0.0
+        estimate = excess.estimate.moved(scale, ratio - scale * excess.estimate.value)
+        found[f"{above}/{below}"] = Average(estimate, settled and excess.settled and scale != 0)
+    return found
 
 
 def _every_episode_ends(trace: Trace, limit: int) -> bool:

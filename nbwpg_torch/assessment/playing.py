@@ -9,9 +9,10 @@ from nbwpg_torch.assessment.estimators.trace import FEWEST_GROUPS, Trace, finger
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Policies
-from nbwpg_torch.policies.distributions import Distribution
+from nbwpg_torch.policies.distributions import Distribution, distribution_of
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.rollouts.rules import Rule
 from nbwpg_torch.rollouts.table import TableCollector
 
 _LONG_SHARE = 0.75  # of the steps
@@ -25,13 +26,15 @@ class Schedule(NamedTuple):
     has_short: bool = True  # whether short rollouts use the steps that are left
 
 
-def schedule(steps: int, copies: int, episode: int, replayed: bool) -> Schedule:
+def schedule(
+    steps: int, copies: int, episode: int, replayed: bool, for_bias: bool = True
+) -> Schedule:
     """`episode` is the length of the environment's longest, or 0 if none is known to end."""
     if replayed:  # a restart would show nothing new
         return Schedule(copies, min(steps // copies, episode or steps), has_short=False)
     count = int(np.clip(np.sqrt(steps) / 20, FEWEST_GROUPS, _MOST_REPLICATIONS))
     count = -(-max(min(count, steps // _LEAST_EACH), 1) // copies) * copies
-    length = max(int(_LONG_SHARE * steps) // count, 1)
+    length = max(int(_LONG_SHARE**for_bias * steps) // count, 1)
     if length < episode <= steps // copies:  # whole episodes come first, as their parts may differ
         return Schedule(min(count, steps // episode // copies * copies), episode)
     return Schedule(count, length - length % episode if 0 < episode <= length else length)
@@ -68,6 +71,19 @@ def likeliest_on_vectors(policies: Policies, distribution: Distribution) -> Beha
     return lambda seen, mask, _: (distribution.likeliest(outputs(seen), mask), np.zeros(len(seen)))
 
 
+def likeliest_rule(policies: Policies, spaces: Spaces) -> Rule:
+    """Of the first policy. It holds only while the module's parameters stay as they are."""
+    distribution = distribution_of(spaces.actions)
+    if not spaces.is_finite:
+        return Rule(spaces.view, lambda _: likeliest_on_vectors(policies, distribution))
+    logits = policies.logits[0].detach().numpy()
+
+    def act(states: Integers, mask: Flags, _: Any) -> tuple[Any, Floats]:
+        return distribution.likeliest(logits[states], mask), np.zeros(len(states))
+
+    return Rule(spaces.view, lambda _: act)
+
+
 def likeliest_in_table(logits: Floats, available: Flags) -> Floats:
     """[B, 1, S, A] weights that take the most likely action of those that a mask allows.
 
@@ -91,10 +107,11 @@ def _round(
     if isinstance(sampler, Collector) and not isinstance(sampler, TableCollector):
         return [_stepwise(sampler, behaviour, steps, horizon, first, is_long)]
     batch, terminal = sampler.collect(behaviour, steps, horizon), sampler.available.shape[1]
-    labels = _labels(first + sampler.owners, is_long)
+    labels: Any = _labels(first + sampler.owners, is_long)
+    labels += (batch.measures[0] if batch.measures.size else np.zeros((len(sampler.owners), 0)),)
     return [
         Trace(state, np.minimum(to, terminal - 1), reward, duration, age, to == terminal, *labels)
-        for state, _, reward, to, age, duration in zip(*map(np.array, batch), strict=True)
+        for state, _, reward, to, age, duration in zip(*map(np.array, batch[:-1]), strict=True)
     ]
 
 
@@ -111,7 +128,7 @@ def _stepwise(
         batch = collector.collect(behaviour, min(piece, steps), horizon)
         seen = (_compact(spaces, part) for part in (batch.observation, batch.next_observation))
         columns: Any = *seen, batch.reward, batch.duration, batch.age, batch.absorbed
-        columns += _labels(first + collector.owners, is_long)
+        columns += (*_labels(first + collector.owners, is_long), batch.measures)
         pieces.append(Trace(*columns))
         owners.append(collector.owners)
         steps -= len(batch.age)

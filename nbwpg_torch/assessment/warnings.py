@@ -96,6 +96,20 @@ def about_the_budget(task: Task, sampler: Sampler, learning: Learning) -> Iterat
         )
 
 
+def about_the_goals(summary: dict[str, Any]) -> Iterator[str]:
+    for text, limit in summary["limits"].items():
+        if limit["price"] is None and not limit["met"]:
+            yield (
+                f"No policy that this run tried can meet the limit {text}. It may be out of reach, "
+                "or conflict with another. Loosen it, or raise --steps."
+            )
+        elif limit["verdict"] == "missed":
+            yield f"The policy misses the limit {text}. Train further, with a larger --steps."
+    baseline = summary["baseline"] or {"verdict": None}
+    if baseline["verdict"] == "worse" and all(x["met"] for x in baseline["limits"].values()):
+        yield "Your rule beats this policy. Keep the rule, or train further with a larger --steps."
+
+
 def about_the_measurement(task: Task, record: dict[str, Any]) -> Iterator[str]:
     if record["never_left"]:
         yield (

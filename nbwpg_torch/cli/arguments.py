@@ -11,9 +11,21 @@ from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, Pri
 
 from nbwpg_torch.envs.task import Source
 from nbwpg_torch.errors import flag
+from nbwpg_torch.training import config
 from nbwpg_torch.training.config import Learning, Machine, Paper
 
+_LISTS = ("--measure", "--limit")
 Folder = Annotated[Path | None, arg(metavar="DIR")]
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goals(config.Goals):
+    """Today's rule, and what else matters besides the reward."""
+
+    measures: Annotated[tuple[str, ...], arg(name="measure", metavar="NAME ...")] = ()
+    """Keys of info to average over the long run."""
+    limits: Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")] = ()
+    """Bounds on a measure or on a ratio of two, such as "lost<=0.25" or "lost/asked<=0.05"."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,6 +46,7 @@ class Train:
 
     problem: Source
     learning: Learning
+    goals: Goals
     run: Storage
     machine: Machine
     paper: Paper
@@ -76,7 +89,12 @@ class Compare(Source):
     """Play rules and runs on the same luck, and show how each differs from the first."""
 
     rules: Annotated[Positional[tuple[str, ...]], arg(metavar="RULE")]
-    """file.py:name, a run's folder, random, or a built-in rule such as base-stock:16."""
+    """file.py:name, a run's folder, an exported CSV file, random, or a built-in rule such as
+    base-stock:16."""
+    measures: Annotated[tuple[str, ...], arg(name="measure", metavar="NAME ...")] = ()
+    """Keys of info to average over the long run."""
+    limits: Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")] = ()
+    """Bounds to check each rule against, such as "lost/asked<=0.05"."""
     steps: int = 200_000
     """For each rule."""
     seed: int = 0
@@ -115,6 +133,7 @@ class Sweep:
 
     problem: Source
     learning: Learning
+    goals: Goals
     sweep: Runs
     machine: Machine
     paper: Paper
@@ -169,13 +188,35 @@ COMMANDS: dict[str, Callable[..., object]] = {
 
 def settings(args: Train | Sweep) -> dict[str, Any]:
     """The groups exist for the help alone."""
-    return vars(args.problem) | vars(args.learning) | vars(args.machine) | vars(args.paper)
+    return (
+        vars(args.problem)
+        | vars(args.learning)
+        | vars(args.goals)
+        | vars(args.machine)
+        | vars(args.paper)
+    )
 
 
 def given(args: Train | Sweep, words: Sequence[str]) -> dict[str, Any]:
     """The settings that the command line names, even at their defaults."""
     named = {word.partition("=")[0].replace("_", "-") for word in words}
     return {name: value for name, value in settings(args).items() if flag(name) in named}
+
+
+def gathered(words: Sequence[str]) -> list[str]:
+    """With each list's values after one flag, since the parser keeps only a flag's last use."""
+    rest: list[str] = []
+    lists: dict[str, list[str]] = {}
+    target = rest
+    for word in words:
+        name, _, value = word.partition("=")
+        if name in _LISTS:
+            target = lists.setdefault(name, [])
+            target += [value] * bool(value)
+        else:
+            target = rest if word.startswith("--") else target
+            target.append(word)
+    return rest + [word for name, values in lists.items() for word in (name, *values)]
 
 
 PARSERS = ConstructorRegistry()

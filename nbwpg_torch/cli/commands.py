@@ -33,15 +33,17 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
             Folder(args.run.resume, "run", args.run.trust_code), given, args.run.run_dir
         )
     else:
-        run = new_run(Config(**arguments.settings(args)), args.run.run_dir, always_store=True)
+        config = Config(**arguments.settings(args))
+        run = new_run(config, args.run.run_dir, trust_code=args.run.trust_code, always_store=True)
     trainer, folder = run.trainer, shlex.quote(str(run.path))
     with _resumable("train", run.path), display.progress() as show:
 
         def watch(iteration: Any) -> None:
-            at = iteration.evaluation
-            values = Wording(trainer.task.is_cost).both(
-                {"gain": float(at.gain), "bias": float(at.bias)}, 4
-            )
+            at, levels = iteration.evaluation, iteration.levels
+            found = {"gain": float(at.gain), "bias": float(at.bias)}
+            if trainer.prices.limits:  # the critic's own figures include the charges
+                found["bias" if levels.are_totals else "gain"] = levels.values[0]
+            values = Wording(trainer.task.is_cost).both(found, 4)
             note = f"{trainer.env_steps:,} steps, {values}"
             show(trainer.task.name, trainer.iteration, trainer.plan.iterations, note)
 
@@ -52,6 +54,7 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
     display.say(
         f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {folder}"
     )
+    display.outcome(result.summary)
 
 
 def solve(args: arguments.Solve) -> None:
@@ -119,7 +122,9 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
             Folder(args.resume, "sweep", args.trust_code), given, args.seeds, args.grid, args.out
         )
     elif args.out:
-        job = Sweep.create(args.out, Config(**arguments.settings(command)), args.seeds, args.grid)
+        job = Sweep.create(
+            args.out, Config(**arguments.settings(command)), args.seeds, args.grid, args.trust_code
+        )
     else:
         raise InputError("Name a folder for the results with --out DIR.")
     path, name = job.folder.path, job.task.name

@@ -17,8 +17,9 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
+from nbwpg_torch.assessment.limits import UNBOUNDED
 from nbwpg_torch.errors import printable
-from nbwpg_torch.report.wording import UNSETTLED, Wording, losses, percent
+from nbwpg_torch.report.wording import KEEPS, UNSETTLED, Wording, losses, percent
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence
@@ -100,6 +101,12 @@ def summary(report: dict[str, Any]) -> None:
             for quantity in words.quantities
         ),
     )
+    measured = {"policy": report} | (
+        {"your rule": report["baseline"]} if report["baseline"] else {}
+    )
+    if report["baseline"]:
+        _rules(measured | {"policy": report | report["estimate"]}, words)
+    _measures(measured)
     if report["doubt"]:
         say(report["doubt"]["message"])
     if report["gain_tolerance"]:
@@ -111,6 +118,12 @@ def summary(report: dict[str, Any]) -> None:
     say(f"{report['env_steps']:,} environment steps in {report['train_seconds']:.1f} s.")
     for warning in report["warnings"][bool(report["doubt"]) :]:  # a doubt comes first
         print(f"warning: {printable(warning)}", file=sys.stderr)
+
+
+def outcome(report: dict[str, Any]) -> None:
+    """The last thing that a run says."""
+    for sentence in Wording(report["is_cost"], report["unit"]).outcome(report):
+        say(sentence)
 
 
 def solution(report: dict[str, Any], asked: float | None, timed: bool) -> None:
@@ -172,6 +185,29 @@ def comparison(report: dict[str, dict[str, Any]]) -> None:
     (first, base), *others = report.items()
     units = {found["unit"] for found in report.values()}
     words = Wording(base["is_cost"], min(units, key="episode".__eq__))
+    _rules(report, words)
+    _measures(report)
+    for name, found in others:
+        say(words.verdict(name, found, first, base))
+    for name, found in report.items():
+        for text, limit in found["limits"].items():
+            say(f"{name} {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
+        if found["doubt"]:
+            say(f"{name}: {found['doubt']['message']}")
+
+
+def _measures(report: dict[str, dict[str, Any]]) -> None:
+    rows = [
+        (measure, name, x["estimate"], _span(x["interval"], x["interval"][1] < UNBOUNDED))
+        for measure in next(iter(report.values()))["measures"]
+        for name, found in report.items()
+        for x in [found["measures"][measure]]
+    ]
+    if rows:
+        table(("measure", "under", "estimate", "95% interval"), rows)
+
+
+def _rules(report: dict[str, dict[str, Any]], words: Wording) -> None:
     quantity = words.quantities[0]
     table(
         ("rule", words.label(quantity), "95% interval"),
@@ -184,11 +220,6 @@ def comparison(report: dict[str, dict[str, Any]]) -> None:
             for name, x in report.items()
         ),
     )
-    for name, found in others:
-        say(words.verdict(name, found, first, base))
-    for name, found in report.items():
-        if found["doubt"]:
-            say(f"{name}: {found['doubt']['message']}")
 
 
 def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost: bool) -> None:

@@ -12,7 +12,7 @@ from typing import NoReturn
 import tyro
 
 from nbwpg_torch.cli import commands
-from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, given
+from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, gathered, given
 from nbwpg_torch.errors import InputError, printable
 
 
@@ -23,7 +23,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a name may not fit the terminal
     previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
-    words = list(sys.argv[1:] if argv is None else argv)
+    words = gathered(sys.argv[1:] if argv is None else argv)
     try:
         arguments = tyro.extras.subcommand_cli_from_dict(
             COMMANDS,

@@ -3,13 +3,14 @@
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nbwpg_torch.critics.regime import Regime
-from nbwpg_torch.mdp.model import Integers
+from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.stateful import Stateful
 
@@ -76,7 +77,23 @@ class Evaluation:
         return torch.where(late, after, before)
 
 
+class Levels(NamedTuple):
+    """[1 + M] the reward and each measure of one policy: as rates, or as totals if episodes end."""
+
+    values: Floats
+    errors: Floats  # standard errors
+    steps: float  # in an episode, or in a unit of time
+    are_totals: bool
+
+
 class Critic(Stateful, ABC):
+    prices: Floats = np.zeros(0)  # [M] what a unit of each measure takes off the reward
+
+    @property
+    def has_table(self) -> bool:
+        """Whether it now values every action of every state."""
+        return True
+
     @abstractmethod
     def behaviour(self, policies: Policies) -> Any:
         """How the sampler should act to tell this critic about `policies`."""
@@ -95,6 +112,14 @@ class Critic(Stateful, ABC):
 
     def adapt(self, at: Any) -> None:
         """Prepare for the next batch, given this critic's own latest evaluation."""
+
+    def levels(self, policies: Policies) -> Levels:
+        """Without the prices. A table gives those of the likeliest actions."""
+        raise NotImplementedError
+
+    def charge(self, prices: Floats) -> None:
+        """Value all the steps, past ones too, at these prices from now on."""
+        self.prices = prices
 
     def surprises(self, at: Any) -> list[tuple[float, float]]:
         """For each run, the largest TD errors that its likely actions met: below 0, and above."""

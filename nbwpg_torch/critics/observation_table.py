@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.network.critic import NetworkCritic
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.critics.table.critic import TableCritic, TableEvaluation
@@ -97,6 +97,10 @@ class TableOrNetwork(Critic):
         self._most, self._budget, self._insist = most, budget, insist
         self.counting, self.steps = most > 0, 0
 
+    @property
+    def has_table(self) -> bool:
+        return self.counting
+
     def behaviour(self, policies: Policies) -> Behaviour:
         if not (self.counting and self.steps):  # the first batch must suit either critic
             return self.network.behaviour(policies)
@@ -134,6 +138,12 @@ class TableOrNetwork(Critic):
 
     def adapt(self, at: Any) -> None:
         (self.table if isinstance(at, TableEvaluation) else self.network).adapt(at)
+
+    def levels(self, policies: Policies) -> Levels:
+        return (self.table if self.counting else self.network).levels(policies)
+
+    def charge(self, prices: Floats) -> None:
+        self.prices = self.table.prices = self.network.prices = prices
 
     def surprises(self, at: Any) -> list[tuple[float, float]]:
         return (self.table if self.counting else self.network).surprises(at)

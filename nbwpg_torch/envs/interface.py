@@ -17,6 +17,8 @@ class Rules(NamedTuple):
     on_terminal: str = "absorb"  # or restart, or truncate
     duration_key: str | None = None
     on_truncation: str = "continue"  # or end
+    measures: tuple[str, ...] = ()  # the keys of info to read at each step
+    ratios: tuple[tuple[str, str], ...] = ()  # pairs of them whose ratio is wanted too
 
     def is_real_end(self, terminated: Any, truncated: Any) -> Any:
         """Whether a step ends its episode for good, and not as a time limit does."""
@@ -34,6 +36,7 @@ class Step(NamedTuple):
     mask: Flags  # [L, A] the actions allowed at `observation`, of which a dead end has none
     terminated: Flags
     truncated: Flags
+    measures: Floats  # [L, M]
 
 
 class Envs(ABC):
@@ -53,7 +56,7 @@ class Envs(ABC):
         # Some vector environments spend a whole step on a reset. A copy that is `waiting` for one
         # has no valid observation yet, and its next step is no experience.
         self.waiting = np.zeros(size, bool)
-        self._ones = np.ones(size)
+        self._ones, self._no_measures = np.ones(size), np.zeros((size, 0))
 
     @abstractmethod
     def reset(self, which: Flags, seed: int | None = None) -> None:

@@ -50,6 +50,9 @@ class PlainEnvs(Envs):
         reward, duration, key = calls.rewards_of(rewards), self._ones, self.rules.duration_key
         if key is not None:
             duration = np.array([calls.duration_of(info, key) for info in infos])
+        measures = self._no_measures
+        if keys := self.rules.measures:
+            measures = np.array([calls.measures_of(info, keys) for info in infos])
         terminated, truncated = calls.flags_of(stops), calls.flags_of(limits)
         final = self.observation = self._encode_step(observations, terminated, truncated)
         ended, copies = terminated | truncated, list(range(self.size))
@@ -60,7 +63,9 @@ class PlainEnvs(Envs):
             self.place(copies, final[copies], masks)
         if any_ended:
             self.reset(ended)
-        return Step(self.observation, final, reward, duration, self.mask, terminated, truncated)
+        return Step(
+            self.observation, final, reward, duration, self.mask, terminated, truncated, measures
+        )
 
     def reset_alone(self) -> tuple[Any, Flags]:
         """`reset` for a single copy, without arrays. It gives the observation and the mask."""
@@ -85,7 +90,8 @@ class PlainEnvs(Envs):
             now, mask = self.reset_alone()
         else:
             mask = self.spaces.masks.available(observation, info, self._own_mask(0))
-        return now, final, reward, duration, mask, terminated, truncated
+        measures = self.rules.measures and calls.measures_of(info, self.rules.measures)
+        return now, final, reward, duration, mask, terminated, truncated, measures
 
     def shown(self, copy: int) -> tuple[Any, Any]:
         return self._shown[copy][0], self._shown[copy][-1]

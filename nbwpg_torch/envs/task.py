@@ -1,7 +1,7 @@
 """From whatever the user called the environment to the things that a run needs."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -76,6 +76,16 @@ class Task:
 
     def seen_as(self, view: View) -> "Task":
         return replace(self, spaces=self.spaces.seen_as(view), has_view=True)
+
+    def measuring(self, measures: Sequence[str], ratios: Sequence[tuple[str, str]] = ()) -> "Task":
+        """With those keys of info read at each step."""
+        if measures and self.is_model:
+            raise InputError(
+                f"{self.name} is a table, so it has no info that could hold {measures[0]!r}. "
+                "Measures and limits need a simulator."
+            )
+        wanted = tuple(dict.fromkeys(measures)), tuple(dict.fromkeys(ratios))
+        return replace(self, rules=self.rules._replace(measures=wanted[0], ratios=wanted[1]))
 
     def open(self, copies: int) -> Envs:
         """That many copies, if it is up to us. A user's vector environment has its own number."""

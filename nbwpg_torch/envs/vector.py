@@ -14,7 +14,7 @@ from nbwpg_torch.envs.interface import Envs, Rules, Step
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import METHOD, key_kind
 from nbwpg_torch.envs.wrappers import time_limit_of
-from nbwpg_torch.mdp.model import Flags
+from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.problems.simulation import Simulation
 
 _LIMIT = "_max_episode_steps"  # where a TimeLimit wrapper keeps its limit
@@ -40,7 +40,7 @@ class VectorEnvs(Envs):
         self.time_limit = time_limit_of(env)
         if not self.time_limit and _copies_have(inner, _LIMIT):  # they may be in other processes
             self.time_limit = inner.call(_LIMIT)[0]
-        inner._add_info = _exactly(inner, rules.duration_key)
+        inner._add_info = _exactly(inner, (rules.duration_key, *rules.measures))
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         options = {} if which.all() else {"options": {"reset_mask": which.copy()}}
@@ -83,11 +83,16 @@ class VectorEnvs(Envs):
                 source = infos["final_info"] if moved_on[copy] else infos
                 duration[copy] = calls.duration_of(_info_of(source, copy), key)
         reward = calls.rewards_of(outcome[1])
+        measures = (
+            self._measures(infos, real, moved_on) if self.rules.measures else self._no_measures
+        )
         if self._mode == AutoresetMode.NEXT_STEP:
             self.waiting = ended
         elif self._mode == AutoresetMode.DISABLED and ended.any():
             self.reset(ended)
-        return Step(self.observation, final, reward, duration, self.mask, terminated, truncated)
+        return Step(
+            self.observation, final, reward, duration, self.mask, terminated, truncated, measures
+        )
 
     def shown(self, copy: int) -> tuple[Any, Any]:
         observations, infos = self._shown[copy]
@@ -112,6 +117,20 @@ class VectorEnvs(Envs):
         if isinstance(self.spaces.observation, gym.Tuple | gym.Dict):
             return list(iterate(self.env.observation_space, observations))
         return np.asarray(observations)
+
+    def _measures(self, infos: Any, real: Flags, moved_on: Flags) -> Floats:
+        """[L, M] read as whole arrays where every copy has sent them, and else copy by copy."""
+        keys, infos = self.rules.measures, infos or {}
+        with suppress(KeyError, TypeError, ValueError):
+            measures = np.array([infos[key] for key in keys], float).T.reshape(self.size, len(keys))
+            sent = all(np.all(infos.get(f"_{key}", True)) for key in keys)
+            if sent and np.isfinite(measures).all() and not moved_on.any():
+                return measures
+        measures = np.zeros((self.size, len(keys)))
+        for copy in np.flatnonzero(real).tolist():
+            source = infos["final_info"] if moved_on[copy] else infos
+            measures[copy] = calls.measures_of(_info_of(source, copy), keys)
+        return measures
 
     def _masks(self, observations: Any, infos: Any, acting: Flags, starting: Flags) -> Flags | None:
         """[L, A] the masks of the `acting` copies, or None if no copy has ever had one.
@@ -158,7 +177,7 @@ def _share(batch: Any, copy: int) -> Any:
     return batch[copy] if hasattr(batch, "__len__") else batch
 
 
-def _exactly(env: VectorEnv, duration_key: str | None) -> Callable[..., Any]:
+def _exactly(env: VectorEnv, numbers: tuple[str | None, ...]) -> Callable[..., Any]:
     """A stand-in for the method by which `env` gathers its copies' infos, that loses nothing.
 
     Gymnasium gives each array the type of the first copy's value. After a duration of 1, one of 1.9
@@ -167,9 +186,9 @@ def _exactly(env: VectorEnv, duration_key: str | None) -> Callable[..., Any]:
 
     def add_info(infos: dict[str, Any], info: Any, copy: int) -> Any:
         kept = {k: v for k, v in (info or {}).items() if v is not None or not key_kind(k)}
-        if duration_key in kept:
+        for key in kept.keys() & numbers:
             with suppress(TypeError, ValueError):  # it is refused by name when it is read
-                kept[duration_key] = np.asarray(kept[duration_key], float).item()
+                kept[key] = np.asarray(kept[key], float).item()
         return type(env)._add_info(env, infos, kept, copy)
 
     return add_info

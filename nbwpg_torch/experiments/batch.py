@@ -9,6 +9,7 @@ import numpy as np
 from nbwpg_torch.assessment.estimators.estimate import NORMAL_95
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.envs.task import Task
+from nbwpg_torch.experiments.rules import rules_of
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.policies.modules import parameter_grid
@@ -26,14 +27,18 @@ def grid_starts(seed: int, resolution: int = 41) -> list[Start]:
 
 
 def train_batch(
-    task: Task, config: Config, starts: Sequence[Start], stop_early: bool = False
+    task: Task,
+    config: Config,
+    starts: Sequence[Start],
+    stop_early: bool = False,
+    trust_code: bool = False,
 ) -> dict[str, Any]:
     """Rows, and [points, B] curves of the gain and the bias against `steps`, as plain values.
 
     With `stop_early`, the loop ends once no run can move again.
     """
     with torch_settings(config.threads):
-        trainer = Trainer(task, config, starts)
+        trainer = Trainer(task, config, starts, rules=rules_of(config, task, trust_code=trust_code))
         exact_values, every = trainer.exact, max(trainer.plan.iterations // _CURVE_POINTS, 1)
         steps, points = [], []
         with closing(trainer.sampler):
@@ -57,8 +62,16 @@ def train_batch(
     columns: dict[str, Any] = {"gain": gain, "bias": bias}
     columns |= dict(zip(names, (*found, *widths / (2 * NORMAL_95)), strict=True))
     columns["settled"] = np.array([int(not record["doubt"]) for record in records])
+    for name in records[0]["measures"]:
+        columns[f"measure {name}"] = np.array([x["measures"][name]["estimate"] for x in records])
+    if baseline := records[0].get("baseline"):  # a batch with a rule has only one run
+        columns |= {
+            f"{name}_less_baseline": np.array([baseline["difference"][name]])
+            for name in ("gain", "bias")
+        }
+        columns["verdict"] = np.array([baseline["verdict"]])
     optimum = None
-    if exact_values.model:
+    if exact_values.model and not config.limits:
         best = exact_values.optimum()
         optimum = {"gain": best.gain, "bias": best.bias}
         columns["solved"] = _solved(task, gain, bias, best.gain, best.bias).astype(int)

@@ -1,27 +1,23 @@
 """Playing several rules and runs on the same luck, to see which is better and by how much."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from contextlib import closing
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
-from nbwpg_torch import imports
-from nbwpg_torch.agents.greedy import GreedyPolicy
-from nbwpg_torch.agents.rules import Rule, function_rule, policy_rule, random_rule
-from nbwpg_torch.assessment import doubts
-from nbwpg_torch.assessment.difference import difference
+from nbwpg_torch.assessment.difference import difference, entry
 from nbwpg_torch.assessment.measure import Known, found_out, measure_on
 from nbwpg_torch.envs.task import Source, Task, open_task
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.experiments.rules import rule_of
 from nbwpg_torch.policies.backend import torch_settings
-from nbwpg_torch.problems.rules import RULES, built_in_rule
 from nbwpg_torch.rollouts.collector import Collector, at_random
 from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
+from nbwpg_torch.rollouts.rules import random_rule
 from nbwpg_torch.rollouts.samplers import open_sampler
-from nbwpg_torch.store.loading import load_policy
-from nbwpg_torch.training.config import plain_settings
+from nbwpg_torch.training.config import Goals, plain_settings
+from nbwpg_torch.training.defaults import measuring
 
 STEPS = 200_000
 
@@ -33,6 +29,8 @@ def compare(
     steps: int = STEPS,
     seed: int = 0,
     copies: int | None = None,
+    measures: Sequence[str] = (),
+    limits: Sequence[str] = (),
     trust_code: bool = False,
     **problem: Any,
 ) -> dict[str, dict[str, Any]]:
@@ -40,7 +38,7 @@ def compare(
 
     `env` and the `problem`'s settings, such as `env_kwargs`, are those of `train`. A rule is a
     function of an observation, and of its info if it takes one; `file.py:name`; a run's folder;
-    `random`; or a built-in problem's own, such as `base-stock:16`.
+    an exported CSV file; `random`; or a built-in problem's own, such as `base-stock:16`.
     """
     known = [field.name for field in fields(Source)]
     if unknown := sorted(problem.keys() - known):
@@ -50,46 +48,20 @@ def compare(
     if isinstance(env, str | os.PathLike):
         problem, env = problem | {"env": env}, None
     steps, seed, copies = plain_settings({"steps": steps, "seed": seed, "copies": copies}).values()
-    task = open_task(Source(**plain_settings(problem)), env)
+    goals = Goals(**plain_settings({"measures": measures, "limits": limits}))
+    bounds = goals.parsed_limits()
+    task = measuring(open_task(Source(**plain_settings(problem)), env), goals.measures, bounds)
     with torch_settings(1):
-        played = {str(k): _rule(rule, str(k), task, seed, trust_code) for k, rule in rules.items()}
+        played = {
+            str(k): rule_of(rule, str(k), task, seed, trust_code) for k, rule in rules.items()
+        }
         facts = _known(task, seed, copies)
-        found = {
-            name: measure_on(task.seen_as(rule.view), rule.behaviour, steps, seed, facts)
-            for name, rule in played.items()
-        }
-    first, report = next(iter(found.values())), {}
-    for name, measurement in found.items():
-        record, apart = measurement.record(), difference(measurement, first)
-        report[name] = record["estimate"] | {
-            "interval": record["interval"],
-            "settled": not record["doubt"],
-            "doubt": doubts.explained(record, task),
-            "unit": doubts.unit_of(record, task),
-            "is_cost": task.is_cost,
-            "verdict": apart.pop("verdict"),
-            "difference": apart,
-        }
+        found = {name: measure_on(task, rule, steps, seed, facts) for name, rule in played.items()}
+    first = next(iter(found.values()))
+    report = {name: entry(each, difference(each, first), task) for name, each in found.items()}
+    for each in report.values():
+        each["limits"] = {x.text: x.judged(each["measures"][x.name]) for x in bounds}
     return report
-
-
-def _rule(source: Any, name: str, task: Task, seed: int, trust_code: bool) -> Rule:
-    if isinstance(source, GreedyPolicy):
-        return policy_rule(source, task, name)
-    if callable(source):
-        return function_rule(source, task, name)
-    text = os.fspath(source) if isinstance(source, os.PathLike) else source
-    if isinstance(text, str):
-        if text == "random":
-            return random_rule(task, seed)
-        if task.operations and (function := built_in_rule(task.operations, text)):
-            return function_rule(function, task, name)
-        if imports.file_of(text):
-            return function_rule(imports.from_file(text, "rule"), task, name)
-        if Path(text).is_dir():
-            return policy_rule(load_policy(text, trust_code=trust_code), task, name)
-    own = f"{RULES[type(task.operations)][0]}, " if task.operations else ""
-    raise InputError(f"{source!r} is no rule. Use {own}file.py:name, a run's folder, or random.")
 
 
 def _known(task: Task, seed: int, copies: int | None) -> Known:

@@ -18,6 +18,7 @@ from nbwpg_torch.agents.interface import interface_of
 from nbwpg_torch.envs.spaces.description import is_described_by
 from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
+from nbwpg_torch.experiments.rules import rules_of
 from nbwpg_torch.experiments.stopping import deferred_signals
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.policies.backend import torch_settings
@@ -27,8 +28,9 @@ from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store import migration, storage
 from nbwpg_torch.store.curves import Curves
 from nbwpg_torch.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
-from nbwpg_torch.training.config import Config, plain_settings
+from nbwpg_torch.training.config import RULE_SETTINGS, Config, plain_settings
 from nbwpg_torch.training.loop import Iteration, Trainer
+from nbwpg_torch.training.state import UsersRules
 from nbwpg_torch.training.summary import summarise
 
 _SAVE_EVERY = 2.0  # seconds
@@ -58,8 +60,11 @@ def train(
     `env` is a name, a path, an MDP, or a function that makes a gymnasium.Env or a VectorEnv. A
     `policy` given as a module is trained in place. `settings` are the flags of `nbwpg train`, such
     as `seed` and `steps`. Nothing is written unless `run_dir` names a folder, or `resume` continues
-    one.
+    one. `baseline` and `start_from` may be functions too.
     """
+    for name in ("measures", "limits"):  # their flags are in the singular
+        if name[:-1] in settings:
+            settings[name] = settings.pop(name[:-1])
     if unknown := sorted(settings.keys() - Config().settings().keys()):
         raise InputError(f"Unknown setting {unknown[0]!r}. Use {', '.join(Config().settings())}.")
     if not isinstance(policy, str | nn.Module | None):
@@ -70,10 +75,14 @@ def train(
     if isinstance(env, str | os.PathLike):
         settings, env = settings | {"env": env}, None
     settings["policy"] = policy if module is None else FROM_PYTHON
+    rules = {name: settings.get(name) for name in RULE_SETTINGS}
+    rules = {k: x for k, x in rules.items() if not isinstance(x, str | os.PathLike | None)}
+    settings |= dict.fromkeys(rules, FROM_PYTHON)
     if resume is None:
-        run = new_run(Config(**settings), run_dir, env, module)
+        run = new_run(Config(**settings), run_dir, env, module, rules, trust_code)
     else:
-        run = resumed_run(Folder(Path(resume), "run", trust_code), settings, run_dir, env, module)
+        folder = Folder(Path(resume), "run", trust_code)
+        run = resumed_run(folder, settings, run_dir, env, module, rules)
     result = run.finish()
     for message in result.summary["warnings"]:
         warnings.warn(message, stacklevel=2)
@@ -83,9 +92,15 @@ def train(
 class Run(Stateful):
     saved = ("trainer", "curves", "seconds")
 
-    def __init__(self, task: Task, config: Config, module: nn.Module | None = None) -> None:
+    def __init__(
+        self,
+        task: Task,
+        config: Config,
+        module: nn.Module | None = None,
+        rules: UsersRules | None = None,
+    ) -> None:
         with torch_settings(config.threads):
-            self.trainer = Trainer(task, config, module=module)
+            self.trainer = Trainer(task, config, None, module, rules or rules_of(config, task))
         self.curves = Curves(self.trainer)
         self.seconds = 0.0
         self.path: Path | None = None
@@ -146,10 +161,13 @@ def new_run(
     run_dir: PathLike | None = None,
     env: Any = None,
     module: nn.Module | None = None,
+    rules: dict[str, Any] | None = None,
+    trust_code: bool = False,
     always_store: bool = False,
 ) -> Run:
     """No folder is made until the settings have passed."""
-    run = Run(open_task(config, env), config, module)
+    task = open_task(config, env)
+    run = Run(task, config, module, rules_of(config, task, rules, trust_code))
     with ExitStack() as held:
         held.callback(run.trainer.sampler.close)
         if run_dir is not None or always_store:
@@ -167,6 +185,7 @@ def resumed_run(
     run_dir: PathLike | None = None,
     env: Any = None,
     module: nn.Module | None = None,
+    rules: dict[str, Any] | None = None,
 ) -> Run:
     """`asked` holds the settings that were given. They may only raise `steps`, or be FREE."""
     asked = plain_settings(asked)
@@ -184,9 +203,14 @@ def resumed_run(
         held.enter_context(storage.lock(folder.path))
         free = {name: asked[name] for name in FREE if name in asked}
         config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
-        run = Run(folder.task(env), config, module)
+        task, opened = folder.task(env), (folder.path / CHECKPOINT).exists()
+        folder.vet_rules()
+        # Once a checkpoint holds the copy, the start is needed only as the baseline.
+        needed = replace(config, start_from=None) if opened and config.baseline else config
+        played = rules_of(needed, task, rules, folder.trust_code)._replace(opened=opened)
+        run = Run(task, config, module, played)
         held.callback(run.trainer.sampler.close)
-        if (folder.path / CHECKPOINT).exists():
+        if opened:
             _restore(run, folder)
         if further and steps:
             folder.extend(steps)
@@ -200,6 +224,7 @@ def _identity(trainer: Trainer) -> dict[str, Any]:
     settings, env = trainer.config.settings(), trainer.config.env
     settings["steps"] = trainer.plan.steps
     settings["env"] = env.rpartition(":")[2] if env and file_of(env) else env
+    settings |= {name: bool(settings[name]) for name in RULE_SETTINGS}
     return {name: value for name, value in settings.items() if name not in ("policy", *FREE)}
 
 

@@ -13,6 +13,7 @@ from nbwpg_torch import atomic
 from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.experiments.batch import grid_starts, train_batch
+from nbwpg_torch.experiments.rules import rules_of
 from nbwpg_torch.experiments.workers import run_jobs
 from nbwpg_torch.policies.build import BUILT_IN
 from nbwpg_torch.store import storage
@@ -34,7 +35,9 @@ class Sweep:
         self.chunks = [starts[first : first + size] for first in range(0, len(starts), size)]
 
     @classmethod
-    def create(cls, out: Path, config: Config, seeds: int | None, grid: bool) -> "Sweep":
+    def create(
+        cls, out: Path, config: Config, seeds: int | None, grid: bool, trust_code: bool = False
+    ) -> "Sweep":
         seeds = (1 if grid else 10) if seeds is None else seeds
         if not 1 <= seeds * len(_starts(config, 1, grid)) <= _MOST_RUNS:
             raise InputError(f"--seeds must give between 1 and {_MOST_RUNS:,} runs.")
@@ -42,13 +45,15 @@ class Sweep:
             raise InputError("--grid chooses the starts. Leave out --init.")
         task = open_task(config)
         starts = _starts(config, seeds, grid)
-        trainer = Trainer(task, config, starts[:1])  # bad settings fail before a folder is made
+        rules = rules_of(config, task, trust_code=trust_code)._replace(opened=True)
+        # Bad settings fail before a folder is made.
+        trainer = Trainer(task, config, starts[:1], rules=rules)
         trainer.sampler.close()
         task, config = trainer.task, trainer.config
         size = _chunk_size(task, config, len(starts), trainer)
-        return cls(
-            Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size)
-        )
+        folder = Folder.create(out, "sweep", task, config, seeds=seeds, grid=grid, chunk_size=size)
+        folder.trust_code = trust_code
+        return cls(folder)
 
     @classmethod
     def resume(
@@ -58,6 +63,7 @@ class Sweep:
         folder.config = replace(
             folder.config, policy=folder.policy(), **{k: asked[k] for k in FREE if k in asked}
         )
+        folder.vet_rules()
         if seeds not in (None, folder.record["seeds"]) or grid > folder.record["grid"]:
             raise InputError("--resume keeps the sweep's own --seeds and --grid. Leave them out.")
         return cls(folder)
@@ -77,7 +83,13 @@ class Sweep:
         with atomic.writing(paths[0].parent):
             paths[0].parent.mkdir(exist_ok=True)
         jobs: dict[int, Callable[[], Any]] = {
-            index: partial(train_batch, self.task, self.folder.config, self.chunks[index])
+            index: partial(
+                train_batch,
+                self.task,
+                self.folder.config,
+                self.chunks[index],
+                trust_code=self.folder.trust_code,
+            )
             for index, path in enumerate(paths)
             if not path.exists()
         }
@@ -109,6 +121,8 @@ def _chunk_size(task: Task, config: Config, runs: int, trainer: Trainer) -> int:
     """It never depends on the workers, so neither do the results."""
     if not (task.is_model and task.spaces.is_finite) or config.policy not in BUILT_IN:
         return 1  # environments step one by one, and a user's module may hold unshared state
+    if trainer.rules.baseline:
+        return 1
     pairs = trainer.sampler.available[0].size
     entries = pairs * max(1 if trainer.actor.is_tabular else trainer.theta.shape[1], 100)
     wanted = min(max(-(-runs // _CHUNKS), _CHUNK_SIZES[0]), _CHUNK_SIZES[1])

@@ -19,6 +19,7 @@ from nbwpg_torch.policies.scores import Scores
 
 _PATIENCE, _BEHIND = 0.4, 0.005  # after this share of a run, a larger shortfall earns more steps
 _CATCH_UP = 3  # at most, on each batch
+_WARM_UP = 0.04  # of a run
 
 
 class NaturalStep(Optimiser):
@@ -38,6 +39,9 @@ class NaturalStep(Optimiser):
 
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
         progress = iteration / self._plan.iterations
+        # A new critic's noise would wash a good start away.
+        waits = bool(self._plan.head_start) and progress < _WARM_UP
+        progress += self._plan.head_start * (1 - progress)
         rule = advantages_of(at, progress, self._plan.steps / self._plan.iterations)
         if iteration == stalls.watched_from(self._plan.iterations):
             self.shortfall = self._shortfall(at)
@@ -62,7 +66,7 @@ class NaturalStep(Optimiser):
             aversion=rule.aversion(untied) * (self._objective != "bias"),
         )
 
-        moving = torch.ones_like(bias_phase)
+        moving = torch.full_like(bias_phase, not waits)
         theta, length = self._climb(theta, Surrogate(objective, scores, at, rule), moving)
 
         # A network whose states look alike needs more steps than a short run has batches. So one

@@ -41,14 +41,16 @@ class Plan(NamedTuple):
     steps: int  # in all
     growth: float = 1.0  # the last batch over the first
     reserve: int = 0  # of the steps, those kept for assessing the final policy
+    opening: int = 0  # and those that are spent on the user's rules before the first iteration
+    head_start: float = 0.0  # the share of the schedules that a policy from a rule leaves out
 
     def due(self, iterations: int) -> int:
         """The steps that should have been taken after that many iterations."""
-        steps, extra = self.steps - self.reserve, self.growth - 1
+        steps, extra = self.steps - self.reserve - self.opening, self.growth - 1
         if not extra or iterations == self.iterations:
-            return steps * iterations // self.iterations
+            return self.opening + steps * iterations // self.iterations
         progress = iterations / self.iterations
-        return int(steps * progress * (2 + extra * progress) / (2 + extra))
+        return self.opening + int(steps * progress * (2 + extra * progress) / (2 + extra))
 
 
 class Method(NamedTuple):

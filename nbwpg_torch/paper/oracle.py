@@ -64,7 +64,7 @@ class Oracle(Critic):
 
     def learn(self, experience: Transitions) -> None:
         assert self._schedule is not None
-        state, action, _, next_state, age, _ = experience
+        state, action, _, next_state, age, *_ = experience
         totals = np.zeros((len(state), *self._available.shape, len(Visits._fields)))
         _tally(state, action, next_state, age, self._schedule, totals)
         self._visits = Visits(*torch.from_numpy(totals).unbind(-1))

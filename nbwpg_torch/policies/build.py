@@ -42,6 +42,20 @@ def build_policy(
     return module.eval()
 
 
+def take_weights(module: nn.Module, source: nn.Module) -> bool:
+    """Copy them from `source`, if it has the same architecture. It tells whether it had."""
+    ours, theirs = (
+        (
+            [type(part).__name__ for part in each.modules()],
+            [x.shape for x in each.state_dict().values()],
+        )
+        for each in (module, source)
+    )
+    if ours == theirs:
+        module.load_state_dict(source.state_dict())
+    return ours == theirs
+
+
 def _construct(
     name: str, spaces: Spaces, init: tuple[float, float] | None, width: int
 ) -> nn.Module:

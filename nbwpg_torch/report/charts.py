@@ -18,6 +18,8 @@ def learning_curves(curves: Curves, optimum: Any, words: Wording, horizontal: st
             lines = {kind: curves.get(f"{quantity}/{kind}") for kind in ("estimated", "exact")}
             best = optimum and words.value(optimum[quantity])
             _draw(axes, {k: v for k, v in lines.items() if v}, words, best)
+            if rule := curves.get(f"{quantity}/baseline"):  # its last point is the best measured
+                axes.axhline(words.value(rule[-1][1]), color="C3", linewidth=1, label="your rule")
             axes.set(title=words.label(quantity), xlabel=horizontal)
             axes.legend(frameon=False)
         if _RETURN in curves:

@@ -60,7 +60,7 @@ def findings_of(folder: Folder) -> Findings:
     config, known = folder.config, "gain/optimal" in curves or summary.get("is_cost")
     task = folder.task() if checkpoint["interface"]["names"] or (known and config.env) else None
     discounted = {}
-    if task and (model := _model(task, checkpoint)):
+    if task and not config.limits and (model := _model(task, checkpoint)):
         optimal = optimal_series(model)
         summary["optimum"] = _values(solution_of(optimal))
         discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}

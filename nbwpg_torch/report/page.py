@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch import atomic
+from nbwpg_torch.assessment.limits import UNBOUNDED
 from nbwpg_torch.errors import flag, printable
 from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
@@ -54,6 +55,7 @@ def _result(found: Findings, words: Wording) -> Iterator[str]:
     if not summary["estimate"]:
         return
     yield _tag("h2", "How good it is")
+    yield from (_tag("p", sentence) for sentence in words.outcome(summary))
     titles = {"estimate": "estimate", "interval": "95% interval", "exact": "exact"}
     columns = {
         key: title for key, title in (titles | {"optimum": "best possible"}).items() if summary[key]
@@ -68,6 +70,9 @@ def _result(found: Findings, words: Wording) -> Iterator[str]:
 
     rows = [(words.label(q), *(cell(key, q) for key in columns)) for q in words.quantities]
     yield _table(("", *columns.values()), rows)
+    if measures := summary.get("measures"):
+        rows = [(name, x["estimate"], _span(x["interval"])) for name, x in measures.items()]
+        yield _table(("measure", "estimate", "95% interval"), rows)
     if doubt := summary.get("doubt"):
         yield _tag("p", doubt["message"], "warning")
     if summary["exact"] and summary["optimum"] and summary["optimum"]["bias"] is not None:
@@ -184,7 +189,7 @@ def _settings(found: Findings, words: Wording) -> Iterator[str]:
             else str(value),
         )
         for name, value in found.settings.items()
-        if value is not None
+        if value not in (None, [])
     ]
     yield _table(("flag", "value"), rows)
 
@@ -195,6 +200,10 @@ def _loss(optimum: dict[str, Any], other: dict[str, Any], words: Wording) -> str
         share = f" ({percent(gain / abs(optimum['gain']))})" if optimum["gain"] else ""
         return f"{gain:.3g}{share} in {words.name('gain')}"
     return f"{bias:.3g} in {words.name('bias')}" if bias > 0 else "nothing"
+
+
+def _span(ends: list[float]) -> str:
+    return " to ".join(map(_number, ends)) if ends[1] < UNBOUNDED else UNSETTLED
 
 
 def _share(share: float) -> str:

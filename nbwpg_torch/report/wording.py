@@ -1,9 +1,19 @@
 """How results are put to people. Stored values keep the sign of rewards."""
 
+import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
+
+from nbwpg_torch.assessment.limits import UNBOUNDED
 
 _UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each unit of time"}
 UNSETTLED = "not settled"  # it stands in place of an interval
+KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
+    ("met", True): "meets",
+    ("unclear", True): "probably meets",
+    ("unclear", False): "may just miss",
+    ("missed", False): "misses",
+}
 
 
 class Wording(NamedTuple):
@@ -58,6 +68,32 @@ class Wording(NamedTuple):
         where = " on the way, for the same long run" * (quantity != self.quantities[0])
         change = f"{amount(sign * apart[quantity])} {'more' if more else 'less'}"
         return f"{name} {verb} {change} than {other}{where} ({ends})."
+
+    def outcome(self, summary: dict[str, Any]) -> Iterator[str]:
+        """A sentence on each limit, and a last one on the policy against the user's rule."""
+        for text, limit in summary.get("limits", {}).items():
+            low, high = limit["interval"]
+            ends = f"{low:.4g} to {high:.4g}" if high < UNBOUNDED else UNSETTLED
+            keeps = KEEPS[limit["verdict"], limit["met"]]
+            figure = f"{limit['estimate']:.4g} ({ends})"
+            yield f"The policy {keeps} the limit {text}, with {figure}.{self._price(limit)}"
+        if not (baseline := summary.get("baseline")):
+            return
+        for text, limit in baseline["limits"].items():
+            keeps = KEEPS[limit["verdict"], limit["met"]]
+            yield f"Your rule {keeps} the limit {text}, with {limit['estimate']:.4g}."
+        if baseline["kept_start"]:
+            yield "Training did not clearly improve on its start, so the policy is that first copy."
+        ours = baseline | {"settled": summary["settled"]}
+        sentence = self.verdict("the policy", ours, "your rule", baseline)
+        yield sentence[0].upper() + sentence[1:]
+
+    def _price(self, limit: dict[str, Any]) -> str:
+        if not limit["price"]:
+            return " It costs nothing to keep." * (limit["price"] == 0 and limit["met"])
+        step = 10.0 ** math.floor(math.log10(abs(limit["estimate"]) / 10 or 1))
+        unit = " for each episode" if self.unit == "episode" else _UNITS.get(self.unit, "")
+        return f" Tightening it by {step:g} would cost about {limit['price'] * step:.2g}{unit}."
 
     def both(self, values: dict[str, Any], digits: int = 8) -> str:
         return ", ".join(

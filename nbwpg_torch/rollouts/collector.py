@@ -74,7 +74,7 @@ class Collector(Sampler):
         follows = ~(table.absorbed | table.cut) & np.roll(real, -1, axis=0).T  # [L, T]
         follows[:, -1] = False
         table, kept = table._replace(follows=follows), np.transpose(real).ravel()
-        batch = Steps._make(column.reshape(-1, *column.shape[2:]) for column in table)
+        batch = Steps._make(column.reshape(len(kept), *column.shape[2:]) for column in table)
         batch = batch if kept.all() else batch.take(kept)
         self.owners = np.flatnonzero(kept) // len(rows)
         self.episodes.add_rewards(batch.reward.min(), batch.reward.max())
@@ -88,7 +88,9 @@ class Collector(Sampler):
         step = envs.step(envs.spaces.actions.decode(action))
         following, absorbed, cut = self._advance(step, real, horizon)
         choice = observation, mask, action, log_prob
-        return Steps(*choice, step.reward, step.duration, following, age, absorbed, cut, real)
+        return Steps(
+            *choice, step.reward, step.duration, following, age, absorbed, cut, real, step.measures
+        )
 
     def state_dict(self) -> dict[str, Any]:
         position = {name: torch.from_numpy(getattr(self, name)) for name in _POSITION}

@@ -23,10 +23,13 @@ class Transitions(NamedTuple):
     next_state: NDArray[Any]
     age: NDArray[Any]  # steps since the rollout began
     duration: NDArray[Any]
+    measures: NDArray[Any] = np.zeros((1, 0, 0))  # [1, T, M], if there are any
 
     @classmethod
-    def from_columns(cls, columns: Iterable[Any]) -> "Transitions":
-        return cls(*map(np.ascontiguousarray, columns, COLUMN_TYPES))
+    def from_columns(cls, columns: Iterable[Any], measures: Floats) -> "Transitions":
+        """Of one run."""
+        typed: Any = map(np.ascontiguousarray, columns, COLUMN_TYPES)
+        return cls(*(column[None] for column in (*typed, measures)))
 
 
 class Steps(NamedTuple):
@@ -43,6 +46,7 @@ class Steps(NamedTuple):
     absorbed: Flags  # nothing follows, and the next observation has no meaning
     cut: Flags  # the rollout ends here, though the task goes on
     follows: Flags  # the next row is the next step of this rollout
+    measures: Floats  # [N, M]
 
     def take(self, rows: Any) -> "Steps":
         return Steps(*(column[rows] for column in self))

@@ -47,7 +47,7 @@ class Simulator(Sampler):
         cumulative = behaviour.cumsum(-1)
         cumulative /= cumulative[..., -1:]
         random = self.random.reshape(len(horizon), -1)  # format 1 stored [B], with one stream
-        _walk(*self._model, cumulative, horizon, random, self.position, *self._out)
+        _walk(*self._model, cumulative, horizon, random, self.position, *self._out[:-1])
         return self._out
 
     def restart(self) -> None:

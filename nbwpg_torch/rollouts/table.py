@@ -12,7 +12,7 @@ from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.endings import ending_of
-from nbwpg_torch.rollouts.experience import Steps, Transitions
+from nbwpg_torch.rollouts.experience import COLUMN_TYPES, Steps, Transitions
 
 
 class TableCollector(Collector):
@@ -70,7 +70,7 @@ class TableCollector(Collector):
                 cumulative[key] = weights.cumsum().tolist()
             action = bisect(cumulative[key], draw * cumulative[key][-1])
             choice = self._actions[action]
-            now, following, reward, duration, mask, terminated, truncated = env.step_alone(
+            now, following, reward, duration, mask, terminated, truncated, more = env.step_alone(
                 choice.copy() if isinstance(choice, np.ndarray) else choice, state
             )
             if mask is not everything and not mask.any():
@@ -90,12 +90,13 @@ class TableCollector(Collector):
                 length, total = 0, 0.0
                 if ending.cut or ending.absorbed:
                     age, turn = 0, turn + 1
-            rows.append((state, action, reward, following, first, duration))
+            rows.append((state, action, reward, following, first, duration, *more))
             state = now
         env.place([0], np.array([state]), self.available[:, state])
         self.age, self.turn, self._length = (np.array([part]) for part in (age, turn, length))
         self._return, self.owners = np.array([total]), np.zeros(steps, np.int64)
-        batch = Transitions.from_columns(np.array(rows).T[:, None])
+        table, usual = np.array(rows), len(COLUMN_TYPES)
+        batch = Transitions.from_columns(table.T[:usual], table[:, usual:])
         episodes.add_rewards(batch.reward.min(), batch.reward.max())
         return batch
 
@@ -131,4 +132,4 @@ def as_transitions(batch: Steps, states: int) -> Transitions:
     """Convert steps whose observations are indices below `states`."""
     following = np.where(batch.absorbed, states, batch.next_observation)
     columns = batch.observation, batch.action[:, 0], batch.reward, following, batch.age
-    return Transitions.from_columns(column[None] for column in (*columns, batch.duration))
+    return Transitions.from_columns((*columns, batch.duration), batch.measures)

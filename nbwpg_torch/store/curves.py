@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.critics.critic import Evaluation, Levels
 from nbwpg_torch.optim.gradients import gradient, post_mixing_term, pre_mixing_term
 from nbwpg_torch.policies.actor import SampledChoices
 from nbwpg_torch.stateful import Stateful
@@ -28,7 +28,7 @@ class Curves(Stateful):
         self.size = self.last_step = 0  # how far the event file reaches
 
     def add(self, iteration: Iteration, seconds: float) -> None:
-        (at, scores, step), trainer = iteration, self._trainer
+        (at, scores, step, levels), trainer = iteration, self._trainer
         position = trainer.env_steps if trainer.plan.steps else trainer.iteration
         if position <= self.last_step:
             return
@@ -59,7 +59,11 @@ class Curves(Stateful):
             scalars[f"regime/{regime['name']}"] = regime["name"] == at.regime
         if returns := trainer.sampler.episodes.take_returns():
             scalars["rollouts/episode_return"] = np.mean(returns)
-        if (problem := trainer.task.operations) and problem.optimal_cost:
+        scalars |= {f"{name}/baseline": level for name, level in trainer.pilot.items()}
+        if levels:
+            scalars |= self._measures(levels)
+        problem = trainer.task.operations
+        if problem and problem.optimal_cost and not trainer.prices.limits:
             scalars["gain/optimal"] = -problem.optimal_cost
         point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
         exact = self._exact.model and trainer.task.spaces.is_finite
@@ -71,6 +75,9 @@ class Curves(Stateful):
         if trainer.measurements and trainer.env_steps > self.last_step:
             (record,), self.last_step = trainer.measurements, trainer.env_steps
             scalars = {f"{name}/measured": value for name, value in record["estimate"].items()}
+            if baseline := record.get("baseline"):
+                scalars |= {f"{name}/baseline": baseline[name] for name in ("gain", "bias")}
+            scalars |= {f"measures/{k}": x["estimate"] for k, x in record["measures"].items()}
             self._pending.append(((self.last_step, time.time(), scalars), None))
 
     def write(self, folder: Path, picture: bytes | None = None) -> None:
@@ -80,6 +87,17 @@ class Curves(Stateful):
         points, shown = (point for point, _ in self._pending), picture and (self.last_step, picture)
         self.size = append_events(folder, self.size, points, shown or None)
         self._pending = []
+
+    def _measures(self, levels: Levels) -> dict[str, float]:
+        rules, prices = self._trainer.task.rules, self._trainer.prices
+        values = dict(zip(rules.measures, levels.values[1:], strict=False))
+        values |= {f"{a}/{b}": values[a] / values[b] for a, b in rules.ratios if values[b]}
+        scalars = {f"measures/{name}": value for name, value in values.items()}
+        if prices.limits:  # the critic's own gain and bias include the charges
+            scalars[f"{'bias' if levels.are_totals else 'gain'}/estimated"] = levels.values[0]
+            each = zip(prices.limits, prices.charges[len(rules.measures) :], strict=True)
+            scalars |= {f"prices/{limit.text}": price for limit, price in each}
+        return scalars
 
     def _add_exact(self, evaluations: list[Evaluation]) -> None:
         """All at once, since a batch of policies costs little more than one."""
@@ -98,3 +116,7 @@ class Curves(Stateful):
                     "critic/q_b_error": float(((weights * error**2).sum() / weights.sum()).sqrt()),
                 }
             )
+            for name in ("gain/optimal", "bias/optimal", "critic/q_b_error") * bool(
+                self._trainer.prices.limits
+            ):
+                del scalars[name]  # the model knows nothing of limits

@@ -18,11 +18,11 @@ from nbwpg_torch.errors import InputError, blaming, flag
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.store import code, migration, storage
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.config import RULE_SETTINGS, Config
 
 CONFIG, CHECKPOINT, SUMMARY, RESULTS = "config.json", "checkpoint.pt", "summary.json", "results.csv"
 _MODEL = "stored-mdp.pt"
-FROM_PYTHON = "python"  # the stored name of a policy that was passed as a module
+FROM_PYTHON = code.FROM_PYTHON
 FREE = ("device", "threads")  # the settings that may change when a run resumes
 Kind = Literal["run", "sweep"]
 
@@ -49,7 +49,7 @@ class Folder:
     def __init__(self, path: Path, kind: Kind, trust_code: bool = False) -> None:
         """Open an existing one."""
         advice = f"Name the folder of a {kind}. If it was stopped before it began, start it again."
-        self.path, self._trust_code = path, trust_code
+        self.path, self.trust_code = path, trust_code
         self.record = storage.read_json(path / CONFIG, advice)
         if self.record.get("kind") != kind:
             raise InputError(f"{path} holds a {self.record.get('kind')}, not a {kind}.")
@@ -59,7 +59,8 @@ class Folder:
         except (KeyError, TypeError, InputError) as error:
             raise InputError(f"{path / CONFIG} does not hold valid settings: {error}") from error
         env, policy = (code.located(name, path, first) for name in (config.env, config.policy))
-        self.config = replace(config, env=env, policy=policy)
+        rules: Any = {k: code.located_rule(getattr(config, k), path, first) for k in RULE_SETTINGS}
+        self.config = replace(config, env=env, policy=policy, **rules)
         self.new = False  # whether this process made it, from code that its own user named
 
     @classmethod
@@ -75,12 +76,14 @@ class Folder:
             if stores_model := task.is_model and task.problem is None:
                 storage.write_tensors(path / _MODEL, _pack(task.require_model("Storing")))
             names = {name: code.relative(getattr(config, name), path) for name in ("env", "policy")}
+            names |= {k: code.relative_rule(getattr(config, k), path) for k in RULE_SETTINGS}
+            has_files = any(map(file_of, names.values())) or config.baseline or config.start_from
             record: dict[str, Any] = {
                 "kind": kind,
                 "config": config.settings() | names,
                 "view": task.spaces.view,
                 "stores_model": stores_model,
-                "first_folder": str(path.resolve()) if any(map(file_of, names.values())) else None,
+                "first_folder": str(path.resolve()) if has_files else None,
                 "earlier_steps": [],
             }
             storage.write_json(path / CONFIG, record | extra)
@@ -110,6 +113,14 @@ class Folder:
         self._vet(self.config.policy)
         return str(self.config.policy)
 
+    def vet_rules(self) -> None:
+        """A rule may be a file of code, or another run that names one."""
+        for rule in filter(None, (getattr(self.config, name) for name in RULE_SETTINGS)):
+            if file_of(rule):
+                self._vet(rule)
+            elif (Path(rule) / CONFIG).is_file():
+                self._vet(Folder(Path(rule), "run").config.policy)
+
     def checkpoint(self, advice: str) -> dict[str, Any]:
         stored = storage.read_tensors(self.path / CHECKPOINT, advice)
         with blaming(f"Cannot read {self.path / CHECKPOINT}"):
@@ -123,6 +134,8 @@ class Folder:
             stored = getattr(self.config, name)
             if name in ("env", "policy") and file_of(value):
                 value, stored = (code.relative(one, self.path) for one in (value, stored))
+            if name in RULE_SETTINGS:
+                value, stored = (code.relative_rule(one, self.path) for one in (value, stored))
             if name not in FREE and value is not None and value != stored:
                 raise InputError(
                     f"--resume keeps the stored settings, and {flag(name)} was {stored}, "
@@ -138,7 +151,7 @@ class Folder:
 
     def _vet(self, name: str | None) -> None:
         if not self.new:
-            code.vet(name, self.path, self._trust_code)
+            code.vet(name, self.path, self.trust_code)
 
 
 def _refuse_results(path: Path) -> None:

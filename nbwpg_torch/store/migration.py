@@ -10,6 +10,8 @@ from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.optim import damping
 from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.store.storage import FORMAT
+from nbwpg_torch.training.prices import Prices
+from nbwpg_torch.training.selection import Kept
 
 _FIRST_WIDTH = 32
 
@@ -32,12 +34,27 @@ def upgraded_checkpoint(stored: dict[str, Any]) -> dict[str, Any]:
     """Each step raises the content by one format. The `format` key keeps the file's own."""
     for upgrade in (_from_format_1, _from_format_2)[stored["format"] - 1 :]:
         upgrade(stored)
+    _without_goals(stored["trainer"])
     return stored
 
 
 def earlier_measurement(summary: dict[str, Any]) -> dict[str, Any]:
     """The figures of a run that finished before format 3. They stay until it is measured anew."""
     return unmeasured(**summary["estimate"]) | {"interval": summary["interval"], "offered": 0}
+
+
+def _without_goals(trainer: dict[str, Any]) -> None:
+    """Fill in the state of a run that had no rules, measures or limits."""
+    if "prices" in trainer:
+        return
+    trainer |= {"prices": Prices((), ()).state_dict(), "kept": Kept().state_dict(), "pilot": {}}
+    critic = trainer["critic"]
+    for table in (critic, critic.get("table") or {}):
+        table |= {"measures": []} if "counts" in table else {}
+    if window := critic.get("network", {}).get("window"):
+        window.append(torch.zeros(len(window[0]), 0, dtype=torch.float64))
+    for record in trainer["measurements"]:
+        record["measures"] = {}
 
 
 def _from_format_2(stored: dict[str, Any]) -> None:

@@ -5,14 +5,17 @@ import math
 import numbers
 import os
 import types
+from collections.abc import Collection
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
+from nbwpg_torch.assessment.limits import Limit, parse_limit
 from nbwpg_torch.envs.task import Source
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.exact.discounting import check_discount
 
+RULE_SETTINGS = ("baseline", "start_from")
 _LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
 _LEAST |= {"tie_tolerance": 0, "width": 1, "copies": 1}
@@ -48,6 +51,22 @@ class Learning:
     point estimates. By default, 1% of the reward's mean distance from the gain."""
     post_mixing: Literal["q1", "grad-qb", "none"] | None = None
     """The bias gradient's post-mixing term. By default q1, or grad-qb in a paper preset."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Goals:
+    """Today's rule, and what else matters besides the reward."""
+
+    baseline: str | None = None
+    """A rule to compare the policy with: file.py:name, a run's folder, an exported CSV file,
+    random, or a built-in rule such as base-stock:16."""
+    start_from: str | None = None
+    """A rule that the first policy copies. It is also the baseline, unless another is given."""
+    measures: tuple[str, ...] = ()
+    limits: tuple[str, ...] = ()
+
+    def parsed_limits(self) -> list[Limit]:
+        return [parse_limit(text, self.measures) for text in dict.fromkeys(self.limits)]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,7 +106,7 @@ class Paper:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config(Paper, Machine, Learning, Source):
+class Config(Paper, Machine, Goals, Learning, Source):
     def __post_init__(self) -> None:
         vars(self).update(plain_settings(self.settings()))  # the class is frozen
         if self.seed >= 2**63:
@@ -102,10 +121,16 @@ class Config(Paper, Machine, Learning, Source):
             used += ["--post-mixing grad-qb"] * (self.post_mixing == "grad-qb")
             if used:
                 raise InputError(f"{used[0]} needs --preset paper-exact or paper-sampled.")
+        elif goals := [f.name for f in fields(Goals) if getattr(self, f.name)]:
+            raise InputError(f"{flag(goals[0])} needs --preset default.")
         elif self.tie_tolerance is not None:
             raise InputError(
                 "--tie-tolerance needs --preset default, since exact values have no noise."
             )
+        if self.parsed_limits() and self.objective == "bias":
+            raise InputError("--limit bounds a long-run average, which --objective bias ignores.")
+        if self.start_from and self.init:
+            raise InputError("--start-from and --init both set the first policy. Give one.")
         if (self.objective == "discounted") != (self.discount is not None):
             raise InputError("--objective discounted and --discount go together.")
 
@@ -133,6 +158,11 @@ def _plain(value: Any, hint: Any, name: str) -> Any:
         if value in get_args(hint):
             return str(value)
         wanted = f"one of {', '.join(get_args(hint))}"
+    elif hint == tuple[str, ...]:
+        names = [value] if isinstance(value, str) else () if value is None else value
+        if isinstance(names, Collection) and all(isinstance(each, str) for each in names):
+            return tuple(map(str, names))
+        wanted = "a list of texts"
     elif get_origin(hint) is tuple:
         if hasattr(value, "__len__") and len(value) == 2:
             return tuple(_plain(part, float, name) for part in value)

@@ -1,11 +1,13 @@
 """The settings that a run leaves open, chosen from its spaces and its budget alone."""
 
 import math
+from collections.abc import Sequence
 from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
 
+from nbwpg_torch.assessment.limits import Limit
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, note
@@ -23,6 +25,7 @@ _MOST_JOINT = 500  # combinations of a built-in network's axes that get a logit 
 def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, Config]:
     """The task as the policy will see it, and the settings spelled out."""
     steps = config.steps or _usual_steps(task)
+    task = measuring(task, config.measures, config.parsed_limits())
     if not task.has_view:
         task = task.seen_as(
             _view(task, config, steps, own_module or config.policy not in (None, *BUILT_IN))
@@ -39,6 +42,13 @@ def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, 
     if config.preset == "default":
         config = replace(config, steps=steps)
     return task, replace(config, policy=policy, width=width)
+
+
+def measuring(task: Task, measures: Sequence[str], limits: Sequence[Limit]) -> Task:
+    """The task with every measure that is named, by itself or in a limit."""
+    named = [name for limit in limits for name in (limit.measure, limit.per) if name]
+    ratios = [(limit.measure, limit.per) for limit in limits if limit.per]
+    return task.measuring([*measures, *named], ratios)
 
 
 def copies(config: Config) -> int:

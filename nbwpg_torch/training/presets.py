@@ -15,6 +15,7 @@ from nbwpg_torch.optim.optimiser import Method, Plan
 from nbwpg_torch.policies.actor import Actor
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.training.budget import Budget, budget_of
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
 
@@ -23,8 +24,7 @@ _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory fr
 _MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
-# The final measurement takes a tenth of a small budget, and never less than a twentieth.
-_MEASURED_SHARES, _AMPLE = (0.05, 0.1), 50_000
+_HEAD_START = 0.3
 _COUNTED = (64, 400)  # the bounds on how many distinct observations a table may hold
 
 
@@ -47,12 +47,13 @@ def assemble(
     if config.steps < (least := sampler.copies * (1 if task.spaces.is_finite else 2)):
         raise InputError(f"--steps must be at least {least} for this environment.")
     widening, timed = WIDENING * (config.objective != "gain"), bool(task.rules.duration_key)
+    budget = budget_of(config, task.spaces.is_finite)
     if task.spaces.is_finite:
-        steps, reserve = config.steps, _reserve(config.steps)
+        steps, reserve = config.steps, budget.reserve
         iterations = np.clip(
             _TABLE_ITERATIONS,
             steps / _LARGEST_TABLE_BATCH,
-            max((steps - reserve) // sampler.copies, 1),
+            max((steps - reserve - budget.opening) // sampler.copies, 1),
         )
         critic: Critic = TableCritic(sampler.available, widening, timed)
         plan = Plan(
@@ -60,31 +61,29 @@ def assemble(
         )
     else:
         assert isinstance(sampler, Collector)
-        critic, plan = _for_vectors(task, config, sampler, widening, seeds[0])
+        critic, plan = _for_vectors(task, config, sampler, widening, seeds[0], budget)
+    plan = plan._replace(opening=budget.opening, head_start=_HEAD_START * bool(config.start_from))
     use_q_1 = config.post_mixing != "none"
     return Method(
         critic, NaturalStep(len(seeds), plan, config.objective, use_q_1, config.tie_tolerance), plan
     )
 
 
-def _reserve(steps: int) -> int:
-    least, most = _MEASURED_SHARES
-    return int(np.clip(_AMPLE, least * steps, most * steps))
-
-
 def _for_vectors(
-    task: Task, config: Config, sampler: Collector, widening: float, seed: int
+    task: Task, config: Config, sampler: Collector, widening: float, seed: int, budget: Budget
 ) -> tuple[Critic, Plan]:
     from nbwpg_torch.critics.network.critic import MOST_ENTRIES, NetworkCritic
     from nbwpg_torch.critics.observation_table import ObservationTable, TableOrNetwork
 
     spaces, steps, insist = task.spaces, config.steps or 0, config.critic == "table"
     size, actions = spaces.observation_size, spaces.action_count
-    reserve = max(_reserve(steps), sampler.copies)
+    reserve = max(budget.reserve, sampler.copies)
     # The batches grow with the budget, and the work that does not depend on their size is shared.
     largest = min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions)) * (1 + _GROWTH) / (2 * _GROWTH)
     iterations = max(min(0.3 * steps**0.5, _MOST_ITERATIONS[spaces.view.outputs]), steps / largest)
-    iterations = max(int(min(iterations, (steps - reserve) / (24 * sampler.copies))), 1)
+    iterations = max(
+        int(min(iterations, (steps - reserve - budget.opening) / (24 * sampler.copies))), 1
+    )
 
     if insist and spaces.view.outputs != "joint":
         raise InputError("--critic table needs a short list of actions. Use --critic network.")

@@ -48,10 +48,14 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
                 "gain_given_up",
             )
         ),
-        "optimum": exact.best(),
+        "optimum": None if trainer.prices.limits else exact.best(),  # that keeps no limit
+        "measures": record["measures"],
+        "limits": _limits(trainer, record),
+        "baseline": _baseline(trainer, record),
         "warnings": [doubt["message"]] if doubt else [],
     }
     summary["warnings"] += _warnings(trainer, at, record, unit)
+    summary["warnings"] += warnings.about_the_goals(summary)
     if not at.choices.sampled:
         summary["gain_tolerance"] = float(ties.gain_at_risk(at))
         summary["tie_tolerance"] = float(ties.tolerance(at, trainer.config.tie_tolerance))
@@ -85,9 +89,33 @@ def measurements(trainer: Trainer, at: Evaluation) -> list[dict[str, Any]]:
     return [unmeasured(gain, bias, exact) for gain, bias in values]
 
 
+def _limits(trainer: Trainer, record: dict[str, Any]) -> dict[str, Any]:
+    """Each one's figure, verdict and price. The price is None if no policy tried could keep it."""
+    prices, measures, found = trainer.prices, record["measures"], {}
+    for limit, price in zip(
+        prices.limits, prices.settled() if prices.history else (), strict=False
+    ):
+        if average := measures.get(limit.name):
+            units = measures[limit.per]["estimate"] if limit.per else 1.0
+            found[limit.text] = limit.judged(average) | {"price": price and price * units}
+    return found
+
+
+def _baseline(trainer: Trainer, record: dict[str, Any]) -> dict[str, Any] | None:
+    config = trainer.config
+    if not (found := record.get("baseline")):
+        return None
+    # A rule that misses a limit may well cost less.
+    limits = {x.text: x.judged(found["measures"][x.name]) for x in trainer.prices.limits}
+    rule = {"rule": config.baseline or config.start_from, "kept_start": record["is_start"]}
+    return rule | found | {"limits": limits}
+
+
 def _warnings(trainer: Trainer, at: Evaluation, record: dict[str, Any], unit: str) -> Iterator[str]:
     task, sampler = trainer.task, trainer.sampler
     yield from warnings.about_the_measurement(task, record)
+    if not trainer.measurements and (task.rules.measures or trainer.rules.baseline):
+        yield "There were too few steps to measure the rule or the measures. Raise --steps."
     if trainer.config.preset == "default":
         learning = warnings.Learning(
             at=at,
@@ -98,7 +126,10 @@ def _warnings(trainer: Trainer, at: Evaluation, record: dict[str, Any], unit: st
             untried=trainer.critic.untried(),
             flags=frozenset(name for name, value in trainer.config.settings().items() if value),
         )
-        yield from warnings.about_progress(task, learning, record, unit)
+        if not (
+            trainer.prices.limits or trainer.config.start_from
+        ):  # those may rightly stand still
+            yield from warnings.about_progress(task, learning, record, unit)
         yield from warnings.about_the_budget(task, sampler, learning)
     if task.make and isinstance(sampler, Collector):
         yield from warnings.about_the_environment(task, sampler)

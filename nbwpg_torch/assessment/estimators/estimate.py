@@ -28,6 +28,23 @@ class Estimate:
     def value(self) -> float:
         return float(self.values[0])
 
+    @property
+    def error(self) -> float:
+        """The standard error, with none of the interval's allowances."""
+        return float(np.sqrt((len(self.values) - 2) * self.values[1:].var() + self.variance))
+
+    def moved(self, scale: float, shift: float) -> "Estimate":
+        """Of `scale` times the quantity, plus `shift`."""
+        down, up = (abs(scale) * jump for jump in self.jumps)
+        return Estimate(
+            scale * self.values + shift,
+            scale * self.stretches,
+            (down, up) if scale > 0 else (up, down),
+            scale**2 * self.variance,
+            abs(scale) * self.slack,
+            self.draws,
+        )
+
     def interval(self) -> list[float]:
         """A jackknife interval, widened toward any side on which rare outcomes lie.
 

@@ -23,6 +23,7 @@ class Trace:
     absorbed: Flags
     replication: Integers  # steps of different replications come from different seeds
     is_long: Flags  # false in the rollouts that were kept short, for the bias
+    measures: Floats  # [N, M]
 
     @classmethod
     def joined(cls, traces: "list[Trace]") -> "Trace":

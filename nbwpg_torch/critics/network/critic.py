@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-from nbwpg_torch.critics.critic import Critic, Evaluation
+from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.novelty import novelty
 from nbwpg_torch.critics.network.regimes import Choice, Regimes
@@ -68,6 +68,10 @@ class NetworkCritic(Critic):
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
 
+    @property
+    def has_table(self) -> bool:
+        return False
+
     def behaviour(self, policies: Policies) -> Behaviour:
         act = policies.actor.acting(policies.theta[0])
         return lambda seen, mask, random: self._distribution.draw(act(seen), mask, random)
@@ -96,11 +100,12 @@ class NetworkCritic(Critic):
         if self.window is not None and self.fresh < self._kept:
             experience = Steps.joined(self.window.last(self._kept - self.fresh), experience)
         self.window = experience
-        self.regimes.see(experience, self._sampler.episodes.terminated, self.steps / self._budget)
+        self.regimes.see(
+            self._priced(), self._sampler.episodes.terminated, self.steps / self._budget
+        )
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
-        steps = self.window
-        assert steps is not None
+        steps = self._priced()
         columns = steps.available[None], steps.observation, steps.action
         available, observations, actions = map(torch.from_numpy, columns)
         choices = SampledChoices(
@@ -152,6 +157,20 @@ class NetworkCritic(Critic):
             least, most = self.extremes
             self.extremes = [min(least, float(errors.min())), max(most, float(errors.max()))]
 
+    def levels(self, policies: Policies) -> Levels:
+        """Plain means over the last batch, in which the policy still drew its actions."""
+        assert self.window is not None
+        steps = self.window.last(self.fresh)
+        if totals := _share_lasting(steps) < 0.5:
+            unit = steps.absorbed.sum()
+        else:
+            steps = steps.take(_after_mixing(steps, self.mixing_time)[0] > 0)
+            unit = max(steps.duration.sum(), 1e-300)
+        columns, count = np.c_[steps.reward, steps.measures], len(steps.reward)
+        return Levels(
+            columns.sum(0) / unit, columns.std(0) * count**0.5 / unit, count / unit, totals
+        )
+
     def surprises(self, at: Evaluation) -> list[tuple[float, float]]:
         return [(-self.extremes[0], self.extremes[1])]
 
@@ -164,6 +183,13 @@ class NetworkCritic(Critic):
         self.window = (
             Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
         )
+
+    def _priced(self) -> Steps:
+        steps = self.window
+        assert steps is not None
+        if not self.prices.any():
+            return steps
+        return steps._replace(reward=steps.reward - steps.measures @ self.prices)
 
     def _fit(self, steps: Steps, ratio: Floats, choice: Choice) -> Fit:
         # An ending leads back to the start, at the cost of a whole episode's return.

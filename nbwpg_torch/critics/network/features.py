@@ -65,7 +65,7 @@ class Features(Stateful):
             forward = Pass(layers, standardise(torch.from_numpy(observations[batch])), silu=True)
             forward.pull((forward.outputs - target) * emphasis, slopes)  # of the squared error
             self.updates += 1
-            _adam(*arrays, self.updates, _RATE)
+            adam(*arrays, self.updates, _RATE)
 
     def remember(self, observations: Floats, values: Tensor, ridge: float) -> None:
         """Express `values` [N, 2] in the features as they now are. `ridge` is relative."""
@@ -80,7 +80,7 @@ class Features(Stateful):
 
 
 @compiled
-def _adam(weights: Any, gradient: Any, first: Any, second: Any, updates: int, rate: float) -> None:
+def adam(weights: Any, gradient: Any, first: Any, second: Any, updates: int, rate: float) -> None:
     """Kingma and Ba's update. torch's own takes as long as a whole pass of this network."""
     length, scale = np.float32(rate / (1 - 0.9**updates)), np.float32(1 / (1 - 0.999**updates))
     for k in range(len(weights)):

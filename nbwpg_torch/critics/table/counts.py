@@ -1,5 +1,7 @@
 """The sufficient statistics of every transition seen, for B runs on one finite problem."""
 
+from collections.abc import Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -40,6 +42,20 @@ class Counts(Stateful):
         self.starts = np.pad(self.starts, ((0, 0), (0, extra)))
         self.shape = runs, states + extra, actions
 
+    def plus(self, others: "Sequence[Counts]", weights: Floats) -> "Counts":
+        """With the rewards of `others`, which counted the same steps, added at those weights.
+
+        Their noise is taken to be independent.
+        """
+        total = copy(self)
+        total.moments = moments = self.moments.copy()
+        for other, weight in zip(others, weights, strict=True):
+            moments[..., 1] += weight * other.moments[..., 1]
+            moments[..., 2] += weight**2 * other.moments[..., 2]
+            moments[..., 3] = np.hypot(moments[..., 3], weight * other.moments[..., 3])
+            moments[..., 6:] += weight * other.moments[..., 6:]
+        return total
+
     def add(self, batch: Transitions) -> None:
         _, states, actions = self.shape
         self.oldest = np.maximum(self.oldest, batch.age.max(-1) + 1)
@@ -47,7 +63,7 @@ class Counts(Stateful):
         while True:
             offsets = np.searchsorted(self.edges, np.arange(states * actions + 1) * states)
             done = _tally(
-                *batch, done, actions, offsets, self.edges % states, self.moments, self.starts
+                *batch[:-1], done, actions, offsets, self.edges % states, self.moments, self.starts
             )
             if done == batch.state.size:
                 return

@@ -1,12 +1,13 @@
 """The critic for finite problems: q_b, q_1 and their standard errors, from rollouts alone."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE, Critic, Evaluation
+from nbwpg_torch.critics.critic import SIGNIFICANCE, Critic, Evaluation, Levels
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.critics.table.counts import Counts, Sample
 from nbwpg_torch.critics.table.exploration import Explorer
@@ -41,8 +42,9 @@ class TableCritic(Critic):
 
     def __init__(self, available: Flags, widening: float = WIDENING, timed: bool = False) -> None:
         """`available` [B, S, A] is the sampler's own array, which it fills in as it meets masks."""
-        self.available, self._widening = available, widening
-        self.counts = Counts(len(available), available.shape[1], available.shape[2], timed)
+        self.available, self._widening, self._timed = available, widening, timed
+        self.counts = self._empty()
+        self.measures: list[Counts] = []  # the same steps, with each measure as their reward
         self.explorer = Explorer(*self.counts.shape)
         self.exposure = torch.zeros(available.shape[:2], dtype=torch.float64)
 
@@ -53,7 +55,8 @@ class TableCritic(Critic):
                 self.available, ((0, 0), (0, extra), (0, 0)), constant_values=True
             )
             self.exposure = torch.nn.functional.pad(self.exposure, (0, extra))
-            self.counts.grow(extra)
+            for counts in (self.counts, *self.measures):
+                counts.grow(extra)
             self.explorer.grow(extra)
 
     def behaviour(self, policies: Policies) -> Floats:
@@ -64,9 +67,29 @@ class TableCritic(Critic):
 
     def learn(self, experience: Transitions) -> None:
         self.counts.add(experience)
+        columns = np.ascontiguousarray(experience.measures.transpose(2, 0, 1))
+        self.measures = self.measures or [self._empty() for _ in columns]
+        for counts, column in zip(self.measures, columns, strict=True):
+            counts.add(experience._replace(reward=column))
+
+    def levels(self, policies: Policies) -> Levels:
+        log_probs = np.pad(self._scored(policies)[1].numpy(), _TERMINAL_ROW)
+        samples = [Sample(counts) for counts in (self.counts, *self.measures)]
+        best = np.where(samples[0].tried, log_probs, -np.inf).argmax(-1)[..., None]
+        likeliest = np.where(np.arange(log_probs.shape[-1]) == best, 0.0, -1e3)
+        fits = [Fit(sample, likeliest) for sample in samples]
+        pairs = [(fit, standard_errors(fit)) for fit in fits]
+        if fits[0].stationary[0, -1] > 0.5:
+            totals = np.array([(fit.bias[0], errors.bias[0]) for fit, errors in pairs]).T
+            return Levels(totals[0], totals[1], float(fits[0].deviation[0, :-1].sum()), True)
+        rates = [(fit.gain[0] + fit.sample.level[0], errors.gain[0]) for fit, errors in pairs]
+        tick = float(samples[0].tick[0])
+        values, errors = np.array(rates).T / tick
+        return Levels(values, errors, 1 / tick, False)
 
     def evaluate(self, policies: Policies) -> TableEvaluation:
-        (choices, log_probs), sample = self._scored(policies), Sample(self.counts)
+        counts = self.counts.plus(self.measures, -self.prices) if self.prices.any() else self.counts
+        (choices, log_probs), sample = self._scored(policies), Sample(counts)
         fit = Fit(sample, np.pad(log_probs.numpy(), _TERMINAL_ROW))
         errors = standard_errors(fit)
         stationary, deviation = fit.weightings(sample.seen / sample.seen.sum(-1, keepdims=True))
@@ -130,6 +153,19 @@ class TableCritic(Critic):
         sample = Sample(self.counts)
         missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]
         return int((missing[:-1] & self.available[0]).sum())
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {"measures": [each.state_dict() for each in self.measures]}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.measures = [self._empty() for _ in state["measures"]]
+        for counts, stored in zip(self.measures, state["measures"], strict=True):
+            counts.load_state_dict(stored)
+
+    def _empty(self) -> Counts:
+        runs, states, actions = self.available.shape
+        return Counts(runs, states, actions, self._timed)
 
     def _scored(self, policies: Policies) -> tuple[Choices, Tensor]:
         """Every state, and [B, S, A] log pi there."""

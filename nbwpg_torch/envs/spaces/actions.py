@@ -89,6 +89,13 @@ class ActionSpace:
         firsts = accumulate(self.axes, initial=0)
         return all(mask[first + k] for first, k in zip(firsts, row[: len(self.axes)], strict=False))
 
+    def nearest_allowed(self, mask: Any, row: list[Any]) -> list[Any]:
+        offers = map(np.flatnonzero, np.split(mask, np.cumsum(self.axes, dtype=int))[:-1])
+        chosen = [
+            int(offer[abs(offer - k).argmin()]) for offer, k in zip(offers, row, strict=False)
+        ]
+        return chosen + row[len(chosen) :]
+
     def numbers(self, rows: Any) -> Any:
         """[N, components] the numbers in each of those actions, in the order of the space."""
         first = len(self.axes)

@@ -8,7 +8,7 @@ import numpy as np
 from gymnasium import spaces
 
 from nbwpg_torch.errors import EnvironmentFault
-from nbwpg_torch.mdp.model import Integers
+from nbwpg_torch.mdp.model import Floats, Integers
 
 
 class Enumeration:
@@ -75,6 +75,17 @@ def leaf_spaces(space: spaces.Space) -> list[Any]:
     if isinstance(space, spaces.Tuple | spaces.Dict):
         return [leaf for part in parts(space) for leaf in leaf_spaces(part)]
     return [space]
+
+
+def extent(space: spaces.Space) -> Floats:
+    """[2, components] the least and the most of each number in a value of `space`."""
+    bounds: list[tuple[float, float]] = []
+    for leaf in leaf_spaces(space):
+        if isinstance(leaf, spaces.Box):
+            bounds += zip(leaf.low.flat, leaf.high.flat, strict=True)
+        else:
+            bounds += [(start, start + size - 1) for start, size in _digits(leaf)]
+    return np.array(bounds, float).T
 
 
 def component_names(space: Any, name: str) -> list[str]:

@@ -1,0 +1,148 @@
+"""Starting from a rule, by fitting the policy to the rule's actions.
+
+After the first round the copy itself plays, and the rule labels the states that it reaches. So it
+learns to recover from its own mistakes (DAgger; Ross, Gordon and Bagnell 2011).
+"""
+
+from contextlib import closing
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from nbwpg_torch.critics.network.features import adam
+from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.envs.task import Task
+from nbwpg_torch.mdp.model import Flags, Floats
+from nbwpg_torch.policies.actor import Actor, flat_parameters
+from nbwpg_torch.policies.distributions import distribution_of, log_softmax
+from nbwpg_torch.policies.modules import Gaussian
+from nbwpg_torch.rollouts.collector import NEVER, Collector, at_random
+from nbwpg_torch.rollouts.rules import Rule
+from nbwpg_torch.rollouts.samplers import open_sampler
+
+_ROUNDS = 3
+_STRAYING = 0.05  # the share of the first round's actions that are random
+_SMOOTHING = 0.1  # the chance that the copy leaves to other choices, so that it still explores
+_SPREAD, _LEAST_SPREAD = 0.3, 0.03  # its noise on amounts: of the rule's own spread, and at least
+_EPOCHS, _MINIBATCH, _RATE, _FEWEST_UPDATES = 40, 256, 1e-2, 300
+_MOST_ENTRIES = 10_000_000  # in the examples of one round
+_MOST_COPIES = 8  # few, so that each gets far from the start
+
+
+class Examples(NamedTuple):
+    observation: Any  # [N] indices or [N, D] vectors
+    available: Flags  # [N, A]
+    label: Floats  # [N, ...] the rule's action, as a policy would draw it
+
+
+def imitate(
+    actor: Actor, theta: Tensor, task: Task, rule: Rule, steps: int, copies: int, seed: int
+) -> tuple[Tensor, int]:
+    """[1, P] the parameters of a copy of `rule`, and the steps taken, of at most `steps`."""
+    spaces, random, taken = task.spaces, np.random.default_rng(seed), 0
+    width = spaces.action_count + (1 if spaces.is_finite else spaces.observation_size)
+    each, rounds = min(steps // _ROUNDS, _MOST_ENTRIES // width), []
+    copies = min(copies, _MOST_COPIES)
+    with closing(open_sampler(task, [seed], copies, stepwise=True)) as collector:
+        assert isinstance(collector, Collector)
+        for later in range(_ROUNDS * (each >= collector.copies)):
+            rounds.append(
+                _play(collector, rule, _drawing(actor, theta, spaces) if later else None, each)
+            )
+            taken += len(rounds[-1].label)
+            examples = Examples(*map(np.concatenate, zip(*rounds, strict=True)))
+            if not spaces.is_finite:
+                theta = actor.restandardise(theta, examples.observation, bool(later or rule.module))
+            theta = _fitted(actor, theta[0], spaces, examples, random)[None]
+    return theta, taken
+
+
+def _drawing(actor: Actor, theta: Tensor, spaces: Spaces) -> Any:
+    distribution = distribution_of(spaces.actions)
+    if spaces.is_finite:
+        outputs: Any = actor.outputs(theta[0], None).detach().numpy().__getitem__
+    else:
+        outputs = actor.acting(theta[0])
+    return lambda seen, mask, random: distribution.draw(outputs(seen), mask, random)
+
+
+def _play(collector: Collector, rule: Rule, copy: Any, steps: int) -> Examples:
+    """With the `copy` acting, or else the rule with a few random actions."""
+    envs, rows = collector.envs, []
+    teacher, stray = rule.behaviour(envs), at_random(envs.spaces)
+
+    def act(seen: Any, mask: Flags, random: np.random.Generator) -> Any:
+        label, log_prob = teacher(seen, mask, random)
+        rows.append([part[~envs.waiting] for part in (seen, mask, label)])
+        if copy:
+            return copy(seen, mask, random)
+        strays = random.random((len(label), 1)) < _STRAYING
+        return np.where(strays, stray(seen, mask, random)[0], label), log_prob
+
+    collector.restart()
+    collector.collect(act, steps, NEVER)
+    return Examples(*map(np.concatenate, zip(*rows, strict=True)))
+
+
+def _fitted(
+    actor: Actor, theta: Tensor, spaces: Spaces, examples: Examples, random: np.random.Generator
+) -> Tensor:
+    """[P] by cross-entropy on the choices, and by a robust regression on the amounts."""
+    actions, (seen, available, label) = spaces.actions, examples
+    if actor.is_tabular:
+        counts = np.zeros((spaces.observation_size, actions.size))
+        np.add.at(counts, seen, _targets(actions.axes, available, label))
+        return torch.from_numpy(
+            np.log(counts / counts.sum(1, keepdims=True).clip(1) + 1e-3)
+        ).ravel()
+    updates = max(_EPOCHS * len(label) // _MINIBATCH, _FEWEST_UPDATES)
+    weights, moments = theta.numpy().copy(), np.zeros((2, len(theta)))
+    targets = torch.from_numpy(_targets(actions.axes, available, label)).float()
+    for update in range(updates):
+        rows = random.integers(len(label), size=_MINIBATCH)
+        inputs = spaces.vectors(seen[rows]) if spaces.is_finite else seen[rows]
+        at = actor.linearised(torch.from_numpy(weights))(torch.from_numpy(inputs))
+        slope = _slope(spaces, at.outputs, available[rows], targets[rows], label[rows])
+        rate = _RATE * min(update / 50, 1 - update / updates)
+        adam(weights, at.pull(slope / _MINIBATCH).numpy(), *moments, update + 1, rate)
+    actor.assign(theta := torch.from_numpy(weights))
+    for part in actor.module.modules():
+        if isinstance(part, Gaussian):
+            spread = _SPREAD * label[:, len(actions.axes) :].std(0)
+            part.log_std.data.copy_(torch.from_numpy(np.log(spread.clip(_LEAST_SPREAD))))
+            return flat_parameters(actor.module)
+    return theta
+
+
+def _targets(axes: tuple[int, ...], available: Flags, label: Floats) -> Floats:
+    """[N, logits] the chances to aim for. Choices often have an order, so near ones get more."""
+    parts, first = [np.zeros((len(label), 0))], 0
+    for size, chosen in zip(axes, label.T, strict=False):
+        distance = abs(np.arange(size) - chosen[:, None])
+        others = available[:, first : first + size] * (distance > 0) / distance.clip(1) ** 2
+        others *= _SMOOTHING / len(axes) / others.sum(1, keepdims=True).clip(1e-300)
+        parts.append(others + (distance == 0) * (1 - others.sum(1, keepdims=True)))
+        first += size
+    return np.hstack(parts)
+
+
+def _slope(
+    spaces: Spaces, outputs: Tensor, available: Flags, targets: Tensor, label: Any
+) -> Tensor:
+    """[N, O] the gradient of the loss in the outputs."""
+    actions, slope, first = spaces.actions, torch.zeros_like(outputs), 0
+    for size in actions.axes:
+        part = slice(first, first := first + size)
+        allowed = torch.from_numpy(available[:, part])
+        slope[:, part] = log_softmax(outputs[:, part], allowed).exp() - targets[:, part]
+    if actions.amounts.size:
+        wanted = torch.from_numpy(label[:, len(actions.axes) :])
+        error = outputs[:, first : actions.size] - wanted
+        # Draws are clipped, so a mean beyond a bound is as good as one on it.
+        beyond = (
+            torch.from_numpy(actions.amounts.bounded) & (wanted.abs() >= 1) & (error * wanted > 0)
+        )
+        slope[:, first : actions.size] = (error / _LEAST_SPREAD).clamp(-1, 1) * ~beyond
+    return slope

@@ -1,0 +1,147 @@
+"""All that B runs hold between two iterations, and how it is first put together."""
+
+import zlib
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import nn
+
+from nbwpg_torch.assessment.exact import ExactValues
+from nbwpg_torch.assessment.measure import Known, measure_on
+from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.envs.task import Task
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.policies.actor import Actor, Policies, flat_parameters
+from nbwpg_torch.policies.build import BUILT_IN, build_policy, take_weights
+from nbwpg_torch.policies.scores import rehearse
+from nbwpg_torch.rollouts.collector import Collector
+from nbwpg_torch.rollouts.rules import Rule
+from nbwpg_torch.rollouts.samplers import open_sampler
+from nbwpg_torch.stateful import Stateful
+from nbwpg_torch.training import defaults
+from nbwpg_torch.training.budget import budget_of
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.imitation import imitate
+from nbwpg_torch.training.presets import assemble
+from nbwpg_torch.training.prices import Prices
+from nbwpg_torch.training.selection import Kept
+
+_LEAST_PILOT = 512  # steps
+
+
+class Start(NamedTuple):
+    """All that tells the runs of a batch apart."""
+
+    seed: int
+    init: tuple[float, float] | None = None
+
+    def stream(self) -> int:
+        """Mixing in `init` keeps the starts of a grid from sharing their luck."""
+        bits = (np.array(self.init or (0.0, 0.0)) + 0.0).view(np.uint64).tolist()
+        return int(np.random.SeedSequence([self.seed, *bits]).generate_state(1, np.uint64)[0])
+
+
+class UsersRules(NamedTuple):
+    baseline: Rule | None = None
+    start: Rule | None = None
+    opened: bool = False  # whether a checkpoint already holds what the opening steps made of them
+
+
+class State(Stateful):
+    saved = (
+        *("iteration", "env_steps", "theta", "first_theta", "history", "regimes", "measurements"),
+        *("module", "sampler", "critic", "optimiser", "prices", "kept", "pilot"),
+    )
+
+    def __init__(
+        self,
+        task: Task,
+        config: Config,
+        starts: Sequence[Start] | None = None,
+        module: nn.Module | None = None,
+        rules: UsersRules = UsersRules(),  # noqa: B008
+    ) -> None:
+        self.task, self.config = task, config = defaults.settle(task, config, module is not None)
+        starts = starts or [Start(config.seed, config.init)]
+        policy = str(config.policy) if module is None else module
+        if policy != "sigmoid" and any(start.init for start in starts):
+            raise InputError("--init and --grid set the sigmoid policy. Add --policy sigmoid.")
+        modules = [build_policy(policy, task.spaces, *start, config.width or 0) for start in starts]
+        self.module = modules[0]
+        self.actor = Actor(self.module, task.spaces.observation_size, config.device)
+        self.theta = torch.stack([flat_parameters(module) for module in modules])  # [B, P]
+        if policy not in BUILT_IN:
+            rehearse(self.actor, self.theta[0], task.spaces)
+        self.seeds = seeds = [start.stream() for start in starts]
+        self.iteration, self.env_steps = 0, task.checking_steps
+        self.rules, self.budget = rules, budget_of(config, task.spaces.is_finite)
+        self.prices, self.kept = Prices(config.parsed_limits(), task.rules.measures), Kept()
+        self.pilot: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
+        if not rules.opened:
+            self._open()
+        self.first_theta: torch.Tensor | None = self.theta  # older checkpoints did not keep it
+        paired = config.preset == "default"  # the paper draws from one stream
+        self.sampler = open_sampler(task, seeds, defaults.copies(config), paired)
+        try:
+            method = assemble(task, config, self.actor, self.sampler, seeds)
+        except BaseException:
+            self.sampler.close()
+            raise
+        self.critic, self.optimiser, self.plan = method
+        self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
+        self.exact = ExactValues(task, self.sampler, self.critic)  # the learner never reads these
+        # For each iteration, the first run's estimated gain and bias, and the length of its step.
+        self.history: list[list[float]] = []
+        self.measurements: list[dict[str, Any]] = []  # of the policies as they now stand
+
+    @property
+    def policies(self) -> Policies:
+        return Policies(self.actor, self.theta)
+
+    def evaluate(self) -> Evaluation:
+        """The critic's view of the policies as they now stand."""
+        return self.critic.evaluate(self.policies)
+
+    def known(self) -> Known:
+        """What training has shown of the environment, for measuring a policy on it."""
+        sampler = self.sampler
+        if not isinstance(sampler, Collector):
+            return Known()
+        episodes = sampler.episodes
+        longest = max(episodes.limit, int(episodes.lengths[1])) or sampler.envs.time_limit or 0
+        ending = int(episodes.lengths[1]) * (self.task.rules.on_terminal == "absorb")
+        return Known(longest, sampler.replays, sampler.has_calendar, self.config.copies, ending)
+
+    def seed_for(self, purpose: str, number: int = 0) -> int:
+        """Luck that the first run has not met in learning."""
+        entropy = self.seeds[0], zlib.crc32(purpose.encode()), number
+        return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.critic.charge(self.prices.charges)
+
+    def _open(self) -> None:
+        """Play the user's rules first, so that a fault in one shows before any training."""
+        task, budget, (baseline, start, _) = self.task, self.budget, self.rules
+        if baseline and budget.pilot >= _LEAST_PILOT:
+            known = Known(most_copies=self.config.copies)
+            found = measure_on(task, baseline, budget.pilot, self.seed_for("pilot"), known)
+            self.pilot, self.env_steps = found.record()["estimate"], self.env_steps + found.steps
+        if start:
+            exact = (
+                start.module
+                and start.view == task.spaces.view
+                and take_weights(self.module, start.module)
+            )
+            self.theta = flat_parameters(self.module)[None]
+            self.kept.keep(self.policies, is_start=True)
+            copies, seed = defaults.copies(self.config), self.seed_for("imitation")
+            self.theta, steps = imitate(
+                self.actor, self.theta, task, start, budget.imitation, copies, seed
+            )
+            self.env_steps += steps
+            if not exact:
+                self.kept.keep(self.policies, is_start=True)
