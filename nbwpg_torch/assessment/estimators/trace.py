@@ -36,7 +36,7 @@ class Trace:
     def without_repeats(self) -> "Trace":
         """Only the first replication, if all the others repeat it, as copies with one seed do."""
         rows = [self.replication == k for k in {0, 1, int(self.replication.max())}]
-        for column in (self.reward, self.duration, self.observation):
+        for column in (self.reward, self.duration, self.observation, self.measures):
             if not all(np.array_equal(column[rows[0]], column[other]) for other in rows):
                 return self
         same = np.ptp(np.bincount(self.replication, self.reward)) == 0
