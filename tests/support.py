@@ -17,7 +17,7 @@ from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.batch import train_batch
 from nbwpg_torch.policies.actor import Actor, Policies
-from nbwpg_torch.policies.modules import Softmax
+from nbwpg_torch.policies.networks.modules import Softmax
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
 from nbwpg_torch.rollouts.simulator import Simulator

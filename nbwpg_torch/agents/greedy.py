@@ -10,7 +10,7 @@ from nbwpg_torch.agents.interface import spaces_of
 from nbwpg_torch.assessment.playing import likeliest_in_table
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.distributions import distribution_of
-from nbwpg_torch.policies.modules import Softmax
+from nbwpg_torch.policies.networks.modules import Softmax
 
 _CHUNK = 1024  # states at a time, since one-hot rows for all of them might not fit in memory
 
@@ -26,7 +26,7 @@ class GreedyPolicy:
         self.known = interface[
             "known"
         ]  # the fields of a `Known`, unless an older format lacks them
-        self._distribution = distribution_of(self.spaces.actions)
+        self._distribution = distribution_of(self.spaces)
 
     def choose(self, seen: Any, available: Flags) -> Any:
         """[N, ...] the most likely actions, as rows for `ActionSpace.decode`."""

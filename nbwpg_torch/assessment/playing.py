@@ -73,7 +73,7 @@ def likeliest_on_vectors(policies: Policies, distribution: Distribution) -> Beha
 
 def likeliest_rule(policies: Policies, spaces: Spaces) -> Rule:
     """Of the first policy. It holds only while the module's parameters stay as they are."""
-    distribution = distribution_of(spaces.actions)
+    distribution = distribution_of(spaces)
     if not spaces.is_finite:
         return Rule(spaces.view, lambda _: likeliest_on_vectors(policies, distribution))
     logits = policies.logits[0].detach().numpy()

@@ -12,7 +12,7 @@ from nbwpg_torch.envs.task import Task
 from nbwpg_torch.experiments.rules import rules_of
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.backend import torch_settings
-from nbwpg_torch.policies.modules import parameter_grid
+from nbwpg_torch.policies.networks.modules import parameter_grid
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Start, Trainer
 from nbwpg_torch.training.summary import measurements

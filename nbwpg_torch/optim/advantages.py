@@ -95,11 +95,11 @@ class SampledAction:
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
-        self.largest = math.inf if at.fit.noisy else _OUTLIER
+        self.largest = math.inf if at.fit.noisy else _OUTLIER * at.choices.width**0.5
         log_spread = None
         if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
-            log_spread = entropy / amounts - 0.5
+            log_spread = entropy * at.choices.width / amounts - 0.5
         self.temperature = schedules.network_temperature(progress, log_spread)
         self._pull = schedules.network_pull(progress)
 
@@ -117,6 +117,8 @@ class SampledAction:
         weighting = weighting[..., None] * self._at.gap_error
         share = (weighting > 0).double()
         typical = (term / weighting).nan_to_num(0.0).abs().sum() / share.sum().clamp_min(1)
+        # That is a sum over the K parts of an action, and each holds the noise of all K.
+        typical = typical / term.shape[-1] ** 1.5
         return typical * weighting, share * (typical > 0)
 
     def pull(self, term: Tensor) -> Tensor:
@@ -125,13 +127,16 @@ class SampledAction:
         An action that a poor early policy had no use for would otherwise never be sampled again.
         The bonus is bounded, so one that is far worse everywhere still dies out.
         """
-        choices, rarity = self._at.choices, torch.zeros_like(term)
-        if (axes := list(choices.distribution.axes)) and self._pull:
-            offers = choices.available[0, :, : sum(axes)].split(axes, -1)
-            for offered, taken in zip(offers, choices.actions.T[: len(axes)].long(), strict=True):
+        choices, rarity = self._at.choices, term.new_zeros(term.numel())
+        part, available, actions = choices.distribution.each_part(
+            choices.available[0], choices.actions
+        )
+        if (axes := list(part.axes)) and self._pull:
+            offers = available[:, : sum(axes)].split(axes, -1)
+            for offered, taken in zip(offers, actions.T[: len(axes)].long(), strict=True):
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
-                rarity[0, :, 0] += (even / taken.bincount(minlength=len(even)))[taken]
-        return (self._pull * rarity).clamp_max(_LARGEST_PULL)
+                rarity += (even / taken.bincount(minlength=len(even)))[taken]
+        return (self._pull * rarity).clamp_max(_LARGEST_PULL).view_as(term)
 
     def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

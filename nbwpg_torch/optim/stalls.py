@@ -21,6 +21,8 @@ def shortfall(at: Evaluation, with_bias: bool) -> Tensor:
     It is the share in the long run or, `with_bias`, that on the way there if it is larger. Where
     actions are sampled, none is clearly better, so it is 0.
     """
+    if at.choices.sampled:
+        return torch.zeros_like(at.gain)
     gap = at.gap(at.q_b)
     lost = (gap * ~at.indistinct).gather(-1, at.likeliest)[..., 0]
     # The median gives no say to an action that is forbidden by a penalty.

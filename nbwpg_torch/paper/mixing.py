@@ -9,7 +9,7 @@ from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.evaluation import checked_policy, evaluate
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
-from nbwpg_torch.policies.modules import parameter_grid
+from nbwpg_torch.policies.networks.modules import parameter_grid
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 
 FINE_GRID = 201  # the resolution at which the paper measures mixing times

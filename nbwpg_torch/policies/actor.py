@@ -13,8 +13,8 @@ from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.distributions import Distribution, log_softmax
 from nbwpg_torch.policies.linearised import BuiltIn, ByAutograd, ByHand, Linearised
-from nbwpg_torch.policies.modules import Softmax
-from nbwpg_torch.policies.normaliser import Normaliser, sole_reader
+from nbwpg_torch.policies.networks.modules import Softmax
+from nbwpg_torch.policies.networks.normaliser import Normaliser, sole_reader
 
 # Finite logits never reach zero, and in the long run even 1e-30 of a fatal action is certain.
 NEGLIGIBLE = 1e-9
@@ -41,16 +41,17 @@ class Choices:
 
 @dataclass(frozen=True, kw_only=True)
 class SampledChoices(Choices):
-    """N observations, each with the K = 1 action that was taken there."""
+    """N observations, each with the action that was taken there: whole, or in K parts."""
 
     observations: Tensor = field()
     actions: Tensor  # [N, ...] as the policy drew them
     distribution: Distribution
+    rows: int = 1  # that the network reads in each observation
     sampled: ClassVar[bool] = True
 
     @property
     def width(self) -> int:
-        return 1
+        return self.distribution.parts
 
     def log_likelihood(self, outputs: Tensor) -> Tensor:
         return self.distribution.log_prob(outputs, self.available, self.actions)
@@ -64,7 +65,8 @@ class SampledChoices(Choices):
         )
 
     def chunks(self) -> list[slice]:
-        return [slice(first, first + CHUNK) for first in range(0, len(self.actions), CHUNK)]
+        size = chunk_of(self.rows)
+        return [slice(first, first + size) for first in range(0, len(self.actions), size)]
 
 
 class Actor:
@@ -99,13 +101,14 @@ class Actor:
             return lambda seen: ByHand(network, torch.from_numpy(seen)).outputs.numpy()
         self.assign(theta)
         call = torch.no_grad()(self.module.__call__)
-        return lambda seen: call(self._inputs(torch.from_numpy(seen))).cpu().double().numpy()
+        kind = torch.promote_types(self._like.dtype, torch.float32)
+        return lambda seen: call(self._inputs(torch.from_numpy(seen))).to("cpu", kind).numpy()
 
     def linearised(self, theta: Tensor) -> Callable[[Tensor], Linearised]:
         """At parameters [P], for any vectors [N, D]."""
         if self._built_in:
             return partial(ByHand, BuiltIn(self.module, theta))
-        return lambda seen: ByAutograd(lambda at: self.outputs(at, seen), theta)
+        return lambda seen: ByAutograd(lambda at: self._call(at, self._inputs(seen)).cpu(), theta)
 
     def log_probs(self, theta: Tensor, choices: Choices) -> Tensor:
         """[..., B, N, K] log pi at parameters [..., B, P]."""
@@ -117,7 +120,7 @@ class Actor:
             for chunk in chunks:
                 outputs = torch.from_numpy(act(chunk.observations.numpy()))
                 each.append(chunk.log_likelihood(outputs[None])[0])
-        return torch.cat(each).double().view(*theta.shape[:-1], -1, 1)
+        return torch.cat(each).double().view(*theta.shape[:-1], -1, choices.width)
 
     def outputs(self, theta: Tensor, observations: Tensor | None) -> Tensor:
         """[..., N, O] what the module returns at parameters [..., P]."""
@@ -186,6 +189,11 @@ class Policies:
     def logits(self) -> Tensor:
         """[B, S, A] in every state of a finite problem."""
         return self.actor.outputs(self.theta, None)
+
+
+def chunk_of(rows: int) -> int:
+    """The observations to take at a time, if each has that many rows."""
+    return max(CHUNK // rows, 1)
 
 
 def flat_parameters(module: nn.Module) -> Tensor:

@@ -17,6 +17,8 @@ def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.M
     """`available` [S, A] holds the masks of a finite problem."""
     plain, view, like = spaces.plain_view(), spaces.view, next(module.parameters())
     layers = [module]
+    if spaces.layout:  # it must keep taking any number of rows
+        return module.eval()
     if plain.inputs != "numbers" and view.inputs == "numbers":
         assert spaces.states
         layers.insert(

@@ -6,10 +6,11 @@ from torch import nn
 from nbwpg_torch import imports
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.errors import InputError, blaming
-from nbwpg_torch.policies.modules import MLP, Gaussian, Sigmoid, Softmax
-from nbwpg_torch.policies.normaliser import Normaliser
+from nbwpg_torch.policies.networks.modules import MLP, Gaussian, Sigmoid, Softmax
+from nbwpg_torch.policies.networks.normaliser import Normaliser
+from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork
 
-BUILT_IN = ("sigmoid", "softmax", "mlp")
+BUILT_IN = ("sigmoid", "softmax", "mlp", "rows")
 MOST_ONE_HOT_STATES = 10_000
 _OUTPUTS = {"joint": "logits", "axes": "logits", "means": "means", "mixed": "logits and means"}
 
@@ -35,11 +36,20 @@ def build_policy(
         )
         if policy not in BUILT_IN:
             _check(module.eval(), spaces)
-    if amounts := spaces.actions.amounts.size:
+    if spaces.layout:
+        module = EndToEnd(module, spaces.actions.amounts.size // spaces.rows)
+    elif amounts := spaces.actions.amounts.size:
         module = Gaussian(module, amounts)
     if not spaces.is_finite:
-        module = nn.Sequential(Normaliser(spaces.observation_size), module)
+        module = nn.Sequential(Normaliser(spaces.observation_size, spaces.layout), module)
     return module.eval()
+
+
+def reads_rows(policy: str | nn.Module | None) -> bool:
+    """A user's module, or its class, says so with the attribute `rows = True`."""
+    if isinstance(policy, str) and imports.file_of(policy):
+        return getattr(imports.from_file(policy, "policy"), "rows", None) is True
+    return policy == "rows" or getattr(policy, "rows", None) is True
 
 
 def take_weights(module: nn.Module, source: nn.Module) -> bool:
@@ -60,6 +70,10 @@ def _construct(
     name: str, spaces: Spaces, init: tuple[float, float] | None, width: int
 ) -> nn.Module:
     sizes = spaces.observation_size, spaces.action_count
+    if spaces.layout:
+        sizes = spaces.layout.features, spaces.action_count // spaces.rows
+    if name == "rows":
+        return RowNetwork(*sizes, width)
     if name in ("sigmoid", "softmax") and not spaces.is_finite:
         raise InputError(
             f"The {name} policy needs a table of the states and actions. Use --policy mlp."
@@ -97,13 +111,18 @@ def _check(module: nn.Module, spaces: Spaces) -> None:
     if like is None:
         raise InputError(f"The policy {name} has no trainable parameters.")
     rows = 5 + (spaces.action_count == 5)  # so that no transposed output could match
-    inputs = torch.randn(rows, size)
+    inputs = torch.randn(
+        rows, *((spaces.rows, spaces.layout.features) if spaces.layout else (size,))
+    )
     if spaces.view.inputs != "numbers":
         inputs = nn.functional.one_hot(torch.arange(rows) % size, size)
     inputs = inputs.to(like.device, like.dtype)
     with blaming(f"The policy {name} failed on observations of shape {tuple(inputs.shape)}"):
         outputs, again, alone = module(inputs), module(inputs), module(inputs[:2])
-    wanted, kind = (rows, spaces.action_count), _OUTPUTS[spaces.view.outputs]
+    kind = _OUTPUTS[spaces.view.outputs]
+    wanted: tuple[int, ...] = rows, spaces.action_count
+    if spaces.layout:
+        wanted = rows, spaces.rows, spaces.action_count // spaces.rows
     if not isinstance(outputs, torch.Tensor):
         fault = f"returned a {type(outputs).__name__}, not a tensor of {kind}"
     elif outputs.shape != wanted:
@@ -120,6 +139,8 @@ def _check(module: nn.Module, spaces: Spaces) -> None:
         fault = "is random even in eval mode; pass training=self.training to dropout"
     elif alone.shape != outputs[:2].shape or not torch.allclose(alone, outputs[:2], 1e-3, 1e-4):
         fault = "mixes the rows of a batch; each output must depend on its own observation only"
+    elif spaces.layout and not torch.allclose(module(inputs.flip(1)), outputs.flip(1), 1e-3, 1e-4):
+        fault = "depends on the order of the rows; let them meet only through a mean or a maximum"
     else:
         return
     raise InputError(f"The policy {name} {fault}.")

@@ -6,14 +6,15 @@ with the index of each choice, and then the draw of each amount.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.envs.spaces.actions import ActionSpace
+from nbwpg_torch.compiled import compiled
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies import clipping
 
@@ -30,10 +31,11 @@ class Distribution(ABC):
 
     axes: Axes = ()
     amounts = 0  # the number of real-valued axes
+    parts = 1  # of an action, each of which has a log pi of its own
 
     @abstractmethod
     def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
-        """[..., N, 1] log pi of `actions`. A Gaussian's leaves out its constant."""
+        """[..., N, parts] log pi of `actions`. A Gaussian's leaves out its constant."""
 
     @abstractmethod
     def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
@@ -53,9 +55,26 @@ class Distribution(ABC):
     def likeliest(self, outputs: Floats, available: Flags) -> Any:
         """[L, ...] the most likely actions."""
 
+    def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
+        """[N] the trace of the Fisher matrix, where there are only choices. It vanishes if sure."""
+        raise NotImplementedError
 
-def distribution_of(actions: ActionSpace) -> Distribution:
-    axes, bounded = actions.axes, tuple(actions.amounts.bounded.tolist())
+    def by_output(self, weights: Tensor) -> Tensor:
+        """From `weights` [N, parts] to ones that broadcast against the outputs."""
+        return weights
+
+    def each_part(
+        self, available: Tensor, actions: Tensor
+    ) -> tuple["Distribution", Tensor, Tensor]:
+        """The distribution of one part, with the masks and the actions of all N * parts."""
+        return self, available, actions
+
+
+def distribution_of(spaces: Spaces) -> Distribution:
+    axes, bounded = spaces.actions.axes, tuple(spaces.actions.amounts.bounded.tolist())
+    if (rows := spaces.rows) > 1 and len(axes) + len(bounded) >= rows:
+        axes, bounded = axes[: len(axes) // rows], bounded[: len(bounded) // rows]
+        return EachRow(Categorical(axes) if axes else Normal(bounded), rows)
     if axes and bounded:
         return Mixed(Categorical(axes), Normal(bounded))
     return Categorical(axes) if axes else Normal(bounded)
@@ -66,7 +85,8 @@ class Categorical(Distribution):
 
     def __init__(self, axes: Axes) -> None:
         self.axes = axes
-        self._parts = [slice(*ends) for ends in pairwise(accumulate(axes, initial=0))]
+        self._ends = np.cumsum((0, *axes))
+        self._parts = [slice(*ends) for ends in pairwise(self._ends.tolist())]
 
     def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
         each = []
@@ -90,22 +110,13 @@ class Categorical(Distribution):
         return times
 
     def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
-        """[N] the trace of the Fisher matrix, which vanishes where the policy is sure."""
         chances = torch.cat(self._chances(outputs, available), dim=-1)
         return (chances * (1 - chances)).sum(-1)
 
     def draw(
         self, outputs: Floats, available: Flags, random: np.random.Generator
     ) -> tuple[Any, Floats]:
-        logits, rows = np.where(available, outputs, -np.inf), np.arange(len(outputs))
-        actions, log_probs = np.empty((len(rows), len(self.axes)), np.int64), np.zeros(len(rows))
-        for axis, part in enumerate(self._parts):
-            shifted = logits[:, part] - logits[:, part].max(-1, keepdims=True)
-            cumulative = np.exp(shifted).cumsum(-1, float)
-            total = cumulative[:, -1:]
-            actions[:, axis] = (cumulative > total * random.random(total.shape)).argmax(-1)
-            log_probs += shifted[rows, actions[:, axis]] - np.log(total[:, 0])
-        return actions, log_probs
+        return _draw(outputs, available, self._ends, random.random((len(self.axes), len(outputs))))
 
     def likeliest(self, outputs: Floats, available: Flags) -> Any:
         logits = np.where(available, outputs, -np.inf)
@@ -114,6 +125,27 @@ class Categorical(Distribution):
     def _chances(self, outputs: Tensor, available: Tensor) -> list[Tensor]:
         logits = outputs.masked_fill(~available, _UNAVAILABLE)
         return [logits[..., part].softmax(-1) for part in self._parts]
+
+
+@compiled
+def _draw(logits: Any, available: Any, ends: Any, uniform: Any) -> tuple[Any, Any]:
+    actions, log_probs = np.empty((len(logits), len(ends) - 1), np.int64), np.zeros(len(logits))
+    cumulative = np.empty(ends[-1])
+    for row in range(len(logits)):
+        for axis in range(len(ends) - 1):
+            first, end, most, total = ends[axis], ends[axis + 1], -np.inf, 0.0
+            for k in range(first, end):
+                most = max(most, logits[row, k]) if available[row, k] else most
+            for k in range(first, end):
+                if available[row, k] and logits[row, k] > most - 40:
+                    total += np.exp(np.float32(logits[row, k] - most))
+                cumulative[k] = total
+            chosen = first
+            while chosen < end - 1 and cumulative[chosen] <= total * uniform[axis, row]:
+                chosen += 1
+            actions[row, axis] = chosen - first
+            log_probs[row] += logits[row, chosen] - most - np.log(total)
+    return actions, log_probs
 
 
 class Normal(Distribution):
@@ -186,3 +218,60 @@ class Mixed(Distribution):
 
     def _parts(self, actions: Tensor) -> tuple[Tensor, Tensor]:
         return actions[:, : len(self.axes)].long(), actions[:, len(self.axes) :]
+
+
+class EachRow(Distribution):
+    """One draw for each row. Each counts as a sample, so the trust region is that of one row."""
+
+    def __init__(self, row: Distribution, rows: int) -> None:
+        self._row, self.parts = row, rows
+        self.axes, self.amounts = row.axes * rows, row.amounts * rows
+        self._halves = 2 if row.amounts else 1  # all the means come before all the deviations
+
+    def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        each = self._row.log_prob(
+            self._split(outputs), self._apart(available), self._apart(actions)
+        )
+        return each.reshape(*outputs.shape[:-1], self.parts)
+
+    def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        each = self._row.score(self._split(outputs), self._apart(available), self._apart(actions))
+        return self._joined(each)
+
+    def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
+        times = self._row.fisher(self._split(outputs), self._apart(available))
+        return lambda change: self._joined(times(self._split(change)))
+
+    def draw(
+        self, outputs: Floats, available: Flags, random: np.random.Generator
+    ) -> tuple[Any, Floats]:
+        actions, log_probs = self._row.draw(self._split(outputs), self._apart(available), random)
+        return actions.reshape(len(outputs), -1), log_probs.reshape(len(outputs), -1).sum(1)
+
+    def likeliest(self, outputs: Floats, available: Flags) -> Any:
+        each = self._row.likeliest(self._split(outputs), self._apart(available))
+        return each.reshape(len(outputs), -1)
+
+    def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
+        each = self._row.doubt(self._split(outputs), self._apart(available))
+        return each.view(-1, self.parts).sum(1)
+
+    def by_output(self, weights: Tensor) -> Tensor:
+        width = sum(self._row.axes) + self._row.amounts
+        return weights.repeat_interleave(width, -1).repeat(1, self._halves)
+
+    def each_part(self, available: Tensor, actions: Tensor) -> tuple[Distribution, Tensor, Tensor]:
+        return self._row, self._apart(available), self._apart(actions)
+
+    def _apart(self, values: Any) -> Any:
+        """From [..., N, R * K] to [..., N * R, K]."""
+        return values.reshape(*values.shape[:-2], values.shape[-2] * self.parts, -1)
+
+    def _split(self, outputs: Any) -> Any:
+        """The same for outputs."""
+        halves = outputs.reshape(*outputs.shape[:-1], self._halves, self.parts, -1)
+        return self._apart(halves.swapaxes(-3, -2).reshape(outputs.shape))
+
+    def _joined(self, outputs: Tensor) -> Tensor:
+        halves = outputs.view(-1, self.parts, self._halves, outputs.shape[-1] // self._halves)
+        return halves.swapaxes(1, 2).flatten(1)

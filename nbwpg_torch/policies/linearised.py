@@ -7,9 +7,10 @@ from typing import Protocol
 import torch
 from torch import Tensor, nn
 
-from nbwpg_torch.policies.modules import MLP, Gaussian
-from nbwpg_torch.policies.normaliser import Normaliser
-from nbwpg_torch.policies.perceptron import Pass, layers_of
+from nbwpg_torch.policies.networks.modules import MLP, Gaussian
+from nbwpg_torch.policies.networks.normaliser import Normaliser
+from nbwpg_torch.policies.networks.perceptron import Layers, Pass, layers_of
+from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, RowPass
 
 
 class Linearised(Protocol):
@@ -52,19 +53,22 @@ class BuiltIn:
         self.standardise, theta = normaliser.frozen(), theta.detach().float()
         linear = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
         self.sizes = [linear[0].in_features, *(layer.out_features for layer in linear)]
-        spreads = (
-            len(network.log_std) if isinstance(network, Gaussian) else 0
-        )  # they are first in theta
-        self.log_std, self.layers = theta[:spreads], layers_of(theta[spreads:], self.sizes)
+        self._layout, log_std = normaliser.layout, getattr(network, "log_std", None)
+        self.spreads = 0 if log_std is None else len(log_std)  # they are first in theta
+        self.size, self.log_std = len(theta), theta[: self.spreads]
+        self._layers = self.layers_of(theta)
+
+    def layers_of(self, flat: Tensor) -> Layers:
+        return layers_of(flat[self.spreads :], self.sizes, bool(self._layout))
+
+    def run(self, observations: Tensor) -> Pass | RowPass:
+        return (RowPass if self._layout else Pass)(self._layers, self.standardise(observations))
 
     @staticmethod
     def fits(module: nn.Module) -> bool:
         parts = [type(part) for part in module.modules()]
-        if (
-            parts[:2] != [nn.Sequential, Normaliser]
-            or MLP not in parts[2:4]
-            or parts[2] not in (MLP, Gaussian)
-        ):
+        known = [MLP], [Gaussian, MLP], [EndToEnd, RowNetwork]
+        if not any(parts[: 2 + len(x)] == [nn.Sequential, Normaliser, *x] for x in known):
             return False
         return all(
             p.requires_grad and p.dtype == torch.float32 and p.is_cpu for p in module.parameters()
@@ -73,26 +77,28 @@ class BuiltIn:
 
 class ByHand:
     def __init__(self, network: BuiltIn, observations: Tensor) -> None:
-        self._network, self._pass = network, Pass(network.layers, network.standardise(observations))
+        self._network, self._pass = network, network.run(observations)
         self.outputs = self._with(self._pass.outputs, network.log_std)
 
     def pull(self, change: Tensor) -> Tensor:
-        network, spreads = self._network, len(self._network.log_std)
-        gradient = change.new_empty(spreads + sum(w.numel() + len(b) for w, b in network.layers))
-        gradient[:spreads] = change[:, network.sizes[-1] :].sum(0)
-        self._pass.pull(
-            change[:, : network.sizes[-1]], layers_of(gradient[spreads:], network.sizes)
-        )
+        network, width = self._network, self._pass.outputs.shape[1]
+        gradient = change.new_empty(network.size)
+        if network.spreads:
+            gradient[: network.spreads] = change[:, width:].reshape(-1, network.spreads).sum(0)
+        self._pass.pull(change[:, :width], network.layers_of(gradient))
         return gradient.double()
 
     def push(self, direction: Tensor) -> Tensor:
-        direction, spreads = direction.float().contiguous(), len(self._network.log_std)
-        change = self._pass.push(layers_of(direction[spreads:], self._network.sizes))
-        return self._with(change, direction[:spreads])
+        direction, network = direction.float().contiguous(), self._network
+        return self._with(
+            self._pass.push(network.layers_of(direction)), direction[: network.spreads]
+        )
 
-    @staticmethod
-    def _with(means: Tensor, log_std: Tensor) -> Tensor:
-        return torch.cat([means, log_std.expand(len(means), -1)], dim=-1) if len(log_std) else means
+    def _with(self, outputs: Tensor, log_std: Tensor) -> Tensor:
+        if not len(log_std):
+            return outputs
+        rows = outputs.shape[1] // self._network.sizes[-1]
+        return torch.cat([outputs, log_std.repeat(rows).expand(len(outputs), -1)], dim=-1)
 
 
 def _gradient(outputs: Tensor, weights: Tensor, inputs: Tensor) -> Tensor:

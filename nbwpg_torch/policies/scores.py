@@ -9,12 +9,13 @@ from torch import Tensor
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices
-from nbwpg_torch.policies.distributions import Categorical, distribution_of
+from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.linearised import ByAutograd, Linearised
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
 _FISHER_STATES, _CANDIDATES, _GOLDEN = 1536, 4, (5**0.5 - 1) / 2
+_FISHER_ROWS, _FEWEST_STATES = 6144, 16  # where each state has many rows
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
 
 
@@ -77,19 +78,25 @@ class SampledScores(Scores):
 
     def gradient(self, weighted_values: Tensor) -> Tensor:
         total = self._theta.new_zeros(self.shape[2], weighted_values.shape[2])
+        by_state = weighted_values[0].unflatten(0, (-1, self.choices.width))
+        by_output = self.choices.distribution.by_output
         for rows in self.choices.chunks():
             choices, at = self._at(rows)
             scores = choices.distribution.score(at.outputs, choices.available[0], choices.actions)
-            for column, values in enumerate(weighted_values[0, rows].T):
+            for column, values in enumerate(by_state[rows].unbind(-1)):
                 if unit := float(values.abs().max()):  # it may lie beyond float32's range
-                    total[:, column] += unit * at.pull(scores * (values / unit).to(scores)[:, None])
+                    total[:, column] += unit * at.pull(
+                        scores * by_output((values / unit).to(scores))
+                    )
         return total[None]
 
     def fisher_times(self, weighting: Tensor, vectors: Tensor) -> Tensor:
         rows, stands_for, at, curvature = self._subset
         # Both are brought near 1, since they may lie beyond float32's range.
         total, unit = weighting.sum().clamp_min(1e-300), vectors.abs().max().clamp_min(1e-300)
-        share = (stands_for * weighting[0, rows] / total)[:, None].to(at.outputs)
+        share = (stands_for * weighting.view(-1, self.choices.width)[rows].mean(1) / total)[
+            :, None
+        ].to(at.outputs)
         products = [at.pull(share * curvature(at.push(vector / unit))) for vector in vectors[0].T]
         return unit * total * torch.stack(products, dim=-1)[None]
 
@@ -106,16 +113,17 @@ class SampledScores(Scores):
 
         Where a softmax is sure it has no curvature, so most are drawn from where it is not.
         """
-        count, distribution = self.shape[1], self.choices.distribution
-        softmax = distribution if isinstance(distribution, Categorical) else None
-        rows, most = torch.arange(count), _FISHER_STATES * (_CANDIDATES if softmax else 1)
+        count, distribution = len(self.choices.actions), self.choices.distribution
+        softmax = None if distribution.amounts else distribution
+        states = max(min(_FISHER_STATES, _FISHER_ROWS // self.choices.rows), _FEWEST_STATES)
+        rows, most = torch.arange(count), states * (_CANDIDATES if softmax else 1)
         if count > most:  # the golden ratio falls in step with no period of the chain
             rows = (rows[:most].double() * _GOLDEN % 1 * count).long()
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
         if count > most and softmax:
             choices, at = self._at(rows)
             doubt = softmax.doubt(at.outputs, choices.available[0]).double()
-            drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, _FISHER_STATES)
+            drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, states)
             rows, stands_for = rows[drawn], stands_for[drawn] / chance
         choices, at = self._at(rows)
         curvature = distribution.fisher(at.outputs, choices.available[0])
@@ -123,7 +131,8 @@ class SampledScores(Scores):
 
 
 def scores_at(actor: Actor, theta: Tensor, choices: Choices) -> Scores:
-    if not choices.sampled or choices.available.shape[1] * theta.shape[1] <= _MOST_SAMPLED_ENTRIES:
+    small = choices.available.shape[1] * theta.shape[1] <= _MOST_SAMPLED_ENTRIES
+    if not isinstance(choices, SampledChoices) or (small and choices.rows == 1):
         return Scores(actor, theta, choices)
     scores = SampledScores(actor, theta, choices)
     scores.dense = False
@@ -137,7 +146,7 @@ def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
             torch.ones(1, spaces.observation_size, spaces.action_count, dtype=torch.bool)
         )
     else:
-        distribution = distribution_of(spaces.actions)
+        distribution = distribution_of(spaces)
         observations = torch.eye(2, spaces.observation_size)
         available = torch.ones(1, 2, spaces.action_count, dtype=torch.bool)
         outputs = actor.acting(theta)(observations.numpy())

@@ -36,7 +36,7 @@ class Curves(Stateful):
         visits = (at.deviation.abs() + at.stationary)[..., None] * at.mass
         entropy = -(visits * at.log_probs).sum() / visits.sum().clamp_min(1e-300)
         if isinstance(at.choices, SampledChoices):  # a Gaussian's log pi omits this constant
-            entropy += at.choices.distribution.amounts * np.log(2 * np.pi) / 2
+            entropy += at.choices.distribution.amounts / at.choices.width * np.log(2 * np.pi) / 2
         scalars: dict[str, Any] = {
             "gain/estimated": at.gain,
             "bias/estimated": at.bias,

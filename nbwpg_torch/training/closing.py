@@ -90,7 +90,7 @@ def _measured(run: State, surprises: list[tuple[float, float]]) -> list[dict[str
         logits = run.policies.logits.detach().numpy()
         behaviour: Any = likeliest_in_table(logits, run.sampler.available)
     else:
-        behaviour = likeliest_on_vectors(run.policies, distribution_of(task.spaces.actions))
+        behaviour = likeliest_on_vectors(run.policies, distribution_of(task.spaces))
     found = measure(task, behaviour, steps, seeds, known, surprises)
     run.env_steps += found[0].steps
     return [each.record() for each in found]

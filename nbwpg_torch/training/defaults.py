@@ -6,13 +6,16 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+from gymnasium.spaces import Discrete
+from torch import nn
 
 from nbwpg_torch.assessment.limits import Limit
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
+from nbwpg_torch.envs.spaces.rows import rows_in
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.limits import LIMITS
-from nbwpg_torch.policies.build import BUILT_IN, MOST_ONE_HOT_STATES
+from nbwpg_torch.policies.build import BUILT_IN, MOST_ONE_HOT_STATES, reads_rows
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
 from nbwpg_torch.training.config import Config
@@ -22,23 +25,27 @@ FEW_PAIRS = 2_000  # a table this small is used at any budget
 _MOST_JOINT = 500  # combinations of a built-in network's axes that get a logit each
 
 
-def settle(task: Task, config: Config, own_module: bool = False) -> tuple[Task, Config]:
+def settle(task: Task, config: Config, module: nn.Module | None = None) -> tuple[Task, Config]:
     """The task as the policy will see it, and the settings spelled out."""
+    own_module = module is not None
     steps = config.steps or _usual_steps(task)
     task = measuring(task, config.measures, config.parsed_limits())
     if not task.has_view:
-        task = task.seen_as(
-            _view(task, config, steps, own_module or config.policy not in (None, *BUILT_IN))
-        )
+        if reads_rows(config.policy if module is None else module):
+            task = task.seen_as(_row_view(task, config))
+        else:
+            own = own_module or config.policy not in (None, *BUILT_IN)
+            task = task.seen_as(_view(task, config, steps, own))
         if task.make and not task.spaces.is_finite:  # a table uses one copy, and has no scale
             task, config = _with_checked_copies(task, config, steps)
     spaces, policy = task.spaces, config.policy
     if policy is None and task.problem and task.problem.name in PAPER_PROBLEMS and spaces.is_finite:
         policy = "sigmoid"
     policy = policy or ("softmax" if spaces.is_finite else "mlp")
-    if config.width and (policy != "mlp" or own_module):
+    has_width = policy in ("mlp", "rows") and not own_module
+    if config.width and not has_width:
         raise InputError("--width sets the built-in network. Add --policy mlp.")
-    width = config.width or (_width(task) if policy == "mlp" and not own_module else None)
+    width = config.width or (_width(task) if has_width else None)
     if config.preset == "default":
         config = replace(config, steps=steps)
     return task, replace(config, policy=policy, width=width)
@@ -51,10 +58,10 @@ def measuring(task: Task, measures: Sequence[str], limits: Sequence[Limit]) -> T
     return task.measuring([*measures, *named], ratios)
 
 
-def copies(config: Config) -> int:
+def copies(task: Task, config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
     doublings = 1.4 * math.log2((config.steps or 1) / 100_000)  # 32 copies for a million steps
-    return config.copies or 2 ** int(np.clip(round(doublings), 2, 9))
+    return config.copies or 2 ** int(np.clip(round(doublings), 4 if task.spaces.layout else 2, 9))
 
 
 def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, Config]:
@@ -86,7 +93,28 @@ def _usual_steps(task: Task) -> int:
 
 def _width(task: Task) -> int:
     size = task.spaces.observation_size
-    return 32 if task.spaces.is_finite else 64 if size <= 32 else 128 if size <= 256 else 256
+    return (
+        32
+        if task.spaces.is_finite or task.spaces.layout
+        else 64
+        if size <= 32
+        else 128
+        if size <= 256
+        else 256
+    )
+
+
+def _row_view(task: Task, config: Config) -> View:
+    spaces = task.spaces
+    rows = rows_in(spaces.observation, spaces.action)
+    if config.critic == "table" or config.preset != "default":
+        raise InputError("--policy rows needs the network critic, and --preset default.")
+    one_row = isinstance(spaces.action, Discrete)
+    return View(
+        "numbers",
+        "joint" if one_row else "axes" if spaces.actions.is_finite else "means",
+        rows=rows,
+    )
 
 
 def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:

@@ -17,7 +17,7 @@ from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.actor import Actor, flat_parameters
 from nbwpg_torch.policies.distributions import distribution_of, log_softmax
-from nbwpg_torch.policies.modules import Gaussian
+from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.rollouts.collector import NEVER, Collector, at_random
 from nbwpg_torch.rollouts.rules import Rule
 from nbwpg_torch.rollouts.samplers import open_sampler
@@ -60,7 +60,7 @@ def imitate(
 
 
 def _drawing(actor: Actor, theta: Tensor, spaces: Spaces) -> Any:
-    distribution = distribution_of(spaces.actions)
+    distribution = distribution_of(spaces)
     if spaces.is_finite:
         outputs: Any = actor.outputs(theta[0], None).detach().numpy().__getitem__
     else:

@@ -22,6 +22,7 @@ from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
 _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
 # A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
 _MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
+_ROW_ITERATIONS, _ROW_FEATURES = 100, 32
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
 _HEAD_START = 0.3
@@ -80,7 +81,8 @@ def _for_vectors(
     reserve = max(budget.reserve, sampler.copies)
     # The batches grow with the budget, and the work that does not depend on their size is shared.
     largest = min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions)) * (1 + _GROWTH) / (2 * _GROWTH)
-    iterations = max(min(0.3 * steps**0.5, _MOST_ITERATIONS[spaces.view.outputs]), steps / largest)
+    most_iterations = _ROW_ITERATIONS if spaces.layout else _MOST_ITERATIONS[spaces.view.outputs]
+    iterations = max(min(0.3 * steps**0.5, most_iterations), steps / largest)
     iterations = max(
         int(min(iterations, (steps - reserve - budget.opening) / (24 * sampler.copies))), 1
     )
@@ -88,13 +90,14 @@ def _for_vectors(
     if insist and spaces.view.outputs != "joint":
         raise InputError("--critic table needs a short list of actions. Use --critic network.")
     most = 0
-    if spaces.view.outputs == "joint" and config.critic != "network":
+    if spaces.view.outputs == "joint" and config.critic != "network" and not spaces.layout:
         most = min(
             max(steps // (STEPS_FOR_A_PAIR * actions), _COUNTED[0] * (actions <= 32)), _COUNTED[1]
         )
         most = min(MOST_PAIRS // actions, 10_000) if insist else most
     table = ObservationTable(size, actions, widening, bool(task.rules.duration_key))
-    network = NetworkCritic(sampler, spaces, 64 if size < 10 else 128, steps, seed)
+    width = _ROW_FEATURES if spaces.layout else 64 if size < 10 else 128
+    network = NetworkCritic(sampler, spaces, width, steps, seed)
     critic = TableOrNetwork(sampler, table, network, most, steps, insist)
     growth = float(np.clip(2 * steps / (iterations * _FIRST_BATCH) - 1, 1, _GROWTH))
     return critic, Plan(iterations, steps, growth, reserve)

@@ -63,7 +63,7 @@ class State(Stateful):
         module: nn.Module | None = None,
         rules: UsersRules = UsersRules(),  # noqa: B008
     ) -> None:
-        self.task, self.config = task, config = defaults.settle(task, config, module is not None)
+        self.task, self.config = task, config = defaults.settle(task, config, module)
         starts = starts or [Start(config.seed, config.init)]
         policy = str(config.policy) if module is None else module
         if policy != "sigmoid" and any(start.init for start in starts):
@@ -83,7 +83,7 @@ class State(Stateful):
             self._open()
         self.first_theta: torch.Tensor | None = self.theta  # older checkpoints did not keep it
         paired = config.preset == "default"  # the paper draws from one stream
-        self.sampler = open_sampler(task, seeds, defaults.copies(config), paired)
+        self.sampler = open_sampler(task, seeds, defaults.copies(task, config), paired)
         try:
             method = assemble(task, config, self.actor, self.sampler, seeds)
         except BaseException:
@@ -138,7 +138,7 @@ class State(Stateful):
             )
             self.theta = flat_parameters(self.module)[None]
             self.kept.keep(self.policies, is_start=True)
-            copies, seed = defaults.copies(self.config), self.seed_for("imitation")
+            copies, seed = defaults.copies(task, self.config), self.seed_for("imitation")
             self.theta, steps = imitate(
                 self.actor, self.theta, task, start, budget.imitation, copies, seed
             )

@@ -16,7 +16,7 @@ from nbwpg_torch.optim.gradients import (
 )
 from nbwpg_torch.paper.oracle import Oracle
 from nbwpg_torch.policies.actor import Actor, Policies
-from nbwpg_torch.policies.modules import Softmax
+from nbwpg_torch.policies.networks.modules import Softmax
 from nbwpg_torch.policies.scores import Scores
 
 

@@ -15,7 +15,7 @@ from nbwpg_torch.optim.damping import freedom
 from nbwpg_torch.optim.gradients import gain_term, post_mixing_term, pre_mixing_term
 from nbwpg_torch.optim.surrogate import Objective, Surrogate, with_rank_one
 from nbwpg_torch.policies.actor import Actor, Choices, flat_parameters
-from nbwpg_torch.policies.modules import MLP, Sigmoid, Softmax
+from nbwpg_torch.policies.networks.modules import MLP, Sigmoid, Softmax
 from nbwpg_torch.policies.scores import Scores
 
 

@@ -9,9 +9,9 @@ from nbwpg_torch.policies import clipping
 from nbwpg_torch.policies.actor import Actor, SampledChoices, flat_parameters
 from nbwpg_torch.policies.distributions import Categorical, Normal
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
-from nbwpg_torch.policies.modules import MLP, Gaussian
-from nbwpg_torch.policies.normaliser import Normaliser
-from nbwpg_torch.policies.perceptron import Pass, layers_of
+from nbwpg_torch.policies.networks.modules import MLP, Gaussian
+from nbwpg_torch.policies.networks.normaliser import Normaliser
+from nbwpg_torch.policies.networks.perceptron import Pass, layers_of
 from nbwpg_torch.policies.scores import SampledScores, Scores
 
 CLOSE = {"atol": 1e-4, "rtol": 1e-4, "check_dtype": False}

@@ -9,8 +9,8 @@ from torch.nn import functional
 from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices, flat_parameters
 from nbwpg_torch.policies.distributions import Normal
-from nbwpg_torch.policies.modules import MLP, Gaussian
-from nbwpg_torch.policies.normaliser import Normaliser
+from nbwpg_torch.policies.networks.modules import MLP, Gaussian
+from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.policies.scores import Scores
 
 

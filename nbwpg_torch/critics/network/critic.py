@@ -22,6 +22,7 @@ from nbwpg_torch.rollouts.experience import Steps
 MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
 # Small batches are topped up with older steps: for the values, and for the policy's gradient.
 _WINDOW, _RECENT = 16_000, 6_000
+_MOST_ROWS, _FEWEST_STEPS = 300_000, 1000  # in the window, where each step has many rows
 _LARGEST_RATIO = 2.0
 _SHORTEST_VALUE_TRACE = 0.6
 # Without noise, and amid it. There the last values steady the fit, so the ridge can be slight. It
@@ -60,9 +61,11 @@ class NetworkCritic(Critic):
         self, sampler: Collector, spaces: Spaces, width: int, budget: int, seed: int
     ) -> None:
         self._sampler, self._budget = sampler, budget
-        self._distribution = distribution_of(spaces.actions)
+        self._distribution = distribution_of(spaces)
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
-        self.features = Features(spaces.observation_size, width, seed)
+        self.features, self._rows = Features(spaces, width, seed), spaces.rows
+        if spaces.layout:
+            self._kept = min(self._kept, max(_MOST_ROWS // spaces.rows, _FEWEST_STEPS))
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
@@ -106,17 +109,28 @@ class NetworkCritic(Critic):
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
         steps = self._priced()
-        columns = steps.available[None], steps.observation, steps.action
+        # The ratio of a whole action with many parts is too wild to carry old steps over.
+        parts = self._distribution.parts
+        recent = slice(-(self.fresh if parts > 1 else max(self.fresh, _RECENT)), None)
+        scored = steps.take(recent) if parts > 1 else steps
+        columns = scored.available[None], scored.observation, scored.action
         available, observations, actions = map(torch.from_numpy, columns)
         choices = SampledChoices(
-            available, observations=observations, actions=actions, distribution=self._distribution
+            available,
+            observations=observations,
+            actions=actions,
+            distribution=self._distribution,
+            rows=self._rows,
         )
         log_probs = policies.actor.log_probs(policies.theta, choices)
-        log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(-50, np.log(_LARGEST_RATIO))
+        log_ratio = np.zeros(len(steps.age))
+        if parts == 1:
+            log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(
+                -50, np.log(_LARGEST_RATIO)
+            )
         choice = self.regimes.choose(steps.last(_RECENT), self.mixing_time)
         fit = self._fit(steps, np.exp(log_ratio), choice)
 
-        recent = slice(-max(self.fresh, _RECENT), None)
         latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
         late, rollouts = _after_mixing(latest, fit.mixing_time)
         stationary = lasting * late / max(steps.duration.mean(), 1e-300)

@@ -8,29 +8,37 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.compiled import compiled
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.policies.actor import CHUNK
-from nbwpg_torch.policies.normaliser import Normaliser
-from nbwpg_torch.policies.perceptron import Pass, layers_of
+from nbwpg_torch.policies.actor import CHUNK, chunk_of
+from nbwpg_torch.policies.networks.normaliser import Normaliser
+from nbwpg_torch.policies.networks.perceptron import Layers, Pass, layers_of
+from nbwpg_torch.policies.networks.rows import RowPass
 from nbwpg_torch.stateful import Stateful
 
 _MINIBATCH, _RATE = 256, 3e-3
 _NARROW, _UPDATES = 64, (150, 60)  # up to this width, and beyond it: about the same work
 _EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
+_ROWS_AT_ONCE = 1536
 
 
 class Features(Stateful):
-    """The last hidden layer of a network with one head for v_b and one for v_1."""
+    """The last hidden layer of a network with one head for v_b and one for v_1.
+
+    Where observations have rows, it is the mean over them of a network that they all share.
+    """
 
     saved = ("normaliser", "sizes", "weights", "moments", "updates", "prior", "random")
 
-    def __init__(self, observation_size: int, width: int, seed: int) -> None:
-        self.normaliser = Normaliser(observation_size)
-        self.random = torch.Generator().manual_seed(seed)
-        self.sizes = [observation_size, width, width, 2]
+    def __init__(self, spaces: Spaces, width: int, seed: int) -> None:
+        self.normaliser = Normaliser(spaces.observation_size, spaces.layout)
+        self.random, self._rows = torch.Generator().manual_seed(seed), spaces.rows
+        self._pools = bool(spaces.layout)
+        self.sizes = [len(self.normaliser.mean), width, width, 2]
         count = sum((before + 1) * after for before, after in pairwise(self.sizes))
+        count += 2 * width**2 * self._pools
         self.weights = 2 * torch.rand(count, generator=self.random, dtype=torch.float32) - 1
-        for weight, bias in layers_of(self.weights, self.sizes):
+        for weight, bias in self._layers(self.weights):
             weight /= weight.shape[1] ** 0.5
             bias /= weight.shape[1] ** 0.5
         self.moments, self.updates = torch.zeros(2, count, dtype=torch.float32), 0  # Adam's
@@ -38,38 +46,42 @@ class Features(Stateful):
 
     def __call__(self, observations: Floats) -> Tensor:
         """[N, F] in float32."""
-        layers, standardise = layers_of(self.weights, self.sizes), self.normaliser.frozen()
+        layers, standardise = self._layers(self.weights), self.normaliser.frozen()
         features = self.weights.new_empty(len(observations), self.sizes[-2])
-        for rows, out in zip(
-            torch.from_numpy(observations).split(CHUNK), features.split(CHUNK), strict=True
-        ):
-            out.copy_(Pass(layers, standardise(rows), silu=True).inputs[-1])
+        size = chunk_of(self._rows)
+        for first in range(0, len(observations), size):
+            inputs = standardise(torch.from_numpy(observations[first : first + size]))
+            hidden = self._run(layers, inputs).hidden
+            features[first : first + size] = (
+                hidden.view(len(inputs), self._rows, -1).mean(1) if self._pools else hidden
+            )
         return features
 
     def restandardise(self, observations: Floats, keep: bool) -> None:
         """With `keep`, the first layer makes up for the new statistics."""
-        reader = layers_of(self.weights, self.sizes)[0] if keep else None
+        reader = self._layers(self.weights)[0] if keep else None
         self.normaliser.follow(torch.from_numpy(observations), reader)
 
     def learn(self, observations: Floats, values: Tensor) -> None:
         """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed."""
-        updates = _UPDATES[self.sizes[1] > _NARROW]
-        rows = torch.randint(len(values), (updates, _MINIBATCH), generator=self.random)
+        updates = _UPDATES[self.sizes[1] > _NARROW or self._pools]
+        size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, _MINIBATCH))
+        rows = torch.randint(len(values), (updates, size), generator=self.random)
         spread, mean = torch.std_mean(values, 0, correction=0)
         targets = ((values[rows] - mean) / torch.where(spread > 0, spread, 1.0)).float()
-        emphasis = self.weights.new_tensor(_EMPHASIS) / _MINIBATCH
+        emphasis = self.weights.new_tensor(_EMPHASIS) / size
         gradient, standardise = torch.empty_like(self.weights), self.normaliser.frozen()
-        layers, slopes = (layers_of(flat, self.sizes) for flat in (self.weights, gradient))
+        layers, slopes = self._layers(self.weights), self._layers(gradient)
         arrays = self.weights.numpy(), gradient.numpy(), *self.moments.numpy()
         for batch, target in zip(rows.numpy(), targets, strict=True):
-            forward = Pass(layers, standardise(torch.from_numpy(observations[batch])), silu=True)
-            forward.pull((forward.outputs - target) * emphasis, slopes)  # of the squared error
+            forward = self._run(layers, standardise(torch.from_numpy(observations[batch])))
+            forward.pull(self._error(forward.outputs, target, emphasis), slopes)
             self.updates += 1
             adam(*arrays, self.updates, _RATE)
 
     def remember(self, observations: Floats, values: Tensor, ridge: float) -> None:
         """Express `values` [N, 2] in the features as they now are. `ridge` is relative."""
-        every = 1 + len(values) // (2 * CHUNK)
+        every = 1 + len(values) // max(2 * CHUNK // max(self._rows // 8, 1), 16 * self.sizes[1])
         features, values = self(observations[::every]), values[::every]
         features -= features.mean(0)
         values = values - values.mean(0)
@@ -77,6 +89,19 @@ class Features(Stateful):
         target = (features.T @ (values / unit).float()) * unit
         gram.diagonal().add_(ridge * gram.trace() + 1e-12)
         self.prior = torch.linalg.solve(gram, target)
+
+    def _layers(self, flat: Tensor) -> Layers:
+        return layers_of(flat, self.sizes, self._pools)
+
+    def _run(self, layers: Layers, inputs: Tensor) -> Pass | RowPass:
+        return RowPass(layers, inputs) if self._pools else Pass(layers, inputs, silu=True)
+
+    def _error(self, outputs: Tensor, target: Tensor, emphasis: Tensor) -> Tensor:
+        """The squared error's gradient. A sum of R rows varies sqrt(R) times as much as one."""
+        if not self._pools:
+            return (outputs - target) * emphasis
+        total = outputs.view(len(target), -1, 2).sum(1) / self._rows**0.5
+        return ((total - total.mean(0) - target + target.mean(0)) * emphasis).repeat(1, self._rows)
 
 
 @compiled

@@ -81,6 +81,8 @@ def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bo
         return True
     if going.reward.max() > 0 or not going.available.all():  # a mask ties the action to the state
         return False
+    if 2 * (sum(axes) or 3 * going.action.shape[1]) > max(len(reward), 512):
+        return False  # so many terms would fit any rewards
     choices, clipped = going.action[:, : len(axes)], going.action[:, len(axes) :].clip(-1, 1)
     terms = [chosen[:, None] == np.unique(chosen)[:256] for chosen in choices.T]
     if clipped.size:

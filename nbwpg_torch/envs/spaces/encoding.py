@@ -10,6 +10,7 @@ from nbwpg_torch.envs.spaces.actions import ActionSpace, Outputs
 from nbwpg_torch.envs.spaces.description import describe
 from nbwpg_torch.envs.spaces.enumeration import Enumeration, is_finite, leaf_spaces, leaves
 from nbwpg_torch.envs.spaces.masks import MaskReader
+from nbwpg_torch.envs.spaces.rows import count_of, layout_of, resized
 from nbwpg_torch.errors import EnvironmentFault, InputError
 from nbwpg_torch.mdp.limits import LIMITS
 from nbwpg_torch.mdp.model import Floats, Integers
@@ -26,6 +27,7 @@ class View(NamedTuple):
     inputs: Literal["index", "one-hot", "numbers"]  # a module gets an index as one-hot too
     outputs: Outputs
     stretch: bool = True  # whether open axes are stretched, as `Amounts` explains
+    rows: tuple[bool, ...] = ()  # where one network serves all rows: which parts have them
 
 
 class Spaces:
@@ -39,7 +41,7 @@ class Spaces:
         coordinates: Floats | None = None,
     ) -> None:
         """`coordinates` [S, D] are the components of a model's states, if they have any."""
-        self.actions = ActionSpace(action, *(view[1:] if view else ()))
+        self.actions = ActionSpace(action, *(view[1:3] if view else ()))
         self.action_count, self.masks = self.actions.size, MaskReader(self.actions)
         parts = leaf_spaces(observation)
         if not parts or not all(is_finite(part) or isinstance(part, spaces.Box) for part in parts):
@@ -49,7 +51,9 @@ class Spaces:
             )
         self.observation, self.action, self.coordinates = observation, action, coordinates
         self.states = Enumeration(observation) if is_finite(observation) else None
-        self.view = view = view or self.plain_view()
+        self.view = view = view._replace(rows=tuple(view.rows)) if view else self.plain_view()
+        self.rows = count_of(action) if view.rows else 1
+        self.layout = layout_of(observation, view.rows, self.rows) if view.rows else None
         self.is_finite = view.inputs == "index"
         if self.states and view.inputs != "numbers":
             self.observation_size = self.states.size
@@ -81,6 +85,11 @@ class Spaces:
 
     def seen_as(self, view: View) -> "Spaces":
         return Spaces(self.observation, self.action, view, self.coordinates)
+
+    def with_rows(self, count: int) -> "Spaces":
+        """The same spaces for another number of rows."""
+        observation = resized(self.observation, iter(self.view.rows), self.rows, count)
+        return Spaces(observation, resized(self.action, iter([True]), self.rows, count), self.view)
 
     def encode(self, observation: Any) -> Any:
         """The index of one observation on a finite problem, and otherwise its vector."""

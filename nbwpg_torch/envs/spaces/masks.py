@@ -46,7 +46,7 @@ class MaskReader:
 
     def __init__(self, actions: ActionSpace) -> None:
         self._actions, self._sizes = actions, actions.choices.sizes
-        self._joint = len(actions.axes) == 1
+        self._joint, self._firsts = len(actions.axes) == 1, np.cumsum((0, *self._sizes))[:-1]
         self.everything = np.ones(actions.size, bool)
         self.seen = self.seen_joint = False  # any mask, and one on combinations of the axes
         self.optional = False  # whether a step has come without a mask, after one that had one
@@ -74,7 +74,9 @@ class MaskReader:
             return self.everything
         self.seen = True
         allowed = reduce(np.logical_and, map(self._logits, masks))
-        if not (allowed.any() if self._joint else all(map(np.any, self._split(allowed)))):
+        if not (
+            allowed.any() if self._joint else np.logical_or.reduceat(allowed, self._firsts).all()
+        ):
             return ~self.everything
         amounts = self.everything[len(allowed) :]
         return np.concatenate([allowed, amounts]) if len(amounts) else allowed
@@ -90,6 +92,12 @@ class MaskReader:
         return available
 
     def _logits(self, mask: Any) -> Flags:
+        if (
+            not self._joint
+            and getattr(mask, "size", 0) == self._actions.logits
+            and mask.dtype != object
+        ):
+            return np.ravel(mask) != 0  # the usual form, which must be quick for many axes
         if (axes := self._axes(mask)) is not None:
             if not self._joint:
                 return np.concatenate(axes)

@@ -13,7 +13,7 @@ from nbwpg_torch.paper.mixing import grid_mixing_times
 from nbwpg_torch.paper.oracle import Oracle
 from nbwpg_torch.paper.weightings import distributions
 from nbwpg_torch.policies.actor import Actor, Policies
-from nbwpg_torch.policies.modules import Sigmoid, parameter_grid
+from nbwpg_torch.policies.networks.modules import Sigmoid, parameter_grid
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 
 _GROUPS = 5  # the commonest mixing times

@@ -6,7 +6,7 @@ from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.experiments.paper import figures
 from nbwpg_torch.paper.mixing import grid_mixing_times, sigmoid_policies
-from nbwpg_torch.policies.modules import parameter_grid
+from nbwpg_torch.policies.networks.modules import parameter_grid
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 
 

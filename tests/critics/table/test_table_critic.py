@@ -12,7 +12,7 @@ from nbwpg_torch.critics.table import resolvent
 from nbwpg_torch.critics.table.counts import Counts
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.policies.actor import Actor, flat_parameters
-from nbwpg_torch.policies.modules import MLP
+from nbwpg_torch.policies.networks.modules import MLP
 from nbwpg_torch.policies.scores import Scores
 from nbwpg_torch.rollouts.experience import Transitions
 

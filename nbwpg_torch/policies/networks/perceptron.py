@@ -14,9 +14,13 @@ from torch import Tensor
 Layers = list[tuple[Tensor, Tensor]]  # each one's weight and bias
 
 
-def layers_of(flat: Tensor, sizes: Sequence[int]) -> Layers:
-    """Views of `flat`, laid out as the parameters of successive nn.Linear are."""
+def layers_of(flat: Tensor, sizes: Sequence[int], pools: bool = False) -> Layers:
+    """Views of `flat`, laid out as the parameters of successive nn.Linear are.
+
+    If it `pools`, the second layer also reads the mean and the maximum of the first.
+    """
     shapes = [(after, before) for before, after in pairwise(sizes)]
+    shapes[1] = shapes[1][0], shapes[1][1] * (3 if pools else 1)
     parts = flat.split([size for rows, columns in shapes for size in (rows * columns, rows)])
     return [(parts[2 * n].view(shape), parts[2 * n + 1]) for n, shape in enumerate(shapes)]
 
@@ -32,6 +36,10 @@ class Pass:
             if not silu:  # NumPy's is up to ten times faster than torch's
                 np.tanh(total.numpy(), out=total.numpy())
             self.inputs.append(torch.nn.functional.silu(total) if silu else total)
+
+    @property
+    def hidden(self) -> Tensor:
+        return self.inputs[-1]
 
     @cached_property
     def outputs(self) -> Tensor:

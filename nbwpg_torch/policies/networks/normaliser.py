@@ -6,7 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from nbwpg_torch.policies.modules import MLP, Gaussian
+from nbwpg_torch.envs.spaces.rows import Layout
+from nbwpg_torch.policies.networks.modules import MLP, Gaussian
+from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, as_rows
 
 _LIMIT = 10  # standard deviations
 _PACE = 0.3  # the weight of each new batch in `follow`
@@ -17,13 +19,17 @@ class Normaliser(nn.Module):
     mean: Tensor
     variance: Tensor
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, layout: Layout | None = None) -> None:
+        """With a `layout`, it gives [N, R, F], and all the rows share their statistics."""
         super().__init__()
+        self.layout, size = layout, layout.features if layout else size
         self.register_buffer("count", torch.zeros((), dtype=torch.float64))
         self.register_buffer("mean", torch.zeros(size, dtype=torch.float64))
         self.register_buffer("variance", torch.ones(size, dtype=torch.float64))
 
     def forward(self, observations: Tensor) -> Tensor:
+        if self.layout:
+            observations = as_rows(observations, self.layout)
         scaled = (observations - self.mean) / self._scale()
         return scaled.clamp(-_LIMIT, _LIMIT).to(observations.dtype)
 
@@ -32,6 +38,8 @@ class Normaliser(nn.Module):
         mean, gain = self.mean.numpy().copy(), 1 / self._scale().numpy()
 
         def standardise(observations: Tensor) -> Tensor:
+            if self.layout:
+                observations = as_rows(observations, self.layout)
             scaled = ((observations.numpy() - mean) * gain).astype(np.float32)
             return torch.from_numpy(
                 np.maximum(np.minimum(scaled, _LIMIT, out=scaled), -_LIMIT, out=scaled)
@@ -53,6 +61,8 @@ class Normaliser(nn.Module):
         safe only where the layer can make up for it.
         """
         observations = observations[:: 1 + len(observations) // 8192].to(self.mean)
+        if self.layout:
+            observations = as_rows(observations, self.layout).flatten(0, 1)
         if reader is None or not self.count:
             return self.update(observations)
         before, scale = self.mean.clone(), self._scale()
@@ -75,7 +85,7 @@ class Normaliser(nn.Module):
 def sole_reader(module: nn.Module) -> tuple[Tensor, Tensor] | None:
     """The weight and bias of the only layer that reads the input, if that is plain to see."""
     layer = module
-    while type(layer) in (Gaussian, MLP, nn.Sequential):
+    while type(layer) in (Gaussian, MLP, EndToEnd, RowNetwork, nn.Sequential):
         layer = next(layer.children())
     if type(layer) is not nn.Linear or layer.bias is None:
         return None

@@ -1,0 +1,1 @@
+"""The built-in policies, and the layers that they are made of. Private."""
