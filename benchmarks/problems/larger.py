@@ -147,7 +147,7 @@ _N_EVENTS = np.cumsum([1.235, 0.38, 1, 0.5, 1]) / 4.115  # two arrivals, then th
 class NModel(SmallProblem):
     """Harrison (1998), as in Dai and Gluzman (2022). Action 0 has server 2 prefer class 1."""
 
-    best, most, breaks = 45.852, (250, 400), (_N_EVENTS[:-1],)
+    best, most, breaks = 46.165, (220, 550), (_N_EVENTS[:-1],)
 
     def __init__(self) -> None:
         super().__init__(floats(2), Discrete(2))

@@ -20,7 +20,12 @@ _MOVES = 100_000  # at a time
 
 def model_of(problem: Operations, policy: Policy | None = None, most: int = MOST_STATES) -> MDP:
     """With every action worth trying, or else only the one that `policy` takes."""
+    if problem.no_model:
+        raise InputError(
+            f"This simulator has no exact model. {problem.no_model}. `nbwpg train` needs no model."
+        )
     space, choices = problem.spaces
+    assert isinstance(space, MultiDiscrete)
     if math.prod(space.nvec.tolist()) >= 2**63:
         raise _too_large(most)
     shape: Any = np.ravel(

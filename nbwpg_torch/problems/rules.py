@@ -2,15 +2,25 @@
 
 from collections.abc import Callable
 from functools import partial
+from itertools import cycle
 from typing import Any
 
+import numpy as np
+
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.problems.operations import CrissCross, DualSourcing, LostSales, Operations
+from nbwpg_torch.problems.dynamics import Operations
+from nbwpg_torch.problems.inventory import DualSourcing, Items, LostSales
+from nbwpg_torch.problems.maintenance import Fleet
+from nbwpg_torch.problems.queueing import CrissCross, NModel, Reentrant
 
 
 def _base_stock(problem: LostSales, level: int, state: Any) -> int:
     """Order up to `level`, counting the stock and all that is on its way."""
     return min(max(level - sum(state.tolist()), 0), problem.most_order)
+
+
+def _base_stocks(problem: Items, level: int, state: Any) -> Any:
+    return (level - state.sum(1, float)).clip(0, problem.most_order).astype(int)
 
 
 def _dual_index(problem: DualSourcing, slow: int, instant: int, state: Any) -> list[int]:
@@ -26,10 +36,34 @@ def _priority(problem: CrissCross, job_class: int, state: Any) -> int:
     return int(job_class == 3)
 
 
+def _threshold(problem: NModel, jobs: int, state: Any) -> int:
+    """The second server helps class 1 while that has more than `jobs`."""
+    return int(state[0] <= jobs)
+
+
+def _fixed_priority(problem: Reentrant, state: Any) -> list[int]:
+    """Odd stations rank their classes second, third, first, and even ones last to first."""
+    queues, orders = state.reshape(-1, 3).tolist(), cycle([(1, 2, 0), (2, 1, 0)])
+    return [
+        next((kind for kind in order if jobs[kind]), 0)
+        for jobs, order in zip(queues, orders, strict=False)
+    ]
+
+
+def _thresholds(problem: Fleet, visit: int, even: int, odd: int, state: Any) -> Any:
+    """Visit once any wear reaches `visit`, and replace each part that has reached its own limit."""
+    wear, kind = state.T
+    return ((wear.max() >= visit) & np.where(kind, wear >= odd, wear >= even)).astype(np.int8)
+
+
 RULES: dict[type[Operations], tuple[str, Callable[..., Any]]] = {
     LostSales: ("base-stock:LEVEL", _base_stock),
     DualSourcing: ("dual-index:SLOW,INSTANT", _dual_index),
     CrissCross: ("priority:CLASS", _priority),
+    Items: ("base-stock:LEVEL", _base_stocks),
+    Fleet: ("thresholds:VISIT,EVEN,ODD", _thresholds),
+    NModel: ("threshold:JOBS", _threshold),
+    Reentrant: ("priority", _fixed_priority),
 }
 
 
@@ -39,6 +73,10 @@ def built_in_rule(problem: Operations, text: str) -> Callable[[Any], Any] | None
     name, _, numbers = text.partition(":")
     if name != form.partition(":")[0]:
         return None
+    if ":" not in form:
+        if text != form:
+            raise InputError(f"Write the rule as {form}, with no numbers, and not as {text}.")
+        return partial(rule, problem)
     levels = numbers.split(",")
     if len(levels) != form.count(",") + 1 or not all(
         x.removeprefix("-").isdecimal() for x in levels

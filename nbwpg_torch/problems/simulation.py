@@ -36,8 +36,7 @@ class Simulation(VectorEnv, ABC):
 
     def step(self, actions: Any) -> tuple[Any, Floats, Any, Any, dict[str, Any]]:
         actions = np.reshape(actions, (self.num_envs, -1))
-        draws = self.np_random.random(self.num_envs)
-        self._state, reward, info = self._move(actions, draws)
+        self._state, reward, info = self._move(actions)
         return self._state, reward, self._never, self._never, info
 
     def observe(self) -> Integers:
@@ -53,9 +52,7 @@ class Simulation(VectorEnv, ABC):
     def _first(self, count: int) -> Any: ...
 
     @abstractmethod
-    def _move(
-        self, actions: Integers, draws: Floats
-    ) -> tuple[Integers, Floats, dict[str, Any]]: ...
+    def _move(self, actions: Integers) -> tuple[Integers, Floats, dict[str, Any]]: ...
 
 
 class OperationsSimulation(Simulation):
@@ -64,11 +61,15 @@ class OperationsSimulation(Simulation):
         self._problem, self._cumulative = problem, problem.chances.cumsum()[:-1]
 
     def _first(self, count: int) -> Any:
-        return 0
+        return self._problem.start
 
-    def _move(self, actions: Integers, draws: Floats) -> tuple[Integers, Floats, dict[str, Any]]:
-        state, cost = self._problem.move(self._state, actions, self._cumulative.searchsorted(draws))
-        return state, -cost, {}
+    def _move(self, actions: Integers) -> tuple[Integers, Floats, dict[str, Any]]:
+        problem = self._problem
+        draws = self.np_random.random((self.num_envs, *problem.event_shape))
+        step = self._state, actions, self._cumulative.searchsorted(draws)
+        following, cost = problem.move(*step)
+        measures = problem.measures(*step, following)
+        return following, -cost, {name: each.astype(float) for name, each in measures.items()}
 
 
 class ModelSimulation(Simulation):
@@ -81,7 +82,8 @@ class ModelSimulation(Simulation):
     def _first(self, count: int) -> Any:
         return self.np_random.choice(len(self._mdp.start), count, p=self._mdp.start)
 
-    def _move(self, actions: Integers, draws: Floats) -> tuple[Integers, Floats, dict[str, Any]]:
+    def _move(self, actions: Integers) -> tuple[Integers, Floats, dict[str, Any]]:
+        draws = self.np_random.random(self.num_envs)
         mdp, pair = self._mdp, self._state * len(self._mdp.actions) + actions[:, 0]
         first, end = mdp.offsets[pair], mdp.offsets[pair + 1]
         outcome = (self._cumulative.searchsorted(self._cumulative[first] + draws) - 1).clip(
@@ -104,5 +106,6 @@ class OneCopy(gymnasium.Env):
         return self._simulation.reset(seed=seed)[0][0], {}
 
     def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
-        state, reward, *_ = self._simulation.step(action)
-        return state[0], float(reward[0]), False, False, {}
+        state, reward, *_, infos = self._simulation.step(action)
+        info = {name: float(each[0]) for name, each in infos.items()}
+        return state[0], float(reward[0]), False, False, info

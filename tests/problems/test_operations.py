@@ -20,6 +20,7 @@ from nbwpg_torch.problems.simulation import OperationsSimulation
         *(LostSales(lead, penalty) for lead in (2, 3, 4) for penalty in (4, 9)),
         CrissCross(),
         DualSourcing(),
+        DualSourcing(3, 10),
     ],
     ids=str,
 )
@@ -47,7 +48,7 @@ def test_the_better_fixed_priority_costs_3():
             lambda s: (np.array([6, 3]) - np.c_[s.sum(1), s[:, 0]]).clip(0, 5),
         ),
     ],
-    ids=OPERATIONS,
+    ids=["lost-sales", "criss-cross", "dual-sourcing"],
 )
 def test_the_simulator_the_model_and_a_plain_environment_agree(problem, env, policy):
     def mean_reward(env, steps):
