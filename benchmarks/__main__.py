@@ -8,6 +8,7 @@ import tyro
 
 from benchmarks.harness import Bench
 from benchmarks.learning import (
+    breadth,
     calibration,
     control,
     critics,
@@ -24,6 +25,7 @@ SECTIONS = {
     "headline": operations.headline,
     "operations": operations.operations,
     "long": operations.long_runs,
+    "breadth": breadth.breadth,
     "calibration": calibration.calibration,
     "settling": calibration.settling,
     "discounting": peers.discounting,

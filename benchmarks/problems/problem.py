@@ -59,16 +59,26 @@ class Problem(gymnasium.Env):
 
     def cost(self, policy: Policy, effort: float = 1.0, seed: int = 0) -> Cost:
         """By simulating `effort` times the usual number of copies. A seed fixes their luck."""
-        random, copies = np.random.default_rng(seed), max(round(effort * self.copies), 2)
-        states, total, measured = np.tile(self.start, (copies, 1)), np.zeros(copies), 0.0
-        for step in range(-self.steps // 5, self.steps):  # those before 0 warm up
-            luck = random.random((copies, self.draws))
+        costs, measured = self.simulate(
+            policy, max(round(effort * self.copies), 2), self.steps, seed
+        )
+        return mean_of(costs, dict(zip(self.measures, measured.mean(0).tolist(), strict=True)))
+
+    def gap(self, policy: Policy) -> float:
+        """How much more it costs than `best`, as a share of that cost's size."""
+        return (self.cost(policy).mean - self.best) / abs(self.best)
+
+    def simulate(self, policy: Policy, copies: int, steps: int, seed: int, groups: int = 1):
+        """Each copy's mean cost and mean measures, in `groups` that all meet the same luck."""
+        random, states = np.random.default_rng(seed), np.tile(self.start, (groups * copies, 1))
+        total, measured = 0.0, 0.0
+        for step in range(-steps // 5, steps):  # those before 0 warm up
+            luck = np.tile(random.random((copies, self.draws)), (groups, 1))
             cost = self.move_all(states, self.ask(policy, states), luck)
             if step >= 0:
                 total += cost
                 measured += states[:, self.shown :]
-        means = (measured.mean(0) / self.steps).tolist()
-        return mean_of(total / self.steps, dict(zip(self.measures, means, strict=True)))
+        return total / steps, measured / steps
 
     def ask(self, policy: Policy, states: np.ndarray) -> np.ndarray:
         """The policy's actions in a batch of states, as flat rows."""

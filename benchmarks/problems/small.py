@@ -11,46 +11,62 @@ class SmallProblem(Problem):
 
     least: int | tuple[int, ...] = 0
     most: tuple[int, ...]
-    breaks: list  # for each uniform number, all the values at which it can change the outcome
+    breaks: tuple  # for each uniform number, all the values at which it can change the outcome
+
+    def breaks_at(self, states: np.ndarray, actions: np.ndarray) -> tuple:
+        """Breaks that depend on the state or the action have a row for each of these pairs."""
+        return self.breaks
 
     def cost(self, policy: Policy, effort: float = 1.0, seed: int = 0) -> Cost:
         """Exact, so it needs neither effort nor seed."""
-        states = self._states()
-        means = self._least_means(states, self.ask(policy, states)[:, None])
-        return Cost(means[0], 0.0, dict(zip(self.measures, means[1:], strict=True)))
+        models = self.models(self.ask(policy, self.states())[:, None])
+        cost, *means = (-float(solve(model, "gain").gain) for model in models)
+        return Cost(cost, 0.0, dict(zip(self.measures, means, strict=True)))
 
-    def _states(self) -> np.ndarray:
-        shown = _grid(np.subtract(self.most, self.least) + 1) + self.least
+    def states(self) -> np.ndarray:
+        shown = grid(np.subtract(self.most, self.least) + 1) + self.least
         return np.pad(shown, [(0, 0), (0, len(self.measures))])
 
-    def _events(self) -> tuple[np.ndarray, np.ndarray]:
-        """One value of the luck for each stretch between breaks, and its chance."""
-        edges = [np.unique(np.r_[0, breaks, 1].clip(0, 1)) for breaks in self.breaks]
-        cells = _grid([len(each) - 1 for each in edges]).astype(int).T
-        low, high = (
-            np.stack([each[cell + side] for each, cell in zip(edges, cells, strict=True)], 1)
-            for side in (0, 1)
-        )
-        return (low + high) / 2, (high - low).prod(1)
-
-    def _number(self, states: np.ndarray) -> np.ndarray:
-        places = (states[:, : self.shown] - self.least).astype(int)
+    def number(self, states: np.ndarray) -> np.ndarray:
+        """Where they stand among `states()`."""
+        places = (states[..., : self.shown] - self.least).astype(int)
         return np.ravel_multi_index(places.T, np.subtract(self.most, self.least) + 1, "clip")
 
-    def _least_means(self, states: np.ndarray, actions: np.ndarray) -> list[float]:
-        """Of the cost and of each measure, given [states, choices, axes] actions to choose from."""
-        (luck, chances), choices = self._events(), actions.shape[1]
-        pair, event = np.divmod(np.arange(len(states) * choices * len(luck)), len(luck))
-        following = states[pair // choices]
-        cost = self.move_all(following, actions.reshape(-1, actions.shape[2])[pair], luck[event])
+    def models(self, actions: np.ndarray) -> list[MDP]:
+        """One that pays minus the cost, and one for each measure, with [S, A, axes] actions."""
+        states, choices = self.states(), actions.shape[1]
+        before, actions = states.repeat(choices, 0), actions.reshape(-1, actions.shape[2])
+        pair, luck, chance = _events(self.breaks_at(before, actions), len(before))
+        following = before[pair]
+        cost = self.move_all(following, actions[pair], luck)
         names = (tuple(map(str, range(count))) for count in (len(states), choices))
-        moves = *names, pair, self._number(following), chances[event]
-        start = 1.0 * (np.arange(len(states)) == self._number(self.start[None]))
-        return [
-            -float(solve(MDP(*moves, -amount, start), "gain").gain)
-            for amount in (cost, *following[:, self.shown :].T)
-        ]
+        moves = *names, pair, self.number(following), chance
+        start = 1.0 * (np.arange(len(states)) == self.number(self.start))
+        return [MDP(*moves, -amount, start) for amount in (cost, *following[:, self.shown :].T)]
 
 
-def _grid(sizes) -> np.ndarray:
+def grid(sizes) -> np.ndarray:
+    """Every row of whole numbers below `sizes`, as floats."""
     return np.indices(sizes, float).reshape(len(sizes), -1).T.copy()
+
+
+def _events(breaks: tuple, pairs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each pair and each cell between breaks: the pair, some luck inside, and its chance."""
+    edges = [
+        np.pad(np.sort(np.atleast_2d(each)), [(0, 0), (1, 1)], constant_values=(0, 1))
+        for each in breaks
+    ]
+    cells = grid([each.shape[1] - 1 for each in edges]).astype(int).T
+    low, high = (
+        np.stack(
+            [
+                np.broadcast_to(each[:, cell + side], (pairs, len(cell)))
+                for each, cell in zip(edges, cells, strict=True)
+            ],
+            -1,
+        )
+        for side in (0, 1)
+    )
+    chances = (high - low).prod(-1)
+    possible = chances > 0
+    return possible.nonzero()[0], (low + high)[possible] / 2, chances[possible]
