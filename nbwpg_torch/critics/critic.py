@@ -117,6 +117,10 @@ class Critic(Stateful, ABC):
         """Without the prices. A table gives those of the likeliest actions."""
         raise NotImplementedError
 
+    def twins(self, progress: float) -> int:
+        """How many copies of the environment should now get each seed."""
+        return 1
+
     def charge(self, prices: Floats) -> None:
         """Value all the steps, past ones too, at these prices from now on."""
         self.prices = prices

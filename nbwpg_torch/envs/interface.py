@@ -48,6 +48,7 @@ class Envs(ABC):
     observation: Any  # [L, ...] where each copy now is
     env: Any  # the vector environment, or the first copy of a plain one
     time_limit: int | None = None  # the steps after which the environment truncates an episode
+    twins = 1  # how many neighbouring copies get each seed, and so meet the same luck
     resets_alone = True  # whether some copies can be reset while the others go on
 
     def __init__(self, size: int, spaces: Spaces, rules: Rules) -> None:
@@ -60,7 +61,7 @@ class Envs(ABC):
 
     @abstractmethod
     def reset(self, which: Flags, seed: int | None = None) -> None:
-        """Begin new episodes in those copies. Copy k gets the seed `seed + k`."""
+        """Begin new episodes in those copies. Copy k gets the seed `seed + k // twins`."""
 
     @abstractmethod
     def step(self, actions: Any) -> Step:
@@ -73,6 +74,10 @@ class Envs(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release whatever was opened for these copies."""
+
+    def share_luck(self, twins: int) -> None:
+        """From the next seed on, if these copies can be told to."""
+        self.twins = twins
 
     def random_state(self) -> Any:
         """The state of the first copy's own generator, where it can be seen."""

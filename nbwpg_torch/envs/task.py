@@ -63,6 +63,7 @@ class Task:
     is_vector: bool = False  # whether `make` gives a vector environment, of a fixed size
     rules: Rules = Rules()  # noqa: RUF009
     checking_steps: int = 0  # that were spent on checking the environment, before the run
+    has_luck: bool = False  # whether its steps are known to be random
     has_view: bool = False  # whether it has been decided how the policy sees the spaces
 
     @property

@@ -44,7 +44,10 @@ class VectorEnvs(Envs):
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         options = {} if which.all() else {"options": {"reset_mask": which.copy()}}
-        observations, infos = calls.reset(self.env, seed=seed, **options)
+        seeds: Any = seed
+        if seed is not None and self.twins > 1 and not isinstance(self.env, Simulation):
+            seeds = (seed + self._everyone // self.twins).tolist()
+        observations, infos = calls.reset(self.env, seed=seeds, **options)
         self.waiting = self.waiting & (~which | self._resets_twice)
         copies, observations = np.flatnonzero(which), self._unbatched(observations)
         for copy in copies.tolist():
@@ -93,6 +96,12 @@ class VectorEnvs(Envs):
         return Step(
             self.observation, final, reward, duration, self.mask, terminated, truncated, measures
         )
+
+    def share_luck(self, twins: int) -> None:
+        if isinstance(self.env, Simulation):
+            self.twins = self.env.twins = twins
+        elif isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv):  # others take one seed
+            self.twins = twins
 
     def shown(self, copy: int) -> tuple[Any, Any]:
         observations, infos = self._shown[copy]

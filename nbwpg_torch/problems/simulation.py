@@ -19,6 +19,7 @@ class Simulation(VectorEnv, ABC):
     """A continuing task. Unlike a user's environment, it can be stored with a run."""
 
     metadata = {"autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012
+    twins = 1  # how many neighbouring copies share each draw
 
     def __init__(self, num_envs: int, observation: Space, action: Space) -> None:
         self.num_envs, self.single_observation_space = num_envs, observation
@@ -48,6 +49,10 @@ class Simulation(VectorEnv, ABC):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self._state, self.np_random.bit_generator.state = np.array(state["state"]), state["random"]
 
+    def _uniform(self, *shape: int) -> Floats:
+        draws = self.np_random.random((-(-self.num_envs // self.twins), *shape))
+        return draws.repeat(self.twins, 0)[: self.num_envs] if self.twins > 1 else draws
+
     @abstractmethod
     def _first(self, count: int) -> Any: ...
 
@@ -65,7 +70,7 @@ class OperationsSimulation(Simulation):
 
     def _move(self, actions: Integers) -> tuple[Integers, Floats, dict[str, Any]]:
         problem = self._problem
-        draws = self.np_random.random((self.num_envs, *problem.event_shape))
+        draws = self._uniform(*problem.event_shape)
         step = self._state, actions, self._cumulative.searchsorted(draws)
         following, cost = problem.move(*step)
         measures = problem.measures(*step, following)
@@ -83,7 +88,7 @@ class ModelSimulation(Simulation):
         return self.np_random.choice(len(self._mdp.start), count, p=self._mdp.start)
 
     def _move(self, actions: Integers) -> tuple[Integers, Floats, dict[str, Any]]:
-        draws = self.np_random.random(self.num_envs)
+        draws = self._uniform()
         mdp, pair = self._mdp, self._state * len(self._mdp.actions) + actions[:, 0]
         first, end = mdp.offsets[pair], mdp.offsets[pair + 1]
         outcome = (self._cumulative.searchsorted(self._cumulative[first] + draws) - 1).clip(

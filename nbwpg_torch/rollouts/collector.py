@@ -44,6 +44,8 @@ class Collector(Sampler):
         "ignores_seed",
         "replays",
         "has_calendar",
+        "moments",
+        "twins",
     )
 
     def __init__(self, envs: Envs, seed: int) -> None:
@@ -52,6 +54,7 @@ class Collector(Sampler):
         self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
         self.ignores_seed = self.replays = False  # `check_seeds` finds these out
         self.has_calendar = False  # whether the time since the reset matters, as in a season
+        self.moments, self.twins = 0, 1  # the steps of each copy, and see `share_luck`
         self.restart()
 
     def restart(self, shift: int = 0) -> None:
@@ -63,6 +66,13 @@ class Collector(Sampler):
         # [L] the steps and the reward of the episode so far.
         self._length, self._return = np.zeros(self.copies, np.int64), np.zeros(self.copies)
 
+    def share_luck(self, twins: int) -> None:
+        """Give each seed to that many copies from now on. A change restarts them."""
+        self.envs.share_luck(twins)
+        if self.envs.twins != self.twins:
+            self.twins = self.envs.twins
+            self.restart()
+
     def collect(self, behaviour: Any, steps: int, horizon: Integers) -> Any:
         """The `Steps` of a `Behaviour`. `horizon` is [L], or [1] for all the copies."""
         rows, real = [], []
@@ -73,7 +83,10 @@ class Collector(Sampler):
         table = Steps._make(np.stack(column, axis=1) for column in zip(*rows, strict=True))
         follows = ~(table.absorbed | table.cut) & np.roll(real, -1, axis=0).T  # [L, T]
         follows[:, -1] = False
-        table, kept = table._replace(follows=follows), np.transpose(real).ravel()
+        moments = self.moments + np.arange(len(rows))
+        luck = moments * self.copies + np.arange(self.copies)[:, None] // self.envs.twins
+        self.moments += len(rows)
+        table, kept = table._replace(follows=follows, luck=luck), np.transpose(real).ravel()
         batch = Steps._make(column.reshape(len(kept), *column.shape[2:]) for column in table)
         batch = batch if kept.all() else batch.take(kept)
         self.owners = np.flatnonzero(kept) // len(rows)
@@ -89,7 +102,16 @@ class Collector(Sampler):
         following, absorbed, cut = self._advance(step, real, horizon)
         choice = observation, mask, action, log_prob
         return Steps(
-            *choice, step.reward, step.duration, following, age, absorbed, cut, real, step.measures
+            *choice,
+            step.reward,
+            step.duration,
+            following,
+            age,
+            absorbed,
+            cut,
+            real,
+            step.measures,
+            age,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -100,6 +122,7 @@ class Collector(Sampler):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Rollouts start afresh if the copies were not stored, or their number has changed."""
         super().load_state_dict(state)
+        self.envs.share_luck(self.twins)
         position = state["position"]
         if position and len(position["age"]) == self.copies:
             self.starts, self.age, self.turn = (position[name].numpy() for name in _POSITION)

@@ -21,6 +21,7 @@ class Findings(NamedTuple):
     steps: int = 0  # that the check took
     shared: bool = False  # whether one copy's steps change another's
     rescales: str | None = None  # what rescales observations by statistics that outlast a reset
+    has_luck: bool = False  # whether its steps, and not only its starts, are random
 
 
 def check_copies(task: Task, copies: int, length: int) -> Findings:
@@ -41,13 +42,29 @@ def check_copies(task: Task, copies: int, length: int) -> Findings:
         except EnvironmentFault:  # the other copy's steps have left it in a state that it refuses
             beside = None
         if beside and _same(alone, beside):
-            return Findings(4 * length)
+            return Findings(5 * length, has_luck=_has_luck(second, length, alone))
         again = _play(first, length)
         drifts = _same(alone, fresh) and _same(alone[1:], again[1:]) and not _same(alone, again)
         wrappers = " or ".join(type(layer).__name__ for layer in list(layers(plain[0]))[:-1])
         return Findings(
             5 * length, _same(alone, again), (wrappers or "The environment") if drifts else None
         )
+
+
+def _has_luck(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:
+    """Whether it draws in its steps, or leaves one start by another way under another seed."""
+    collector, act = Collector(envs, 0), at_random(envs.spaces)
+    envs.reset(np.ones(1, bool), seed=1)
+    drew, steps = False, []
+    for _ in range(length):
+        before = envs.random_state()
+        steps.append(step := collector.step(act, NEVER))
+        if (step.absorbed | step.cut).any():
+            break
+        drew |= envs.random_state() != before
+    now = [step.observation for step in steps], [step.reward for step in steps]
+    same_start = np.array_equal(now[0][0], earlier[0][0])
+    return drew or (same_start and not _same(now, tuple(x[: len(steps)] for x in earlier)))
 
 
 def _play(envs: PlainEnvs, length: int, other: PlainEnvs | None = None) -> tuple[Any, Any]:

@@ -47,6 +47,7 @@ class Steps(NamedTuple):
     cut: Flags  # the rollout ends here, though the task goes on
     follows: Flags  # the next row is the next step of this rollout
     measures: Floats  # [N, M]
+    luck: Integers  # equal in the steps that twins took together
 
     def take(self, rows: Any) -> "Steps":
         return Steps(*(column[rows] for column in self))

@@ -15,7 +15,7 @@ def check_seeds(collector: Collector, behaviour: Any, steps: int) -> int:
     """Set the collector's `ignores_seed` and `replays`. It returns the steps taken."""
     state, plays, draws = collector.random.bit_generator.state, [], []
     for shift in (0, 0, collector.copies):  # the policy draws the same numbers each time
-        collector.random.bit_generator.state = state
+        collector.random.bit_generator.state, collector.moments = state, 0
         collector.restart(shift)
         before = collector.envs.random_state()
         plays.append(collector.collect(behaviour, steps, NEVER))

@@ -82,6 +82,7 @@ class Folder:
                 "kind": kind,
                 "config": config.settings() | names,
                 "view": task.spaces.view,
+                "has_luck": task.has_luck,
                 "stores_model": stores_model,
                 "first_folder": str(path.resolve()) if has_files else None,
                 "earlier_steps": [],
@@ -106,6 +107,7 @@ class Folder:
         view = self.record["view"]
         if view and (View(*view).inputs != "numbers") > bool(task.spaces.states):
             raise InputError(f"The pair of spaces of {self.path} has changed since it was trained.")
+        task = replace(task, has_luck=self.record.get("has_luck", False))
         return task.seen_as(View(*view) if view else migration.first_view(task.spaces))
 
     def policy(self) -> str:

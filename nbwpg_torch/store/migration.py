@@ -8,6 +8,7 @@ from nbwpg_torch.assessment.measure import unmeasured
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.optim import damping
+from nbwpg_torch.optim.averaging import Average
 from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.store.storage import FORMAT
 from nbwpg_torch.training.prices import Prices
@@ -44,15 +45,20 @@ def earlier_measurement(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_goals(trainer: dict[str, Any]) -> None:
-    """Fill in the state of a run that had no rules, measures or limits."""
+    """Fill in the state of a run that had no rules, measures, limits or twins."""
     if "prices" in trainer:
         return
     trainer |= {"prices": Prices((), ()).state_dict(), "kept": Kept().state_dict(), "pilot": {}}
+    trainer["average"] = Average().state_dict()
+    trainer["sampler"] |= {"moments": 0, "twins": 1}
     critic = trainer["critic"]
     for table in (critic, critic.get("table") or {}):
         table |= {"measures": []} if "counts" in table else {}
-    if window := critic.get("network", {}).get("window"):
-        window.append(torch.zeros(len(window[0]), 0, dtype=torch.float64))
+    if network := critic.get("network"):
+        network |= {"left": 1.0, "tries_twins": False}
+        if window := network["window"]:
+            count = len(window[0])
+            window += [torch.zeros(count, 0, dtype=torch.float64), torch.arange(-count, 0)]
     for record in trainer["measurements"]:
         record["measures"] = {}
 

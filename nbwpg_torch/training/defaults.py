@@ -36,6 +36,7 @@ def settle(task: Task, config: Config, module: nn.Module | None = None) -> tuple
         else:
             own = own_module or config.policy not in (None, *BUILT_IN)
             task = task.seen_as(_view(task, config, steps, own))
+        task = replace(task, has_luck=not task.make)
         if task.make and not task.spaces.is_finite:  # a table uses one copy, and has no scale
             task, config = _with_checked_copies(task, config, steps)
     spaces, policy = task.spaces, config.policy
@@ -61,7 +62,9 @@ def measuring(task: Task, measures: Sequence[str], limits: Sequence[Limit]) -> T
 def copies(task: Task, config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
     doublings = 1.4 * math.log2((config.steps or 1) / 100_000)  # 32 copies for a million steps
-    return config.copies or 2 ** int(np.clip(round(doublings), 4 if task.spaces.layout else 2, 9))
+    if task.has_luck or task.spaces.layout:  # enough for several groups of twins
+        doublings = max(doublings, min(math.log2((config.steps or 1) / 4000), 5))
+    return config.copies or 2 ** int(np.clip(round(doublings), 2, 9))
 
 
 def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, Config]:
@@ -80,7 +83,7 @@ def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, 
             raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
         note(f"{cause} Going on with --copies 1, which is slower.")
         config = replace(config, copies=1)
-    return replace(task, checking_steps=found.steps), config
+    return replace(task, checking_steps=found.steps, has_luck=found.has_luck), config
 
 
 def _usual_steps(task: Task) -> int:

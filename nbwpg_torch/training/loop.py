@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nbwpg_torch.critics.critic import Evaluation, Levels
+from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.optim.optimiser import Step
 from nbwpg_torch.policies.actor import Policies
@@ -50,6 +51,11 @@ class Trainer(State):
                 [float(x[0]) for x in (evaluation.gain, evaluation.bias, step.length)]
             )
             self.iteration += 1
+            progress, noisy = (
+                self.iteration / self.plan.iterations,
+                evaluation.regime is Regime.NOISY,
+            )
+            self.theta = self.average.add(self.theta, progress, noisy)
             yield Iteration(evaluation, scores, step, levels)
         if self.plan.reserve:
             close(self)
@@ -83,13 +89,15 @@ class Trainer(State):
             if not self.iteration and trial >= max(5, sampler.copies):
                 self.env_steps += check_seeds(users, behaviour, trial)
             users.turn = users.turn + users.has_calendar  # then rollouts seldom end by themselves
+        if isinstance(sampler, Collector) and self.iteration >= _EARLY:  # twins would look seasonal
+            sampler.share_luck(self.critic.twins(self.iteration / self.plan.iterations))
         steps = max(due - self.env_steps, sampler.copies)
         experience = sampler.collect(behaviour, steps, self.rollout_length())
         if isinstance(users, Collector) and self.iteration < _EARLY and not users.has_calendar:
             users.has_calendar = follows_a_calendar(experience)
         self.critic.learn(experience := self.prices.with_usage(experience))
         self.env_steps += experience.reward.shape[-1]
-        if self.task.spaces.is_finite:
+        if self.task.spaces.is_finite or self.average.count:  # a mean needs one scaling
             return policies, experience
         # The first days of a calendar span so little that keeping their policy would saturate it.
         keep = not (isinstance(sampler, Collector) and sampler.has_calendar)

@@ -13,6 +13,7 @@ from nbwpg_torch.assessment.measure import Known, measure_on
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.optim.averaging import Average
 from nbwpg_torch.policies.actor import Actor, Policies, flat_parameters
 from nbwpg_torch.policies.build import BUILT_IN, build_policy, take_weights
 from nbwpg_torch.policies.scores import rehearse
@@ -52,7 +53,7 @@ class UsersRules(NamedTuple):
 class State(Stateful):
     saved = (
         *("iteration", "env_steps", "theta", "first_theta", "history", "regimes", "measurements"),
-        *("module", "sampler", "critic", "optimiser", "prices", "kept", "pilot"),
+        *("module", "sampler", "critic", "optimiser", "prices", "kept", "pilot", "average"),
     )
 
     def __init__(
@@ -78,6 +79,7 @@ class State(Stateful):
         self.iteration, self.env_steps = 0, task.checking_steps
         self.rules, self.budget = rules, budget_of(config, task.spaces.is_finite)
         self.prices, self.kept = Prices(config.parsed_limits(), task.rules.measures), Kept()
+        self.average = Average()
         self.pilot: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
         if not rules.opened:
             self._open()

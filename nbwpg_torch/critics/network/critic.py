@@ -10,6 +10,7 @@ from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.novelty import novelty
 from nbwpg_torch.critics.network.regimes import Choice, Regimes
+from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats, Integers
@@ -28,6 +29,8 @@ _SHORTEST_VALUE_TRACE = 0.6
 # Without noise, and amid it. There the last values steady the fit, so the ridge can be slight. It
 # must be: in a slow chain, the differences that decide an action are a tiny part of the values.
 _INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
+_MOST_TWINS, _FEWEST_GROUPS = 8, 4
+_TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the variance
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
@@ -47,6 +50,7 @@ class Fit(NamedTuple):
     mixing_time: float
     noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
     ridge: float  # that it was fitted with
+    left: float  # the share of the TD errors' variance that twins do not have in common
 
 
 @dataclass(frozen=True)
@@ -55,10 +59,25 @@ class NetworkEvaluation(Evaluation):
 
 
 class NetworkCritic(Critic):
-    saved = ("features", "steps", "fresh", "mixing_time", "regimes", "extremes")
+    saved = (
+        "features",
+        "steps",
+        "fresh",
+        "mixing_time",
+        "regimes",
+        "extremes",
+        "left",
+        "tries_twins",
+    )
 
     def __init__(
-        self, sampler: Collector, spaces: Spaces, width: int, budget: int, seed: int
+        self,
+        sampler: Collector,
+        spaces: Spaces,
+        width: int,
+        budget: int,
+        seed: int,
+        has_luck: bool = False,
     ) -> None:
         self._sampler, self._budget = sampler, budget
         self._distribution = distribution_of(spaces)
@@ -70,6 +89,8 @@ class NetworkCritic(Critic):
         self.steps = self.fresh = 0  # in all, and in the last batch
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
+        self.tries_twins = has_luck
+        self.left = 1.0  # as in the last fit
 
     @property
     def has_table(self) -> bool:
@@ -89,10 +110,20 @@ class NetworkCritic(Critic):
         limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
         least = min(limit, _LIVES[1]) if limit else _FIRST_ROLLOUT
         usual = max(least, self.steps / sampler.copies / 2)
-        lengths = usual * np.linspace(0.6, 1.4, sampler.copies)
+        lengths = usual * np.linspace(0.6, 1.4, -(-sampler.copies // sampler.twins))
         if not (limit or sampler.episodes.ended):
             lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * self.mixing_time))
-        return lengths.astype(np.int64)
+        return lengths.astype(np.int64).repeat(sampler.twins)[: sampler.copies]
+
+    def twins(self, progress: float) -> int:
+        """They are tried where there is luck, and given up if they turn out not to share it."""
+        sampler = self._sampler
+        if progress > _TWINS_TRIAL and sampler.twins > 1 and self.left > _LITTLE_SHARED:
+            self.tries_twins = False
+        suits = self.tries_twins and not (
+            self.regimes.is_body or sampler.has_calendar or sampler.ignores_seed
+        )
+        return int(np.clip(sampler.copies // _FEWEST_GROUPS, 1, _MOST_TWINS)) if suits else 1
 
     def learn(self, experience: Steps) -> None:
         if not self.steps:
@@ -162,8 +193,8 @@ class NetworkCritic(Critic):
         self.features.learn(seen, torch.from_numpy(at.fit.returns))
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
         weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
-        self.regimes.see_errors(at.fit.td_error, weight)
-        self.mixing_time = float(at.mixing_time)
+        self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
+        self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
         if self.steps > self._budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
             log_prob, errors = self.window.log_prob[-self.fresh :], at.fit.td_error[-self.fresh :]
@@ -222,7 +253,9 @@ class NetworkCritic(Critic):
             self.features(steps.observation),
             _caution(steps, noisy),
         )
-        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, caution)
+        count = self._sampler.twins
+        twins = Twins(steps.luck, count, self.left) if count > 1 else None
+        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, caution, twins)
         weights, td_b = system.solve(reward, self.features.prior[:, 0])
         v_b = system.value(weights)
         next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
@@ -231,23 +264,30 @@ class NetworkCritic(Critic):
         def ahead(length: float) -> Floats:
             return np.c_[system.advantage(td_b, length), system.advantage(td_1, length)]
 
-        # Where the environment's noise outweighs the values' errors, it differs widely by state.
-        size = abs(td_b).mean() + 1e-300
-        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** noisy
+        def typical(errors: Floats) -> Floats:
+            """Where the environment's own noise dominates, it differs widely by state."""
+            size = abs(errors).mean() + 1e-300
+            return size * (system.typical(abs(errors)) / size).clip(0.3, 10) ** noisy
+
+        noise, advantages, surplus, left = typical(td_b), ahead(trace), ahead(value_trace), 1.0
+        if twins:
+            advantages, surplus = (twins.less_luck(x, noise) for x in (advantages, surplus))
+            own = twins.less_luck(td_b[:, None], noise)[:, 0]
+            left, noise = (own / noise).var() / max((td_b / noise).var(), 1e-300), typical(own)
         # v_1 sums v_b for as long as it takes to fade.
         mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
-        returns, at_start = values + ahead(value_trace), system.value(weights, start)[0]
         return Fit(
-            values,
-            ahead(trace),
-            returns,
-            td_b,
-            noise,
-            at_start,
-            ending,
-            mixing_time,
-            noisy,
-            caution.ridge,
+            values=values,
+            advantages=advantages,
+            returns=values + surplus,
+            td_error=td_b,
+            noise=noise,
+            at_start=system.value(weights, start)[0],
+            ending=ending,
+            mixing_time=mixing_time,
+            noisy=noisy,
+            ridge=caution.ridge,
+            left=left,
         )
 
 

@@ -94,7 +94,7 @@ class Features(Stateful):
         return layers_of(flat, self.sizes, self._pools)
 
     def _run(self, layers: Layers, inputs: Tensor) -> Pass | RowPass:
-        return RowPass(layers, inputs) if self._pools else Pass(layers, inputs, silu=True)
+        return (RowPass if self._pools else Pass)(layers, inputs, silu=True)
 
     def _error(self, outputs: Tensor, target: Tensor, emphasis: Tensor) -> Tensor:
         """The squared error's gradient. A sum of R rows varies sqrt(R) times as much as one."""

@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nbwpg_torch.compiled import compiled
+from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.actor import CHUNK
 from nbwpg_torch.rollouts.experience import Steps
@@ -37,6 +39,7 @@ class LeastSquaresTD:
         ratio: Floats,
         trace: float,
         caution: Caution,
+        twins: Twins | None = None,
     ) -> None:
         """`features` is [N, F]. `breaks` holds the next state's, for each row that none follows.
 
@@ -52,10 +55,16 @@ class LeastSquaresTD:
             features.numpy(), self._mean.numpy(), breaks.numpy(), steps.follows, self._duration,
             ratio, trace, self._traces.numpy(), self._change.numpy(),
         )  # fmt: skip
-        self._few = torch.nn.functional.pad(features[self._every] - self._mean, (1, 0), value=1.0)
+        self._few = pad(features[self._every] - self._mean, (1, 0), value=1.0)
         gram = _mean_product(self._few, self._few)
-        self._gram, ridge = gram + _ridge(gram, _SMOOTHING), _ridge(gram, caution.ridge)
-        covariance = gram * self._traces[:, 0].mean() + ridge
+        self._gram = gram + _ridge(gram, _SMOOTHING)
+        length = self._traces[:, 0].mean()
+        if twins:
+            twins.weigh(self._traces, ratio)
+            few = twins.whitened(pad(features - self._mean, (1, 0), value=1.0))[self._every]
+            gram = _mean_product(few, few)
+        ridge = _ridge(gram, caution.ridge)
+        covariance = gram * length + ridge
         matrix = _mean_product(self._traces, self._change) + ridge
         self._matrix = _hastened(matrix, covariance, caution.slowest) - ridge
         self._anchor = caution.inertia * covariance + ridge

@@ -33,9 +33,7 @@ class Pass:
         self.inputs, self._sums = [inputs], []  # of each layer, and of each activation
         for weight, bias in layers[:-1]:
             self._sums.append(total := torch.addmm(bias, self.inputs[-1], weight.T))
-            if not silu:  # NumPy's is up to ten times faster than torch's
-                np.tanh(total.numpy(), out=total.numpy())
-            self.inputs.append(torch.nn.functional.silu(total) if silu else total)
+            self.inputs.append(activated(total, silu))
 
     @property
     def hidden(self) -> Tensor:
@@ -65,5 +63,18 @@ class Pass:
         return change
 
     def _through(self, change: Tensor, activation: int) -> Tensor:
-        slope = torch.ops.aten.silu_backward if self._silu else torch.ops.aten.tanh_backward
-        return slope.default(change, self._sums[activation])
+        return through(change, self._sums[activation], self._silu)
+
+
+def activated(sums: Tensor, silu: bool) -> Tensor:
+    """SiLU, or else tanh in place. NumPy's tanh is up to ten times faster than torch's."""
+    if silu:
+        return torch.nn.functional.silu(sums)
+    np.tanh(sums.numpy(), out=sums.numpy())
+    return sums
+
+
+def through(change: Tensor, sums: Tensor, silu: bool) -> Tensor:
+    """`change` times the slope of that activation, given the `sums` that it left behind."""
+    slope = torch.ops.aten.silu_backward if silu else torch.ops.aten.tanh_backward
+    return slope.default(change, sums)

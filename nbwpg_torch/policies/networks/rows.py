@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import silu
 
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.rows import Layout
-from nbwpg_torch.policies.networks.perceptron import Layers
+from nbwpg_torch.policies.networks.perceptron import Layers, activated, through
 
 
 def as_rows(observations: Tensor, layout: Layout) -> Tensor:
@@ -55,28 +54,29 @@ class RowNetwork(nn.Module):
             self.last.bias.zero_()
 
     def forward(self, rows: Tensor) -> Tensor:
-        own = silu(self.first(rows))
+        own = self.first(rows).tanh()
         others = torch.cat([own.mean(1), own.amax(1)], -1)[:, None].expand(-1, rows.shape[1], -1)
-        return self.last(silu(self.second(torch.cat([own, others], -1))))
+        return self.last(self.second(torch.cat([own, others], -1)).tanh())
 
 
 class RowPass:
     """One forward pass of a `RowNetwork`, differentiated by hand as in `Pass`."""
 
-    def __init__(self, layers: Layers, inputs: Tensor) -> None:
+    def __init__(self, layers: Layers, inputs: Tensor, silu: bool = False) -> None:
+        self._silu = silu
         (first, bias), (second, shift), self._last = layers
         self._count, width = len(inputs), len(bias)
         self._own, self._others = (x.contiguous() for x in second.split([width, 2 * width], 1))
         self._inputs = inputs.flatten(0, 1)
         self._sums = [torch.addmm(bias, self._inputs, first.T)]
-        self._middle = silu(self._sums[0])
+        self._middle = activated(self._sums[0], silu)
         self._pooled = inputs.new_empty(self._count, 2 * width)
         self._largest = np.empty((self._count, width), np.int32)
         _pool(self._by_state(self._middle).numpy(), self._pooled.numpy(), self._largest)
         total = self._middle @ self._own.T
         self._by_state(total).add_(torch.addmm(shift, self._pooled, self._others.T)[:, None])
         self._sums.append(total)
-        self.hidden = silu(total)  # [N * R, width]
+        self.hidden = activated(total, silu)  # [N * R, width]
 
     @cached_property
     def outputs(self) -> Tensor:
@@ -117,7 +117,7 @@ class RowPass:
 
     @cached_property
     def _slopes(self) -> list[Tensor]:
-        return [torch.ops.aten.silu_backward.default(torch.ones_like(x), x) for x in self._sums]
+        return [through(torch.ones_like(x), x, self._silu) for x in self._sums]
 
     @cached_property
     def _index(self) -> Tensor:

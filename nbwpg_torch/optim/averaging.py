@@ -1,0 +1,25 @@
+"""The mean of the last policies, where noise moves them about (Polyak and Juditsky 1992)."""
+
+from torch import Tensor
+
+from nbwpg_torch.stateful import Stateful
+
+_FROM = 0.6  # of a run
+
+
+class Average(Stateful):
+    saved = ("theta", "count")
+
+    def __init__(self) -> None:
+        self.theta: Tensor | None = None
+        self.count = 0
+
+    def add(self, theta: Tensor, progress: float, noisy: bool) -> Tensor:
+        """The parameters to go on with, which at the end of the run are the mean."""
+        if progress <= _FROM or not (noisy or self.count):
+            self.theta, self.count = None, 0
+            return theta
+        self.count += 1
+        mean = theta if self.theta is None else self.theta.lerp(theta, 1 / self.count)
+        self.theta, self.count = (mean, self.count) if progress < 1 else (None, 0)
+        return theta if progress < 1 else mean
