@@ -1,6 +1,5 @@
 """The diagnostics, against ArviZ and against closed forms."""
 
-import arviz
 import numpy as np
 import pytest
 from scipy.signal import lfilter
@@ -14,13 +13,24 @@ def autoregressive(memory, shape=(8, 4_000)):
     return lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=shape))
 
 
-@pytest.mark.parametrize("disagreement", [0, 1])
-@pytest.mark.parametrize("memory", [-0.3, 0, 0.9, 0.995])
-def test_they_agree_with_arviz(memory, disagreement):
+# From ArviZ 0.23.4: rhat(series, method="split") and ess(series, method="mean").
+@pytest.mark.parametrize(
+    ("memory", "disagreement", "r_hat", "size"),
+    [
+        (-0.3, 0, 0.999775663, 7407.17),
+        (-0.3, 1, 1.532809761, 7.14311),
+        (0, 0, 1.000426292, 3926.44),
+        (0, 1, 1.582750798, 6.84565),
+        (0.9, 0, 1.026565843, 184.824),
+        (0.9, 1, 1.214227827, 14.8516),
+        (0.995, 0, 1.389963445, 8.62336),
+        (0.995, 1, 1.451845370, 7.87527),
+    ],
+)
+def test_they_agree_with_arviz(memory, disagreement, r_hat, size):
     series = autoregressive(memory, (4, 1_001)) + disagreement * np.arange(4)[:, None]
-    assert diagnostics.split_r_hat(series) == pytest.approx(arviz.rhat(series, method="split"))
-    expected = arviz.ess(series, method="mean")
-    assert diagnostics.effective_sample_size(series) == pytest.approx(expected, rel=0.03)
+    assert diagnostics.split_r_hat(series) == pytest.approx(r_hat)
+    assert diagnostics.effective_sample_size(series) == pytest.approx(size, rel=0.03)
 
 
 def test_the_correlation_time_is_that_of_the_process():
