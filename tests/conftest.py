@@ -7,11 +7,17 @@ from hypothesis import settings
 
 from nbwpg_torch.cli.main import main
 from nbwpg_torch.critics.network import features
+from nbwpg_torch.experiments import run as run_module
+from nbwpg_torch.training import presets
 
 torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
 settings.register_profile("quick", derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "iterations(most): a run takes at most so many policy steps")
 
 
 @pytest.fixture(autouse=True)
@@ -25,6 +31,22 @@ def _brief_features(request, monkeypatch):
     """Fitting the critic's features takes most of a short run's time, and few tests need it."""
     if not request.node.get_closest_marker("full_features"):
         monkeypatch.setattr(features, "_UPDATES", (15, 6))
+
+
+@pytest.fixture(autouse=True)
+def _few_iterations(request, monkeypatch):
+    """A short run's time follows its iterations, and a table takes 100 on almost any budget."""
+    marker = request.node.get_closest_marker("iterations")
+    if marker and (most := marker.args[0]):
+        monkeypatch.setattr(presets, "_TABLE_ITERATIONS", min(most, presets._TABLE_ITERATIONS))
+        for outputs, usual in presets._MOST_ITERATIONS.items():
+            monkeypatch.setitem(presets._MOST_ITERATIONS, outputs, min(most, usual))
+
+
+@pytest.fixture
+def no_pictures(monkeypatch):
+    """Drawing the policy as a run ends can take longer than the run."""
+    monkeypatch.setattr(run_module, "has_picture", lambda _: False)
 
 
 @pytest.fixture

@@ -1,10 +1,12 @@
 """Small environments, and ways to drive the learner and read what it wrote."""
 
 import json
+import multiprocessing
 import os
 import subprocess
 import sys
 import time
+from contextlib import redirect_stderr
 from pathlib import Path
 
 import gymnasium
@@ -13,6 +15,7 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from nbwpg_torch.cli.main import main
 from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.batch import train_batch
@@ -57,7 +60,8 @@ class Hidden(gymnasium.Env):
         inner, size = FiniteEnv(mdp), len(mdp.states)
         self.observation_space = Box(0, 1, (size,)) if vector else Discrete(size)
         self.action_space = inner.action_space
-        show = (lambda state: np.eye(size, dtype="float32")[state]) if vector else int
+        one_hot = np.eye(size, dtype="float32")
+        show = (lambda state: one_hot[state].copy()) if vector else int
 
         def shown(state, *rest):
             return show(state), *rest
@@ -112,6 +116,22 @@ def spawn(*arguments, **options):
     environment = os.environ | {"PYTHONPATH": str(ROOT)}
     command = [sys.executable, *map(str, arguments)]
     return subprocess.Popen(command, env=environment, **pipes | options)
+
+
+def fork(*arguments, prepare=lambda: None):
+    """The command line in a copy of this process, which keeps its patches and needs no imports.
+
+    The copy first calls `prepare`, and its standard error goes to the file `errors`.
+    """
+
+    def run():
+        with Path("errors").open("w", buffering=1) as errors, redirect_stderr(errors):
+            prepare()
+            main([str(argument) for argument in arguments])
+
+    process = multiprocessing.get_context("fork").Process(target=run, daemon=True)
+    process.start()
+    return process
 
 
 def wait_until(condition, seconds=120):

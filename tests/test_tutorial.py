@@ -5,9 +5,11 @@ import runpy
 import sys
 from pathlib import Path
 
+import pytest
 from support import ROOT
 
 
+@pytest.mark.iterations(16)
 def test_the_tutorial_works(nbwpg, monkeypatch):
     monkeypatch.syspath_prepend(Path.cwd())
     monkeypatch.delitem(sys.modules, "shop", raising=False)

@@ -14,7 +14,10 @@ from written import Tank
 from nbwpg_torch import MDP, InputError, load_policy, train
 from nbwpg_torch.envs.spaces.enumeration import leaves
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("no_pictures"),
+]
 ALONE = """
 import sys, torch
 sys.modules["nbwpg_torch"] = None
@@ -23,6 +26,7 @@ print(policy(torch.tensor([[0.6, -0.8, 3.0]])).item())
 """
 
 
+@pytest.mark.iterations(4)
 def test_a_network_loads_where_the_package_cannot(nbwpg):
     act = train("Pendulum-v1", steps=2_000, run_dir="run").act
     assert nbwpg("export", "run", "--out", "policy.pt2").status == 0
@@ -48,6 +52,7 @@ def test_a_network_loads_where_the_package_cannot(nbwpg):
     ],
     ids=lambda space: str(space)[:20],
 )
+@pytest.mark.iterations(10)
 def test_it_works_in_the_environment_s_own_units(observations, actions):
     observations.seed(0)
     seen, random = [observations.sample() for _ in range(40)], np.random.default_rng(0)
@@ -67,6 +72,7 @@ def test_it_works_in_the_environment_s_own_units(observations, actions):
     np.testing.assert_allclose(found, expected, rtol=1e-5, atol=1e-6)
 
 
+@pytest.mark.iterations(4)
 def test_a_mask_is_a_second_input_and_a_user_s_module_exports_too():
     train(lambda: Tank(vector=True), policy=nn.Linear(1, 3), steps=2_000, run_dir="run")
     (agent := load_policy("run", nn.Linear(1, 3))).export("policy.pt2")
@@ -75,6 +81,7 @@ def test_a_mask_is_a_second_input_and_a_user_s_module_exports_too():
     assert found.tolist() == [agent.act([1.0], {"action_mask": mask.numpy()}) for mask in masks]
 
 
+@pytest.mark.iterations(10)
 def test_a_table_has_the_user_s_names_and_runs_no_formula():
     outcomes = [(s, a, (s + 1) % 3, 1, a == s % 2) for s in range(3) for a in range(2)]
     train(

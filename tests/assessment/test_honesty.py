@@ -16,7 +16,10 @@ from benchmarks.known import Simulated
 from nbwpg_torch import MDP, train
 from nbwpg_torch.assessment.progress import late_rise
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("no_pictures"),
+]
 
 
 def says(report, words):
@@ -39,6 +42,7 @@ class Lottery(Written):
         return self.level
 
 
+@pytest.mark.iterations(20)
 def test_a_policy_is_not_scored_on_the_luck_that_chose_it(nbwpg):
     result = nbwpg("train", "--env", f"{__file__}:Lottery", "--steps", 40_000, "--run-dir", "run")
     report = summary("run")
@@ -56,6 +60,7 @@ def slow_queue():
     return Simulated(MDP.from_outcomes(steps), limit=50)
 
 
+@pytest.mark.iterations(20)
 def test_an_unsettled_figure_is_shown_with_its_cause_and_no_interval(nbwpg):
     trained = nbwpg(
         "train", "--env", f"{__file__}:slow_queue", "--steps", 30_000, "--run-dir", "run"
@@ -71,12 +76,14 @@ def test_an_unsettled_figure_is_shown_with_its_cause_and_no_interval(nbwpg):
     assert json.loads(nbwpg("evaluate", "run", "--json").out)["settled"] is False
 
 
+@pytest.mark.iterations(5)
 def test_each_figure_has_its_unit(nbwpg):
     assert "gain for each step" in nbwpg("train", "--env", "B1", "--steps", 1_000).out
     assert train(partial(Jobs, False), steps=1_000, duration_key="hours").summary["unit"] == "time"
 
 
 @pytest.mark.parametrize("env", ["B3", "lost-sales"])
+@pytest.mark.iterations(5)
 def test_a_small_extension_keeps_the_better_founded_figures(env):
     first = train(env, steps=4_000, run_dir="run").summary
     second = train(resume="run", steps=4_020).summary
@@ -85,6 +92,7 @@ def test_a_small_extension_keeps_the_better_founded_figures(env):
     assert train(resume="run", steps=8_000).summary["measurement"]["steps"] == 800
 
 
+@pytest.mark.iterations(20)
 def test_resuming_a_finished_run_loses_no_warning():
     first = train("nbwpg/queue-v0", rollout_length=5, steps=10_000, run_dir="run").summary
     assert says(first, "Rollouts of 5 steps are too short")
@@ -119,6 +127,7 @@ def test_an_input_that_only_grows_is_named():
     assert says(train(make, steps=2_000).summary, "observation['day'][0] only ever grows")
 
 
+@pytest.mark.iterations(20)
 def test_a_real_end_sent_as_truncation_is_noticed_and_has_a_flag():
     """Action 1 pays at once, but costs more on the last day."""
 

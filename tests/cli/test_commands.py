@@ -11,8 +11,11 @@ from nbwpg_torch import MDP, load_policy, write_mdp
 from nbwpg_torch.problems.catalogue import PROBLEMS
 
 
-def test_train_py_learns_b1_and_says_where_the_curves_are():
-    output, _ = spawn(ROOT / "train.py", "--env", "b1", "--init", "-3", "-2.5").communicate()
+def test_train_py_learns_b1_without_the_paper_s_code_and_says_where_the_curves_are():
+    flags = "--env", "b1", "--init", "-3", "-2.5"
+    output, imported = spawn("-X", "importtime", ROOT / "train.py", *flags).communicate()
+    assert "nbwpg_torch.optim.natural" in imported
+    assert ".paper" not in imported
     (run,) = Path("runs").iterdir()
     assert run.name.startswith("B1_sigmoid_seed0_")
     assert f"tensorboard --logdir {run}" in output
@@ -87,6 +90,7 @@ def test_a_mistake_gets_its_cause_and_leaves_nothing_behind(nbwpg, command, caus
     assert not list(Path().iterdir())
 
 
+@pytest.mark.iterations(4)
 def test_a_run_is_never_overwritten_nor_resumed_with_other_settings(nbwpg):
     flags = ("train", "--env", "B1", "--steps", 100)
     nbwpg(*flags, "--run-dir", "run")
@@ -119,6 +123,7 @@ def test_an_export_solves_like_its_source(nbwpg):
     assert json.loads(copy.out) == json.loads(source.out)
 
 
+@pytest.mark.iterations(10)
 def test_names_stay_text(nbwpg):
     states, actions = ["=1+1", "[red]", "\x1b[2J", ":smile:"], ["$x$", "<b>[/b]"]
     outcomes = [(s, a, (s + 1) % 4, 1, float(a == s % 2)) for s in range(4) for a in range(2)]
@@ -134,6 +139,7 @@ def test_names_stay_text(nbwpg):
     assert nbwpg("sweep", "--env", name, "--seeds", 1, "--steps", 10, "--out", "out").status == 0
 
 
+@pytest.mark.iterations(30)
 def test_the_network_example(nbwpg, capsys):
     example = ROOT / "examples/own_network.py"
     result = runpy.run_path(str(example), run_name="__main__")["result"]
@@ -145,6 +151,7 @@ def test_the_network_example(nbwpg, capsys):
 
 
 @pytest.mark.filterwarnings("ignore:.*Overriding environment")
+@pytest.mark.iterations(30)
 def test_the_environment_example(nbwpg):
     example = shutil.copy(ROOT / "examples/own_environment.py", "shop.py")
     result = runpy.run_path(example, run_name="__main__")["result"]
@@ -153,13 +160,6 @@ def test_the_environment_example(nbwpg):
     assert high - 0.25 < low < (20 - 3) / 8 - 0.4 < high
     nbwpg("train", "--env", "shop:Shop-v0", "--steps", 20_000, "--run-dir", "run")
     assert [load_policy("run").act(stock) for stock in range(5)] == [1, 0, 0, 0, 0]
-
-
-def test_a_default_run_imports_nothing_of_the_paper_s():
-    process = spawn("-X", "importtime", ROOT / "train.py", "--env", "B1", "--steps", 100)
-    imported = process.communicate()[1]
-    assert "nbwpg_torch.optim.natural" in imported
-    assert ".paper" not in imported
 
 
 @pytest.mark.parametrize("command", ["train", "sweep"])

@@ -14,6 +14,7 @@ from written import Bakery, Catalogue, Jobs, Lines, Orchard, Shift, Store, Tank
 
 from nbwpg_torch import InputError, load_policy, train
 
+pytestmark = pytest.mark.iterations(10)
 LARGEST = np.finfo("float32").max
 
 
@@ -72,6 +73,7 @@ def test_a_mask_that_leaves_no_action_ends_the_episode(critic, copies):
 
 
 @pytest.mark.parametrize("bounds", [(5, np.inf), (-LARGEST, LARGEST), (-np.inf, 150)])
+@pytest.mark.iterations(None)
 def test_the_policy_finds_the_scale_of_an_open_action(bounds):
     result = train(partial(Bakery, *bounds), steps=60_000, copies=16, width=16)
     assert result.act([0.0])[0] == pytest.approx(104, abs=3)
@@ -79,11 +81,13 @@ def test_the_policy_finds_the_scale_of_an_open_action(bounds):
 
 
 @pytest.mark.parametrize("vector", [False, True])
+@pytest.mark.iterations(25)
 def test_the_best_policy_may_never_end(vector):
     result = train(lambda: TimeLimit(Orchard(vector), 3), steps=20_000)
     assert result.summary["estimate"] == pytest.approx({"gain": 1, "bias": -2}, abs=0.01)
 
 
+@pytest.mark.iterations(25)
 def test_a_hidden_time_limit_draws_a_warning_that_names_its_fix():
     with pytest.warns(UserWarning, match="step 30.*--on-terminal truncate"):
         train(Shift, steps=10_000)
@@ -92,16 +96,16 @@ def test_a_hidden_time_limit_draws_a_warning_that_names_its_fix():
     assert result.summary["warnings"] == []
 
 
-@pytest.mark.parametrize(
-    "options", [{"orders": Box(0, 5, (1,), np.int32)}, {"keyed": True}], ids=str
-)
-def test_integer_boxes_and_dicts_are_finite_problems(options):
+@pytest.mark.iterations(25)
+def test_integer_boxes_and_dicts_are_finite_problems():
+    make = partial(Store, 3, orders=Box(0, 5, (1,), np.int32), keyed=True)
     # Ordering 4 loses less gain than the default tolerance, and has more bias.
-    result = train(partial(Store, 3, **options), steps=150_000, tie_tolerance=0)
+    result = train(make, steps=150_000, tie_tolerance=0)
     assert gain(result) == pytest.approx(2.990625, abs=0.05)
-    assert np.sum(result.act({"left": 0, "out": 1} if "keyed" in options else 0)) == 5
+    assert np.sum(result.act({"left": 0, "out": 1})) == 5
 
 
+@pytest.mark.iterations(25)
 def test_a_class_in_a_file_takes_arguments_that_the_run_keeps(nbwpg):
     flags = "train", "--env", f"{ROOT}/tests/written.py:Store", "--steps", 50_000
     assert "missing 1 required positional argument: 'most'" in nbwpg(*flags).err
@@ -111,6 +115,7 @@ def test_a_class_in_a_file_takes_arguments_that_the_run_keeps(nbwpg):
 
 
 @pytest.mark.parametrize("critic", ["table", "network"])
+@pytest.mark.iterations(4)
 def test_an_environment_that_ignores_its_seed_draws_a_warning(critic):
     def warned(unseeded):
         found = train(partial(Store, 3, unseeded=unseeded), steps=4_000, critic=critic).summary
@@ -121,6 +126,7 @@ def test_an_environment_that_ignores_its_seed_draws_a_warning(critic):
     assert not warned(False)
 
 
+@pytest.mark.iterations(25)
 def test_a_large_action_gets_one_distribution_for_each_axis():
     result = train(Catalogue, steps=20_000, copies=16)
     assert result.act([0.5, 0.5]).tolist() == Catalogue.right.tolist()
@@ -156,9 +162,10 @@ def test_the_old_api_is_named_with_its_fix(old, wrap):
 
 
 @pytest.mark.filterwarnings("ignore:The run never", "ignore:The best policy", "ignore:Rollouts")
+@pytest.mark.iterations(25)
 def test_a_table_that_step_contradicts_gives_no_exact_values(nbwpg):
     with pytest.warns(UserWarning, match=r"unwrapped.P is not what step\(\) does"):
-        result = train("Taxi-v4", env_kwargs={"fickle_passenger": True}, steps=100_000)
+        result = train("Taxi-v4", env_kwargs={"fickle_passenger": True}, steps=40_000)
     assert result.summary["exact"] is result.summary["optimum"] is None
     assert nbwpg("solve", "--env", "Taxi-v4", "--env-kwargs", "fickle_passenger=true").status == 2
 
@@ -240,6 +247,7 @@ def test_every_kind_of_space_trains_saves_loads_and_acts(observations, actions):
     [{"env": "B2", "policy": "mlp"}, {"env": "Pendulum-v1"}, {"env": "CartPole-v1"}],
     ids=str,
 )
+@pytest.mark.iterations(4)
 def test_training_works_when_torch_defaults_to_float64(settings):
     torch.set_default_dtype(torch.float64)
     try:

@@ -27,7 +27,7 @@ ROUTES = {
     ),
 }
 by_every_route = pytest.mark.parametrize("route", ROUTES.values(), ids=ROUTES)
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(10)]
 
 
 def estimate(make, **settings):
@@ -177,6 +177,7 @@ class Ferry(Written):
         return boat - abs(action["load"][0] - 7) / 5 - abs(deck + 1) / 2
 
 
+@pytest.mark.iterations(25)
 def test_choices_and_amounts_mix_and_come_back_in_the_space_s_own_form():
     train(Ferry, steps=4_000, run_dir="run")
     (agent := load_policy("run")).export("policy.pt2")

@@ -15,6 +15,7 @@ from nbwpg_torch.envs.task import Source, open_task
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.rollouts.simulator import Simulator
 
+pytestmark = [pytest.mark.iterations(25), pytest.mark.usefixtures("no_pictures")]
 FINITE = [
     Discrete(19, start=2),
     MultiDiscrete([2, 3], start=[-1, 5]),
@@ -114,6 +115,7 @@ def test_tuple_observations_train():
     assert result.act((5, 10, 0)) == 1
 
 
+@pytest.mark.iterations(8)
 def test_a_time_limit_is_not_termination():
     result = train(lambda: TimeLimit(Scripted(lambda *_: (0, 1, False)), 8), steps=2_000)
     assert result.summary["estimate"] == pytest.approx({"gain": 1, "bias": 0}, abs=1e-6)
@@ -121,6 +123,7 @@ def test_a_time_limit_is_not_termination():
 
 @pytest.mark.parametrize("wrap", [lambda env: env, Autoreset, lambda env: TimeLimit(env, 3)])
 @pytest.mark.parametrize(("mode", "gain", "bias"), [("restart", 1, 0), ("absorb", 0, 3)])
+@pytest.mark.iterations(8)
 def test_a_reset_is_not_a_step(wrap, mode, gain, bias):
     env = Scripted(lambda t, *_: (t, 1, t == 3), Discrete(4))
     result = train(lambda: wrap(env), on_terminal=mode, steps=1_001)

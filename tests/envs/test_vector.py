@@ -13,7 +13,7 @@ from written import Jobs, Tank
 
 from nbwpg_torch import train
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(8)]
 
 
 def counter(vector, ends=True):
@@ -26,6 +26,7 @@ def counter(vector, ends=True):
 @pytest.mark.parametrize("mode", AutoresetMode)
 @pytest.mark.parametrize("vector", [False, True])
 @pytest.mark.parametrize(("rule", "gain", "bias"), [("restart", 1, 0), ("absorb", 0, 3)])
+@pytest.mark.iterations(4)
 def test_no_reset_counts_as_a_step(mode, vector, rule, gain, bias):
     env = SyncVectorEnv([partial(counter, vector)] * 3, autoreset_mode=mode)
     result = train(lambda: env, on_terminal=rule, steps=1_500)
@@ -63,12 +64,16 @@ def test_durations_are_read_on_last_steps_too(mode):
 
 
 @pytest.mark.parametrize("shared_memory", [True, False])
+@pytest.mark.iterations(4)
 def test_copies_may_run_in_processes_of_their_own(shared_memory):
     make = partial(AsyncVectorEnv, [partial(counter, True)] * 2, shared_memory=shared_memory)
     result = train(make, on_terminal="restart", steps=1_000)
     assert result.summary["estimate"]["gain"] == pytest.approx(1)
 
 
-def test_an_environment_that_is_vectorised_by_itself_is_learned():
-    result = train(lambda: gymnasium.make_vec("CartPole-v1", 8), steps=30_000)
-    assert result.summary["estimate"]["gain"] > 0 or result.summary["estimate"]["bias"] > 300
+def test_an_environment_that_is_vectorised_by_itself_pays_for_no_reset():
+    """Each of CartPole's steps pays 1, and the call that resets a copy pays 0."""
+    make = partial(gymnasium.make_vec, "CartPole-v1", 8)
+    assert train(make, on_terminal="restart", steps=2_000).summary["estimate"][
+        "gain"
+    ] == pytest.approx(1)

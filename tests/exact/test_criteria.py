@@ -160,6 +160,7 @@ def test_the_table_critic_s_values_converge_where_steps_take_time():
 
 
 @pytest.mark.parametrize("critic", ["table", "network"])
+@pytest.mark.iterations(10)
 def test_training_on_a_model_with_durations_heeds_them(critic):
     mdp = from_arrays(np.ones((2, 1, 1)), [[2, 6]], durations=[[1, 4]])
     assert train(mdp, steps=5_000, critic=critic).summary["exact"]["gain"] == pytest.approx(2)

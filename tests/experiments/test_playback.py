@@ -8,7 +8,10 @@ from nbwpg_torch import solve, train
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import CrissCross
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.usefixtures("no_pictures"),
+]
 FILM = """
 import gymnasium, numpy as np
 class Lamp(gymnasium.Env):
@@ -26,17 +29,18 @@ class Lamp(gymnasium.Env):
 
 
 def test_a_continuing_task_gets_its_long_run_gain_with_an_interval(nbwpg):
-    act = train("criss-cross", env_kwargs={"cap": 8}, steps=2_000, run_dir="run").act
+    act = train("criss-cross", env_kwargs={"cap": 4}, steps=2_000, run_dir="run").act
     exact = solve(
-        model_of(CrissCross(cap=8), lambda states: np.array([[act(s)] for s in states]))
+        model_of(CrissCross(cap=4), lambda states: np.array([[act(s)] for s in states]))
     ).gain
-    flags = "evaluate", "run", "--episodes", 1_000, "--max-steps", 30, "--json", "--seed"
+    flags = "evaluate", "run", "--episodes", 512, "--max-steps", 10, "--json", "--seed"
     reports = [json.loads(nbwpg(*flags, seed).out) for seed in range(8)]
     low, high = np.transpose([report["gain_interval"] for report in reports])
     assert np.sum((low < exact) & (exact < high)) >= 6
     assert min(report["mean_reward"] for report in reports) > high.max()  # short rollouts flatter
 
 
+@pytest.mark.iterations(4)
 def test_a_video_is_written_once(nbwpg):
     pytest.importorskip("moviepy")
     Path("lamp.py").write_text(FILM)

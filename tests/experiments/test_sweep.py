@@ -1,48 +1,57 @@
 import csv
 import multiprocessing
-import threading
+import signal
 from functools import partial
 from pathlib import Path
 
 import pytest
-from support import spawn, wait_until
+from support import spawn
 
 from nbwpg_torch import InputError, train
 from nbwpg_torch.experiments.workers import run_jobs
+from nbwpg_torch.store import storage
 
-SWEEP = ("sweep", "--env", "B3", "--seeds", 40, "--steps", 20_000, "--out")
+# No marker reaches a worker's process, so the budget itself keeps the iterations few.
+SWEEP = ("sweep", "--env", "B3", "--seeds", 40, "--steps", 25, "--out")
 
 
 def table(folder):
     return Path(folder, "results.csv").read_text()
 
 
-def once_a_chunk_is_saved(folder, action):
-    def watch():
-        wait_until(lambda: list(Path(folder).glob("chunks/*.json")))
-        action()
+@pytest.fixture
+def once_a_chunk_is_saved(monkeypatch):
+    """Takes an action, to be done before the sweep goes on to its second chunk."""
+    actions, write = [], storage.write_json
 
-    thread = threading.Thread(target=watch, daemon=True)
-    thread.start()
-    return thread
+    def write_and_act(path, record):
+        write(path, record)
+        if path.parent.name == "chunks" and actions:
+            actions.pop()()
+
+    monkeypatch.setattr(storage, "write_json", write_and_act)
+    return actions.append
 
 
+@pytest.mark.iterations(3)
 def test_a_grid_row_is_the_run_that_train_gives(nbwpg):
-    result = nbwpg("sweep", "--env", "B1", "--grid", "--steps", 10, "--seed", 4, "--out", "out")
+    """Below ten steps, none is kept to measure each of the 1,681 policies."""
+    result = nbwpg("sweep", "--env", "B1", "--grid", "--steps", 9, "--seed", 4, "--out", "out")
     assert result.status == 0
     rows = list(csv.DictReader(table("out").splitlines()))
     assert len({(row["init0"], row["init1"]) for row in rows}) == len(rows) == 41**2
     row = {key: float(value) for key, value in rows[777].items()}
-    alone = train("B1", seed=4, steps=10, init=(row["init0"], row["init1"]))
+    alone = train("B1", seed=4, steps=9, init=(row["init0"], row["init1"]))
     assert alone.policy.theta.tolist() == pytest.approx([row["theta0"], row["theta1"]], rel=1e-6)
     assert alone.summary["exact"] == pytest.approx({"gain": row["gain"], "bias": row["bias"]})
-    assert (row["seed"], row["env_steps"]) == (4, 10)
+    assert (row["seed"], row["env_steps"]) == (4, 9)
     assert Path("out/sweep.png").read_bytes().startswith(b"\x89PNG")
 
 
 def test_resuming_trains_only_what_is_missing(nbwpg):
     nbwpg(*SWEEP, "out")
     whole, kept = table("out"), Path("out/chunks/00000.json").stat().st_mtime_ns
+    assert len({row["theta0"] for row in csv.DictReader(whole.splitlines())}) > 30
     for name in ("results.csv", "chunks/00002.json"):
         Path("out", name).unlink()
     assert nbwpg(*SWEEP, "out").status == 2
@@ -52,20 +61,20 @@ def test_resuming_trains_only_what_is_missing(nbwpg):
     assert Path("out/chunks/00000.json").stat().st_mtime_ns == kept
 
 
-def test_local_workers_give_the_same_rows_though_one_is_killed(nbwpg):
+def test_local_workers_give_the_same_rows_though_one_is_killed(nbwpg, once_a_chunk_is_saved):
     killed = []
 
     def kill():
         killed.append(multiprocessing.active_children()[0])
         killed[0].kill()
 
-    once_a_chunk_is_saved("many", kill)
+    once_a_chunk_is_saved(kill)
     assert nbwpg(*SWEEP, "many", "--workers", 2).status == nbwpg(*SWEEP, "one").status == 0
     assert killed
     assert table("many") == table("one")
 
 
-def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(nbwpg):
+def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(nbwpg, once_a_chunk_is_saved):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None}
     with distributed.LocalCluster(n_workers=0, scheduler_port=0, **local) as cluster:
@@ -75,9 +84,9 @@ def test_a_cluster_gives_the_same_rows_though_a_worker_is_killed(nbwpg):
         workers = [spawn("-m", "dask", "worker", address, *flags, **quiet) for _ in range(2)]
         try:
             cluster.wait_for_workers(2, timeout=120)
-            once_a_chunk_is_saved("many", workers[0].kill)
+            once_a_chunk_is_saved(workers[0].kill)
             assert nbwpg(*SWEEP, "many", "--scheduler", address).status == 0
-            assert workers[0].poll() is not None
+            assert workers[0].wait(timeout=60) == -signal.SIGKILL
         finally:
             for worker in workers:
                 worker.kill()

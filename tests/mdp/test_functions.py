@@ -31,6 +31,7 @@ def test_states_are_found_named_and_keep_their_components():
         assert sorted(model.coordinates.tolist()) == [[s, k] for s in range(6) for k in range(2)]
 
 
+@pytest.mark.iterations(20)
 def test_a_network_sees_the_components_and_the_masks():
     mdp = from_function(Shelf(0, "wet"), lambda state: range(6 - state.stock), shop)
     result = train(mdp, critic="network", steps=15_000)

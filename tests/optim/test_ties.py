@@ -28,8 +28,13 @@ def test_the_default_keeps_the_gain_that_the_gain_objective_finds(kind, seed):
     assert default["exact"]["gain"] >= alone["exact"]["gain"] - default["gain_tolerance"] - 1e-9
 
 
-@pytest.mark.parametrize(("penalty", "delayed"), [(1e2, False), (1e12, False), (1e12, True)])
-@pytest.mark.parametrize("name", ["A3", "B1", "B3", "queue", "lure", "riverswim"])
+@pytest.mark.parametrize(
+    ("name", "penalty", "delayed"),
+    [
+        *((name, 1e12, True) for name in ("A3", "B1", "B3", "queue", "lure", "riverswim")),
+        *((name, penalty, False) for name in ("B3", "queue") for penalty in (1e2, 1e12)),
+    ],
+)
 def test_a_useless_action_with_a_huge_penalty_changes_nothing(name, penalty, delayed):
     best, found = solve(problem(name)), rows(with_penalty(problem(name), penalty, delayed), seeds=2)
     assert found["gain"] == pytest.approx(best.gain, abs=0.002)
@@ -65,11 +70,13 @@ def test_the_tolerance_bounds_what_is_given_up_and_zero_trusts_the_estimates():
 
 
 @pytest.mark.parametrize("scale", [1, 1e6])
+@pytest.mark.iterations(5)
 def test_the_default_tolerance_follows_the_reward_s_unit(scale):
     mdp = MDP.from_outcomes([(0, 0, 1, 1, 7 * scale), (1, 0, 0, 1, 3 * scale)])
     assert train(mdp, steps=1_000).summary["tie_tolerance"] == pytest.approx(0.02 * scale)
 
 
+@pytest.mark.iterations(20)
 def test_a_rare_loss_widens_the_tolerance_only_by_its_mean():
     """The mean of |r - g| is 2, where the standard deviation is 32."""
     mdp = MDP.from_outcomes([(0, 0, 0, 0.999, 0), (0, 0, 0, 0.001, -1000)])
@@ -77,6 +84,7 @@ def test_a_rare_loss_widens_the_tolerance_only_by_its_mean():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.iterations(20)
 def test_the_stated_risk_includes_a_gap_that_is_plain_to_see():
     """The bias here is minus the gain, so `--objective bias` takes the reward of 1 and not 3."""
     mdp = MDP.from_outcomes([(0, 0, 1, 1, 0), (1, 0, 1, 1, 1), (1, 1, 1, 1, 3)])

@@ -77,6 +77,7 @@ MODULES = {
 
 
 @pytest.mark.parametrize("name", MODULES)
+@pytest.mark.iterations(30)
 def test_ordinary_modules_train_in_place(name):
     torch.manual_seed(0)
     module = MODULES[name]()
@@ -89,6 +90,7 @@ def test_ordinary_modules_train_in_place(name):
 
 @pytest.mark.filterwarnings("ignore:Rollouts")
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+@pytest.mark.iterations(3)
 def test_attention_and_float64_work_with_box_actions(dtype):
     module = Attentive(3, 1, dtype)
     before = flat_parameters(module)
@@ -97,6 +99,7 @@ def test_attention_and_float64_work_with_box_actions(dtype):
     assert -2 <= result.act([1.0, 0.0, 0.0])[0] <= 2
 
 
+@pytest.mark.iterations(3)
 def test_frozen_and_unused_parameters_stay_and_shared_ones_stay_shared():
     module = Awkward()
     before = copy.deepcopy(module)

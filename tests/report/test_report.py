@@ -48,6 +48,7 @@ def test_a_model_s_report_has_the_optimum_and_what_each_discount_loses(nbwpg):
 
 
 @pytest.mark.parametrize("count", [3, 12])
+@pytest.mark.iterations(10)
 def test_names_stay_text(nbwpg, count):
     states = (
         ["<script>alert(1)</script>", "$x$", "a&amp;b"]
@@ -63,6 +64,7 @@ def test_names_stay_text(nbwpg, count):
     assert page.tags.count("img") == 1 + (count > 3)
 
 
+@pytest.mark.iterations(10)
 def test_a_long_table_of_names_shows_the_commonest_states_and_folds_the_rest(nbwpg):
     states = [f"stage {n}" for n in range(50)]
     outcomes = [(s, 0, s + 1 if s < 49 else 30, 1, 0) for s in range(50)]
@@ -82,6 +84,7 @@ def test_a_simulator_s_report_speaks_of_cost_and_tensorboard_has_its_picture(nbw
     assert EventAccumulator("run").Reload().Images("policy")[0].encoded_image_string[1:4] == b"PNG"
 
 
+@pytest.mark.iterations(4)
 def test_a_run_made_in_python_is_shown_without_its_code(nbwpg):
     train(lambda: Tank(vector=True), policy=nn.Linear(1, 3), steps=2_000, run_dir="run")
     assert "action" in Page(nbwpg).texts

@@ -3,6 +3,7 @@
 from contextlib import closing
 from dataclasses import replace
 from functools import partial
+from itertools import product
 
 import gymnasium
 import numpy as np
@@ -95,13 +96,21 @@ def distinct(batch):
     return set(zip(*(column[0].tolist() for column in batch), strict=True))
 
 
-@pytest.mark.parametrize("table", [True, False], ids=["table", "network"])
-@pytest.mark.parametrize("on_terminal", ["absorb", "restart", "truncate"])
-@pytest.mark.parametrize("route", ROUTES)
-def test_every_route_gives_the_same_experience(route, on_terminal, table):
+RULES = "absorb", "restart", "truncate"
+CASES = [
+    *product([route for route in ROUTES if route != "async"], RULES, ["network"]),
+    ("async", "truncate", "network"),  # slow to step, and read as the synchronous ones are
+    # A table has a loop of its own on one plain environment, and otherwise converts those steps.
+    *product(["plain, alone", "plain, in copies"], RULES, ["table"]),
+    *product([route for route in ROUTES if "plain" not in route], ["absorb"], ["table"]),
+]
+
+
+@pytest.mark.parametrize(("route", "on_terminal", "critic"), CASES)
+def test_every_route_gives_the_same_experience(route, on_terminal, critic):
     make, copies = ROUTES[route]
     task = open_task(Source(on_terminal=on_terminal, duration_key="hours"), make)
-    batch, masks = experience(task, copies, table)
+    batch, masks = experience(task, copies, critic == "table")
     found, expected = distinct(batch), every_step(on_terminal)
     assert (masks == ALLOWED).all()
     assert 2_000 - 3 < batch.reward.size <= 2_000

@@ -78,6 +78,7 @@ def test_experience_covers_the_whole_of_a_recorded_series(kind, vector):
     assert earned - 0.5 < low < earned < high < earned + 0.5
 
 
+@pytest.mark.iterations(20)
 def test_one_seed_at_every_reset_is_played_on_and_not_again():
     days = []
     result = train(partial(OneSeed, False, days), steps=30_000)
@@ -91,6 +92,7 @@ def test_one_seed_at_every_reset_is_played_on_and_not_again():
 
 
 @pytest.mark.parametrize("make", [Shelf, partial(Shelf, True), Tank, partial(Tank, "info", True)])
+@pytest.mark.iterations(8)
 def test_neither_luck_nor_its_absence_is_taken_for_a_recording(make):
     assert not says(train(make, steps=4_000), "Different seeds")
 
@@ -109,6 +111,7 @@ class Heating(Written):
         return -self.level - (action[0] - self.level) ** 2
 
 
+@pytest.mark.iterations(20)
 def test_every_season_is_learned():
     result = train(lambda: TimeLimit(Heating(), 1_500), steps=20_000)
     assert result.summary["estimate"]["gain"] == pytest.approx(-1, abs=0.05)
@@ -153,6 +156,7 @@ class GlobalSeed(Shelf):
         return np.random.randint(4)
 
 
+@pytest.mark.iterations(20)
 def test_copies_that_share_an_engine_become_one(capsys):
     report = train(partial(OneEngine, True), steps=10_000).summary
     assert (report["copies"], report["env_steps"]) == (1, 10_000)

@@ -2,13 +2,15 @@ import errno
 import json
 import os
 import signal
+from functools import partial
+from itertools import count
 from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
-from support import ROOT, Scripted, curves, problem, spawn, summary, wait_until
+from support import Scripted, curves, fork, problem, summary, wait_until
 
 from nbwpg_torch import InputError, from_arrays, load_policy, train, write_mdp
 from nbwpg_torch.experiments import run as run_module
@@ -18,21 +20,20 @@ from nbwpg_torch.store.storage import FORMAT
 from nbwpg_torch.training import defaults
 from nbwpg_torch.training.config import Config
 
-# Saves after every iteration, and sends itself a signal inside the chosen write.
-SIGNALLED = """
-import os, sys
-from nbwpg_torch.cli.main import main
-from nbwpg_torch.experiments import run
-run._SAVE_EVERY, calls, (signal, when) = 0, [], map(int, sys.argv[1:3])
-def fsync(file):
-    calls.append(file)
-    if len(calls) == when:
-        if signal == 9:
-            os.ftruncate(file, os.fstat(file).st_size - 7)
-        os.kill(os.getpid(), signal)
-os.fsync = fsync
-main(sys.argv[3:])
-"""
+pytestmark = [pytest.mark.iterations(10), pytest.mark.usefixtures("no_pictures")]
+
+
+def signal_in_write(number, write):
+    """Makes a run save after every iteration, and send itself a signal inside the chosen write."""
+    calls = count(1)
+
+    def fsync(file):
+        if next(calls) == write:
+            if number == signal.SIGKILL:
+                os.ftruncate(file, os.fstat(file).st_size - 7)
+            os.kill(os.getpid(), number)
+
+    run_module._SAVE_EVERY, os.fsync = 0, fsync
 
 
 def stop_halfway(config, **options):
@@ -79,17 +80,18 @@ def test_a_stopped_run_resumes_to_the_same_result(settings):
     ("number", "write", "status"),
     [
         (signal.SIGKILL, 3, -9),  # the first checkpoint
-        (signal.SIGKILL, 60, -9),  # the curves
-        (signal.SIGKILL, 61, -9),  # a later checkpoint
-        (signal.SIGTERM, 60, 143),
-        (signal.SIGINT, 60, 130),
+        (signal.SIGKILL, 12, -9),  # the curves
+        (signal.SIGKILL, 13, -9),  # a later checkpoint
+        (signal.SIGTERM, 12, 143),
+        (signal.SIGINT, 12, 130),
     ],
 )
 def test_a_signal_in_the_middle_of_a_write_loses_nothing(nbwpg, number, write, status):
     flags = ("train", "--env", "B3", "--steps", 10_000, "--run-dir")
-    process = spawn("-c", SIGNALLED, int(number), write, *flags, "run")
-    _, message = process.communicate()
-    assert process.returncode == status
+    process = fork(*flags, "run", prepare=partial(signal_in_write, number, write))
+    process.join(timeout=120)
+    message = Path("errors").read_text()
+    assert process.exitcode == status
     assert "Traceback" not in message
     assert number == signal.SIGKILL or "nbwpg train --resume run" in message
     assert not Path("run/summary.json").exists()
@@ -97,13 +99,15 @@ def test_a_signal_in_the_middle_of_a_write_loses_nothing(nbwpg, number, write, s
     assert_same_run("run", "whole")
 
 
+@pytest.mark.iterations(None)
 def test_a_run_on_a_file_outlives_the_file_and_a_real_kill():
     write_mdp(problem("B3"), "model.csv")
     train("model.csv", steps=200_000, run_dir="whole")
-    process = spawn(ROOT / "train.py", "--env", "model.csv", "--steps", 200_000, "--run-dir", "run")
+    process = fork("train", "--env", "model.csv", "--steps", 200_000, "--run-dir", "run")
     wait_until(Path("run/checkpoint.pt").exists)
     process.kill()
-    process.communicate()
+    process.join()
+    assert not Path("run/summary.json").exists()
     Path("model.csv").unlink()
     train(resume="run")
     assert_same_run("run", "whole")
@@ -127,6 +131,7 @@ def test_a_gymnasium_run_keeps_what_it_learned(space, shown):
 
 
 @pytest.mark.parametrize("fault", [lambda: 1 / 0, lambda: np.nan], ids=["raises", "nan"])
+@pytest.mark.iterations(None)
 def test_a_failing_environment_leaves_a_checkpoint_of_all_it_taught(fault):
     def make(limit):
         env = Scripted(lambda t, s, action: (0, fault() if env.steps > limit else action, False))
@@ -138,7 +143,7 @@ def test_a_failing_environment_leaves_a_checkpoint_of_all_it_taught(fault):
     assert train(lambda: make(np.inf), resume="run").act(0) == 1
 
 
-@pytest.mark.parametrize("write", [20, 21], ids=["curves", "checkpoint"])
+@pytest.mark.parametrize("write", [12, 13], ids=["curves", "checkpoint"])
 def test_a_full_disk_is_reported_and_the_last_checkpoint_stays_whole(nbwpg, monkeypatch, write):
     calls = []
 
@@ -207,6 +212,7 @@ def test_numpy_settings_are_stored_as_plain_values():
 
 
 @pytest.mark.parametrize("policy", ["sigmoid", "softmax", "mlp"])
+@pytest.mark.iterations(30)
 def test_an_unavailable_action_has_no_chance_even_after_reloading(policy):
     chances = [[[0.5, 0.5], [0, 1]], [[0, 1], [0.5, 0.5]]]
     mdp = from_arrays(chances, [[5, 10], [-1, -np.inf]], layout="sas")

@@ -7,16 +7,21 @@ from pathlib import Path
 
 import pytest
 import torch
-from support import ROOT, curves, spawn, summary
+from support import ROOT, curves, fork, spawn, summary
 
 from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.store import storage
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.iterations(5),
+    pytest.mark.usefixtures("no_pictures"),
+]
 NETWORK = "from torch import nn\nopen('imported', 'w').close()\nNet = nn.Linear\n"
 
 
 @pytest.mark.parametrize("env", ["B3", "Pendulum-v1", "criss-cross"])
+@pytest.mark.iterations(10)
 def test_a_finished_run_trains_further(nbwpg, env):
     nbwpg("train", "--env", env, "--steps", 2_000, "--run-dir", "run")
     before, weights = curves("run")["gain/estimated"], load_policy("run").module.state_dict()
@@ -91,9 +96,10 @@ def test_a_folder_has_one_writer():
     train("B1", steps=100, run_dir="run")
     before = Path("run/checkpoint.pt").read_bytes()
     with storage.lock(Path("run")):
-        second = spawn(ROOT / "train.py", "--resume", "run", "--steps", 200)
-        assert "Another process is writing" in second.communicate()[1]
-    assert second.returncode == 2
+        second = fork("train", "--resume", "run", "--steps", 200)
+        second.join(timeout=120)
+    assert "Another process is writing" in Path("errors").read_text()
+    assert second.exitcode == 2
     assert Path("run/checkpoint.pt").read_bytes() == before
 
 

@@ -10,6 +10,7 @@ from support import ROOT, curves, summary
 from nbwpg_torch import load_policy
 from nbwpg_torch.store.storage import FORMAT
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
 STORED = ROOT / "tests/stored"
 
 

@@ -55,6 +55,7 @@ def test_each_phase_alone_misses_what_the_other_finds():
 
 
 @pytest.mark.parametrize("name", ["B3", "queue", "lure"])
+@pytest.mark.iterations(40)
 def test_the_reward_s_unit_changes_nothing(name):
     mdp = problem(name)
     plain, *others = (
@@ -67,6 +68,7 @@ def test_the_reward_s_unit_changes_nothing(name):
 
 
 @pytest.mark.parametrize("name", ["A1", "B3", "riverswim"])
+@pytest.mark.iterations(25)
 def test_the_intervals_cover_the_truth_and_are_not_padded(name):
     result = rows(name, seeds=200, steps=50_000)
     misses = abs(result["estimated_bias"] - result["bias"]) / result["bias_standard_error"]
@@ -80,6 +82,7 @@ def test_the_intervals_cover_the_truth_and_are_not_padded(name):
 
 
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.iterations(25)
 def test_a_simulator_with_no_table_is_enough(seed):
     """Ten states and three actions; states 0 to 2 are left for good."""
     rng = np.random.default_rng(seed)
@@ -122,6 +125,7 @@ def test_the_report_names_the_tie_and_only_that():
 
 
 @pytest.mark.parametrize(("name", "length"), [("lure", 20), ("printer-mail", 3), ("queue", 5)])
+@pytest.mark.iterations(25)
 def test_short_rollouts_draw_a_warning(name, length):
     with pytest.warns(UserWarning, match=f"Rollouts of {length} steps are too short"):
         train(name, rollout_length=length, steps=100_000)
@@ -133,6 +137,7 @@ def test_actions_never_tried_draw_a_warning():
 
 
 @pytest.mark.parametrize("policy", ["sigmoid", "softmax", "mlp"])
+@pytest.mark.iterations(8)
 def test_a_seed_fixes_the_run_and_leaves_global_randomness_alone(policy):
     before = torch.get_rng_state()
     first, again, other = (train("B3", policy=policy, seed=seed, steps=5_000) for seed in (1, 1, 2))
@@ -141,6 +146,7 @@ def test_a_seed_fixes_the_run_and_leaves_global_randomness_alone(policy):
     assert torch.equal(before, torch.get_rng_state())
 
 
+@pytest.mark.iterations(8)
 def test_a_run_in_a_batch_is_the_same_run_alone():
     batch = rows("B3", starts=CORNERS, steps=20_000)
     alone = train("B3", init=CORNERS[7].init, steps=20_000)

@@ -15,6 +15,7 @@ from nbwpg_torch.training.loop import Trainer
     ],
     ids=str,
 )
+@pytest.mark.iterations(8)
 def test_looking_at_a_run_does_not_change_it(settings):
     config = Config(**settings)
     alone, watched = (Trainer(open_task(config), config) for _ in range(2))

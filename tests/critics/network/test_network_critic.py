@@ -20,6 +20,8 @@ from nbwpg_torch.problems.operations import LostSales
 from nbwpg_torch.training.config import Config
 from nbwpg_torch.training.loop import Trainer
 
+pytestmark = pytest.mark.usefixtures("no_pictures")
+
 
 def critic_errors(name, chance_of_1, batches, seed):
     """The relative errors of v_b and v_1 where the policy goes, each up to a constant."""
@@ -54,6 +56,7 @@ def test_the_critic_s_error_falls_with_the_budget(name, chance_of_1, bounds):
 
 
 @pytest.mark.full_features
+@pytest.mark.iterations(20)
 def test_training_solves_b2_shown_as_vectors():
     mdp = problem("B2")
     result = train(lambda: Hidden(mdp, vector=True), steps=40_000, critic="network")
@@ -61,6 +64,7 @@ def test_training_solves_b2_shown_as_vectors():
     assert (values.gain[0], values.bias[0]) == pytest.approx((13.344538, 16.366005), abs=0.01)
 
 
+@pytest.mark.iterations(25)
 def test_a_gaussian_policy_on_the_user_s_module_acts_in_the_action_s_own_unit():
     def rule(t, state, action):
         return (
@@ -89,6 +93,7 @@ def test_a_time_limit_is_not_termination():
     assert train(make, steps=80).summary["estimate"] == pytest.approx({"gain": 1, "bias": 0})
 
 
+@pytest.mark.iterations(25)
 def test_cart_pole_is_learned_logged_and_played_in_bounded_memory(nbwpg):
     result = nbwpg("train", "--env", "CartPole-v1", "--steps", 20_000, "--run-dir", "run")
     assert result.status == 0
@@ -100,6 +105,7 @@ def test_cart_pole_is_learned_logged_and_played_in_bounded_memory(nbwpg):
     assert critic["window"][0].untyped_storage().nbytes() == 16_000 * 4 * 8
 
 
+@pytest.mark.iterations(50)
 def test_a_network_learns_lost_sales_and_its_interval_holds_the_exact_cost():
     result = train("lost-sales", steps=100_000, critic="network", copies=32)
     chain = model_of(LostSales(), lambda states: np.array([[result.act(s)] for s in states]))

@@ -22,17 +22,16 @@ def relative_error(estimate, truth):
 
 
 @pytest.mark.parametrize("name", ["A3", "B1", "B2", "B3"])
-@pytest.mark.parametrize("field", ["q_b", "q_1", "deviation"])
-def test_converges_in_transient_and_recurrent_states(name, field):
+def test_converges_in_transient_and_recurrent_states(name):
     mdp = problem(name)
     policy = random_policy(mdp, 0)
-    truth = getattr(evaluate(mdp, policy), field)
-    few, many = (
-        relative_error(getattr(fitted(mdp, policy, steps, runs=4)[2], field), truth.repeat(4, 0))
-        for steps in (2_000, 500_000)
-    )
-    assert many < 0.02
-    assert many < few / 4
+    exact = evaluate(mdp, policy)
+    fits = [fitted(mdp, policy, steps, runs=4)[2] for steps in (2_000, 500_000)]
+    for field in ("q_b", "q_1", "deviation"):
+        truth = getattr(exact, field).repeat(4, 0)
+        few, many = (relative_error(getattr(at, field), truth) for at in fits)
+        assert many < 0.02, field
+        assert many < few / 4, field
 
 
 def test_values_of_another_policy_are_told_apart():
