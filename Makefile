@@ -1,6 +1,10 @@
 PYTHON ?= python3
 ARGS ?= --env B1
+PIP_FLAGS ?=
 BIN := .venv/bin
+
+# Without cached bytecode, each process that a test starts would compile its imports again.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: train test lint
 
@@ -18,9 +22,10 @@ lint: .venv/.installed-dev
 
 .venv/.installed: requirements.txt pyproject.toml
 	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
-	$(BIN)/pip install -q -r requirements.txt
+	$(BIN)/pip install -q $(PIP_FLAGS) -r requirements.txt
 	touch $@
 
-.venv/.installed-dev: .venv/.installed
-	$(BIN)/pip install -q -r requirements.txt -e ".[dev]"
-	touch $@
+.venv/.installed-dev: requirements.txt pyproject.toml
+	test -x $(BIN)/pip || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q $(PIP_FLAGS) -r requirements.txt -e ".[dev]"
+	touch .venv/.installed $@
