@@ -6,6 +6,7 @@ The names in `__all__` are the public API. Every module below this one is privat
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from nbwpg_torch.envs.adapters.simulation import from_simulation
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.files.models import read_mdp, write_mdp
@@ -25,6 +26,7 @@ __all__ = [
     "compare",
     "from_arrays",
     "from_function",
+    "from_simulation",
     "load_policy",
     "read_mdp",
     "solve",

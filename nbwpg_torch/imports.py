@@ -1,13 +1,20 @@
 """Importing a user's own file or module."""
 
 import importlib.util
+import os
+import re
 import sys
+import sysconfig
 from collections.abc import Callable
-from importlib.machinery import PathFinder
+from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 from nbwpg_torch.errors import InputError, blaming
+
+Sources = dict[str, tuple[str, bytes]]  # by a module's name, its file and its text
+_RECEIVED: Sources = {}
 
 
 def file_of(name: str | None) -> Path | None:
@@ -20,9 +27,12 @@ def from_file(name: str, what: str) -> Callable[..., Any]:
     """The class or function that `file.py:Name` names. `what` is its purpose, for a message."""
     path, attribute = file_of(name), name.rpartition(":")[2]
     assert path
+    if (alias := _alias(path, what)) in _RECEIVED:
+        with blaming(f"Cannot import {path}"):
+            return getattr(importlib.import_module(alias), attribute)
     if not path.is_file():
         raise InputError(f"The {what} file {path} does not exist.")
-    spec = importlib.util.spec_from_file_location(f"_nbwpg_{what}_{path.stem}", path)
+    spec = importlib.util.spec_from_file_location(alias, path)
     assert spec and spec.loader
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     search_in(path.resolve().parent)  # for the files that it imports in turn
@@ -31,6 +41,60 @@ def from_file(name: str, what: str) -> Callable[..., Any]:
     if not callable(getattr(module, attribute, None)):
         raise InputError(f"{path} defines no class or function called {attribute!r}.")
     return getattr(module, attribute)
+
+
+def source_of(path: Path, what: str) -> bytes:
+    """What `from_file` would run."""
+    if (alias := _alias(path, what)) in _RECEIVED:
+        return _RECEIVED[alias][1]
+    return path.read_bytes() if path.is_file() else b""
+
+
+def own_sources() -> Sources:
+    """Every module in use that is the user's own, for a worker that cannot see their files."""
+    installed = (
+        *map(sysconfig.get_path, ("stdlib", "purelib", "platlib")),
+        str(Path(__file__).parent) + os.sep,
+    )
+    sources = {}
+    for name, module in list(sys.modules.items()):
+        file = str(vars(module).get("__file__") if isinstance(module, ModuleType) else "")
+        own = file.endswith(".py") and not file.startswith(installed) and "-packages" not in file
+        if own and not name.startswith("__") and Path(file).is_file():
+            sources[name] = file, Path(file).read_bytes()
+    packages = {name[: dot.start()] for name in sources for dot in re.finditer(r"\.", name)}
+    return dict.fromkeys(packages, ("__init__.py", b"")) | sources
+
+
+def receive(sources: Sources) -> None:
+    """Let this process import them, where it finds no such module by itself."""
+    for name, source in sources.items():
+        if _RECEIVED.get(name, source) != source:  # an earlier run sent another version
+            sys.modules.pop(name, None)
+    _RECEIVED.update(sources)
+    if _RECEIVED and _Received not in sys.meta_path:
+        sys.meta_path.append(_Received)
+
+
+class _Received:
+    @classmethod
+    def find_spec(cls, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        if name not in _RECEIVED:
+            return None
+        return ModuleSpec(name, cls, is_package=_RECEIVED[name][0].endswith("__init__.py"))  # type: ignore[arg-type]
+
+    @staticmethod
+    def create_module(spec: ModuleSpec) -> None:
+        return None
+
+    @staticmethod
+    def exec_module(module: ModuleType) -> None:
+        module.__file__, source = _RECEIVED[module.__name__]
+        exec(compile(source, module.__file__, "exec"), vars(module))
+
+
+def _alias(path: Path, what: str) -> str:
+    return f"_nbwpg_{what}_{path.stem.replace('.', '_')}"
 
 
 def search_in(folder: Path) -> None:

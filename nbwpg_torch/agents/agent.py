@@ -10,6 +10,8 @@ from torch import nn
 
 from nbwpg_torch.agents.export import export_policy
 from nbwpg_torch.agents.greedy import GreedyPolicy
+from nbwpg_torch.envs.adapters.simulation import TOTALS
+from nbwpg_torch.envs.spaces.rows import count_in
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.functions import name_of
 from nbwpg_torch.policies.adapters import adapted
@@ -22,10 +24,30 @@ class Agent(GreedyPolicy):
         super().__init__(module, interface)
         self._states = {name: index for index, name in enumerate(self.state_names)}
         self._may_warn, self._mask_optional = self.needs_mask, interface["mask_optional"]
+        self._resized: dict[int, Agent] = {}  # by their number of rows
         self.module = adapted(module, self.spaces, interface["available"])
 
-    def act(self, observation: Any, info: dict[str, Any] | None = None) -> Any:
-        """`info` may hold an action_mask. A state given by name gets its action by name."""
+    def act(
+        self,
+        observation: Any,
+        info: dict[str, Any] | None = None,
+        *,
+        mask: Any = None,
+        **totals: Any,
+    ) -> Any:
+        """`info` may hold an action_mask. A state given by name gets its action by name.
+
+        It takes the keywords of a simulation's `decide` too, so that it can stand in for that.
+        """
+        if unknown := totals.keys() - TOTALS:
+            raise TypeError(f"act() got an unexpected keyword argument {unknown.pop()!r}")
+        info = info if mask is None else (info or {}) | {"action_mask": mask}
+        if layout := self.spaces.layout:
+            count = count_in(self.spaces.observation, layout, observation) or self.spaces.rows
+            if count != self.spaces.rows:
+                if count not in self._resized:
+                    self._resized[count] = self.with_rows(self.spaces.with_rows(count))
+                return self._resized[count].act(observation, info)
         if self._states and isinstance(observation, tuple):  # a state of from_function
             observation = name_of(observation)
         spaces, named = self.spaces, isinstance(observation, str)

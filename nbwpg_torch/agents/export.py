@@ -16,7 +16,7 @@ from torch import Tensor, nn
 from nbwpg_torch import atomic
 from nbwpg_torch.agents.greedy import GreedyPolicy
 from nbwpg_torch.envs.spaces.boxes import FARTHEST
-from nbwpg_torch.envs.spaces.enumeration import leaf_spaces, plain_value
+from nbwpg_torch.envs.spaces.enumeration import extent, leaf_spaces, plain_value
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.files.cells import escape_cell
 from nbwpg_torch.mdp.components import place_values
@@ -57,19 +57,36 @@ def _table(agent: GreedyPolicy) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _program(agent: GreedyPolicy) -> bytes:
+def _traced(agent: GreedyPolicy) -> tuple[nn.Module, tuple[Tensor, ...], list[dict[int, Any]]]:
+    """The module to export, example inputs, and the axes of each that may have any size."""
+    agent = agent.with_rows(agent.spaces.with_rows(3)) if _any_rows(agent) else agent
     spaces, space = agent.spaces, agent.spaces.observation
     flat = len(spaces.states.sizes) if spaces.states else spaces.observation_size
     examples = [torch.zeros(2, *((flat,) if space.shape is None else space.shape))]
     if spaces.states:
         examples[0] += torch.tensor(spaces.states.starts).view_as(examples[0][0])
     examples += [torch.ones(2, spaces.actions.logits, dtype=torch.bool)] * agent.needs_mask
-    batch, stream = torch.export.Dim("batch"), io.BytesIO()
+    axes: list[dict[int, Any]] = [
+        {0: batch} for batch in [torch.export.Dim("batch")] * len(examples)
+    ]
+    if not _any_rows(agent):
+        return Standalone(agent), tuple(examples), axes
+    for each in axes:
+        each[1] = torch.export.Dim.DYNAMIC
+    return AnyRows(agent), tuple(examples), axes
+
+
+def _any_rows(agent: GreedyPolicy) -> bool:
+    """Whether rows share the policy, and their actions are all alike."""
+    spaces = agent.spaces
+    alike = spaces.layout and extent(spaces.with_rows(spaces.rows).action)
+    return alike is not None and np.array_equal(alike, extent(spaces.action))
+
+
+def _program(agent: GreedyPolicy) -> bytes:
+    (module, examples, axes), stream = _traced(agent), io.BytesIO()
     with blaming("torch.export cannot trace this policy"):
-        program = torch.export.export(
-            Standalone(agent), tuple(examples), dynamic_shapes=[{0: batch}] * len(examples)
-        )
-        torch.export.save(program, stream)
+        torch.export.save(torch.export.export(module, examples, dynamic_shapes=axes), stream)
     return stream.getvalue()
 
 
@@ -95,7 +112,10 @@ class Standalone(nn.Module):
                 return self._typed(self._choices(self._table[index][:, None], joint=True))
             numbers = index[:, None] == torch.arange(spaces.states.size)
         outputs = self.network(numbers.to(next(self.network.parameters()).dtype)).detach()
-        actions, parts = spaces.actions, []
+        return self.decided(outputs, action_mask)
+
+    def decided(self, outputs: Tensor, action_mask: Tensor | None) -> Any:
+        actions, parts = self._spaces.actions, []
         logits, means = outputs[:, : actions.logits], outputs[:, actions.logits : actions.size]
         if actions.axes:
             if action_mask is not None:
@@ -127,6 +147,27 @@ class Standalone(nn.Module):
         if isinstance(space, gym.Tuple | gym.Dict) and not has_box:
             return numbers  # released programs expect these end to end
         return _assemble(space, iter(numbers.unbind(-1)))
+
+
+class AnyRows(nn.Module):
+    """The same for any number of rows, by deciding for each as if it were alone."""
+
+    def __init__(self, agent: GreedyPolicy) -> None:
+        super().__init__()
+        self.one, self._action = (
+            Standalone(agent.with_rows(agent.spaces.with_rows(1))),
+            agent.spaces.action,
+        )
+
+    def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Tensor:
+        (normaliser, head), like = self.one.network.children(), next(self.parameters())
+        outputs = head.network(normaliser(observations.to(like.dtype))).detach()  # type: ignore[operator]
+        if action_mask is not None:
+            outputs = outputs.masked_fill(action_mask.view_as(outputs) == 0, -torch.inf)
+        if isinstance(self._action, gym.Discrete):
+            return outputs[..., 0].argmax(-1) + int(self._action.start)
+        actions = self.one.decided(outputs.flatten(0, 1), None)
+        return actions.reshape(*outputs.shape[:2], *actions.shape[2:])
 
 
 def _assemble(space: Any, columns: Iterator[Tensor]) -> Any:

@@ -1,6 +1,7 @@
 """A trained policy's most likely actions, for batches of encoded observations."""
 
-from typing import Any
+from copy import copy
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -8,6 +9,7 @@ from torch import nn
 
 from nbwpg_torch.agents.interface import spaces_of
 from nbwpg_torch.assessment.playing import likeliest_in_table
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.networks.modules import Softmax
@@ -23,10 +25,14 @@ class GreedyPolicy:
         masks, self._like = interface["available"], next(module.parameters())
         self._masks = None if masks is None else masks.numpy()  # [S, A] on a finite problem
         self.needs_mask: bool = interface["masked"] and masks is None
-        self.known = interface[
-            "known"
-        ]  # the fields of a `Known`, unless an older format lacks them
+        self.known = interface["known"]  # the fields of a `Known`, unless the format is older
         self._distribution = distribution_of(self.spaces)
+
+    def with_rows(self, spaces: Spaces) -> Self:
+        """A policy that rows share, on `spaces` that have another number of them."""
+        other = copy(self)
+        other.spaces, other._distribution, other.known = spaces, distribution_of(spaces), None
+        return other
 
     def choose(self, seen: Any, available: Flags) -> Any:
         """[N, ...] the most likely actions, as rows for `ActionSpace.decode`."""

@@ -2,28 +2,31 @@
 
 import re
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from nbwpg_torch.agents.greedy import GreedyPolicy
-from nbwpg_torch.envs.interface import Envs
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.enumeration import assemble, extent, leaves
+from nbwpg_torch.envs.spaces.rows import count_of
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.files.cells import folded, readings, unescape_cell
 from nbwpg_torch.files.decoding import decode
 from nbwpg_torch.files.grid import HEADER_WITHIN
 from nbwpg_torch.files.spreadsheet import SEPARATORS, read_grid
-from nbwpg_torch.rollouts.collector import Behaviour
+from nbwpg_torch.rollouts.collector import Behaviour, Collector
 from nbwpg_torch.rollouts.rules import Rule, function_rule
 
+Policy = TypeVar("Policy", bound=GreedyPolicy)
 _TITLES = ("state", "action")
 _QUOTED, _NUMBER = re.compile(r"'[^']*'|\"[^\"]*\""), re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
 def policy_rule(policy: GreedyPolicy, task: Task, name: str, adapt: bool = False) -> Rule:
     """With `adapt`, values that only one of the two problems has go to the nearest in the other."""
+    policy = for_rows_of(policy, task)
     ours, theirs = (
         (extent(spaces.observation), extent(spaces.action))
         for spaces in (task.spaces, policy.spaces)
@@ -42,15 +45,27 @@ def policy_rule(policy: GreedyPolicy, task: Task, name: str, adapt: bool = False
         )
     one_by_one = function_rule(_nearest(policy, task), task, name, lenient=True)
 
-    def on(envs: Envs) -> Behaviour:
-        direct = all(same) and envs.spaces.view == policy.spaces.view
-        return policy.behaviour if direct else one_by_one.behaviour(envs)
+    def on(collector: Collector) -> Behaviour:
+        direct = all(same) and collector.envs.spaces.view == policy.spaces.view
+        return policy.behaviour if direct else one_by_one.behaviour(collector)
 
     return (
         Rule(policy.spaces.view, on, policy.trained)
         if all(same)
         else one_by_one._replace(behaviour=on)
     )
+
+
+def for_rows_of(policy: Policy, task: Task) -> Policy:
+    """A policy that rows share, for the task's number of them. Any other stays as it is."""
+    old, count = policy.spaces, count_of(task.spaces.action)
+    if not old.layout or count in (0, old.rows):
+        return policy
+    resized = old.with_rows(count)
+    # Amounts are shares of each row's own range, which only the task knows for its new rows.
+    if old.actions.amounts.size and task.spaces.action.shape == resized.action.shape:
+        resized = Spaces(resized.observation, task.spaces.action, old.view)
+    return policy.with_rows(resized)
 
 
 def _nearest(policy: GreedyPolicy, task: Task) -> Any:

@@ -20,7 +20,7 @@ from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.rollouts.collector import NEVER, Collector
+from nbwpg_torch.rollouts.collector import NEVER, Collector, Unbound
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.rules import Rule
 from nbwpg_torch.rollouts.samplers import open_sampler
@@ -138,7 +138,7 @@ def measure_on(
         assert isinstance(collector, Collector)
         if steps < collector.copies:
             raise InputError(f"--steps must be at least {collector.copies} for this environment.")
-        behaviour = rule.behaviour(collector.envs)
+        behaviour = Unbound(rule.behaviour)
         return _measured(task, collector, behaviour, steps, known, [surprises], for_bias)[0]
 
 

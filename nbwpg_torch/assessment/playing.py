@@ -13,7 +13,6 @@ from nbwpg_torch.policies.distributions import Distribution, distribution_of
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.rules import Rule
-from nbwpg_torch.rollouts.table import TableCollector
 
 _LONG_SHARE = 0.75  # of the steps
 _MOST_REPLICATIONS, _LEAST_EACH = 32, 200
@@ -104,7 +103,7 @@ def _round(
     """From new seeds. The copies are the replications from `first` on."""
     sampler.restart()
     is_long = horizon is NEVER
-    if isinstance(sampler, Collector) and not isinstance(sampler, TableCollector):
+    if isinstance(sampler, Collector) and not sampler.takes_tables:
         return [_stepwise(sampler, behaviour, steps, horizon, first, is_long)]
     batch, terminal = sampler.collect(behaviour, steps, horizon), sampler.available.shape[1]
     labels: Any = _labels(first + sampler.owners, is_long)

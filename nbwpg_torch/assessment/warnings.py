@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 from nbwpg_torch.assessment import progress
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.envs.task import Task
-from nbwpg_torch.envs.wrappers import keeps_statistics
 from nbwpg_torch.optim import ties
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.endings import MANY_EPISODES
@@ -144,7 +143,7 @@ def about_the_environment(task: Task, sampler: Collector) -> Iterator[str]:
             f"{episodes.dead_ends:,} episodes reached an action_mask that leaves no action, which "
             "was taken as termination. If the task should go on there, allow some action."
         )
-    rescaling = [keeps_statistics(sampler.envs.env, of) for of in ("observations", "rewards")]
+    rescaling = sampler.envs.rescalers
     if rescaling[0]:
         yield (
             f"{rescaling[0]} keeps running statistics that are not saved with the policy, so the "

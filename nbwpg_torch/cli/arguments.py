@@ -12,7 +12,7 @@ from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, Pri
 from nbwpg_torch.envs.task import Source
 from nbwpg_torch.errors import flag
 from nbwpg_torch.training import config
-from nbwpg_torch.training.config import Learning, Machine, Paper
+from nbwpg_torch.training.config import Learning, Machine, Paper, Speed
 
 _LISTS = ("--measure", "--limit")
 Folder = Annotated[Path | None, arg(metavar="DIR")]
@@ -48,6 +48,7 @@ class Train:
     learning: Learning
     goals: Goals
     run: Storage
+    speed: Speed
     machine: Machine
     paper: Paper
 
@@ -70,6 +71,10 @@ class Evaluate:
 
     run: Annotated[Positional[Path], arg(metavar="RUN")]
     """The run's folder."""
+    env: str | None = None
+    """Another environment to play it on, with the same spaces or another number of rows."""
+    env_kwargs: dict[str, Any] | None = None
+    """Arguments to change, as in items=1000."""
     episodes: int = 100
     """How many rollouts."""
     max_steps: int | None = None
@@ -188,8 +193,10 @@ COMMANDS: dict[str, Callable[..., object]] = {
 
 def settings(args: Train | Sweep) -> dict[str, Any]:
     """The groups exist for the help alone."""
+    speed = vars(args.speed) if isinstance(args, Train) else {}
     return (
-        vars(args.problem)
+        speed
+        | vars(args.problem)
         | vars(args.learning)
         | vars(args.goals)
         | vars(args.machine)

@@ -36,7 +36,8 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
         config = Config(**arguments.settings(args))
         run = new_run(config, args.run.run_dir, trust_code=args.run.trust_code, always_store=True)
     trainer, folder = run.trainer, shlex.quote(str(run.path))
-    with _resumable("train", run.path), display.progress() as show:
+    cluster = f" --scheduler {shlex.quote(args.speed.scheduler)}" if args.speed.scheduler else ""
+    with _resumable("train" + cluster, run.path), display.progress() as show:
 
         def watch(iteration: Any) -> None:
             at, levels = iteration.evaluation, iteration.levels
@@ -85,11 +86,16 @@ def evaluate(args: arguments.Evaluate) -> None:
     from nbwpg_torch.store.folder import Folder
 
     folder = Folder(args.run, "run", args.trust_code)
+    if args.video and (args.env or args.env_kwargs):
+        raise InputError(
+            "--video films the run's own environment. Leave out --env and --env-kwargs."
+        )
     if args.video:
         from nbwpg_torch.experiments.video import film
 
         film(folder, args.video, args.seed, args.max_steps)
-    report = play(folder, args.episodes, args.seed, args.max_steps)
+    other = folder.other_task(args.env, args.env_kwargs) if args.env or args.env_kwargs else None
+    report = play(folder, args.episodes, args.seed, args.max_steps, other)
     if args.json:
         print(json.dumps(report))
     else:
@@ -153,9 +159,14 @@ def export(args: arguments.Export) -> None:
     if args.run and args.env:
         raise InputError("Give either RUN, for its policy, or --env, for a model.")
     if args.run:
-        from nbwpg_torch.store.loading import load_policy
+        from nbwpg_torch.agents.rules import for_rows_of
+        from nbwpg_torch.store.folder import Folder
+        from nbwpg_torch.store.loading import agent_of
 
-        load_policy(args.run, trust_code=args.trust_code).export(args.out)
+        agent = agent_of(folder := Folder(args.run, "run", args.trust_code))
+        if args.env_kwargs:
+            agent = for_rows_of(agent, folder.other_task(None, args.env_kwargs))
+        agent.export(args.out)
     else:
         with display.stages():
             write_mdp(_checked_model(open_task(args), "Exporting"), args.out)

@@ -177,6 +177,7 @@ def playback(report: dict[str, Any]) -> None:
         rows += [("its 95% interval", _span(ends, report["settled"]))]
     rows += [(f"exact {words.name(k)}", words.value(v)) for k, v in (report["exact"] or {}).items()]
     table(("most likely action", ""), (row for row in rows if row[1] is not None))
+    _measures({"policy": report})
     if report["doubt"]:
         say(report["doubt"]["message"])
 

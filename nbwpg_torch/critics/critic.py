@@ -88,6 +88,7 @@ class Levels(NamedTuple):
 
 class Critic(Stateful, ABC):
     prices: Floats = np.zeros(0)  # [M] what a unit of each measure takes off the reward
+    budget = 0  # the run's steps
 
     @property
     def has_table(self) -> bool:

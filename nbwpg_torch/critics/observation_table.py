@@ -4,6 +4,7 @@ Only a table values every action of a state with a standard error, which is what
 needs. It also uses every past step. The policy sees the numbers either way.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,9 +16,9 @@ from nbwpg_torch.critics.network.critic import NetworkCritic
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.critics.table.critic import TableCritic, TableEvaluation
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Choices, Policies
-from nbwpg_torch.rollouts.collector import Behaviour, Collector
+from nbwpg_torch.rollouts.collector import Behaviour, Unbound
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.table import as_transitions, draw_in_turn
 
@@ -34,22 +35,22 @@ class ObservationTable(TableCritic):
     def __init__(self, observation_size: int, actions: int, widening: float, timed: bool) -> None:
         super().__init__(np.ones((1, 0, actions), bool), widening, timed)
         self.observations = np.zeros((0, observation_size))
-        self._index: dict[bytes, int] = {}
+        self.index: dict[bytes, int] = {}
 
     def find(self, observations: Floats) -> Integers:
         """[N] the state of each observation, or -1 for one that has none."""
-        return np.array([self._index.get(key, -1) for key in _keys(observations)])
+        return _find(self.index, observations)
 
     def admit(self, steps: Steps, most: int) -> bool:
         """Make states of new observations. False if they do not all fit."""
         seen = np.concatenate(
             [steps.observation, steps.next_observation[~steps.follows & ~steps.absorbed]]
         )
-        new = [key for key in dict.fromkeys(_keys(seen)) if key not in self._index]
-        room = max(most - len(self._index), 0)
-        self._index |= {key: len(self._index) + n for n, key in enumerate(new[:room])}
-        self.observations = np.frombuffer(bytearray().join(self._index)).reshape(-1, seen.shape[1])
-        self.grow(len(self._index))
+        new = [key for key in dict.fromkeys(_keys(seen)) if key not in self.index]
+        room = max(most - len(self.index), 0)
+        self.index |= {key: len(self.index) + n for n, key in enumerate(new[:room])}
+        self.observations = np.frombuffer(bytearray().join(self.index)).reshape(-1, seen.shape[1])
+        self.grow(len(self.index))
         return len(new) <= room
 
     def count(self, steps: Steps) -> bool:
@@ -64,13 +65,13 @@ class ObservationTable(TableCritic):
         steady = bool((self.available[0, steps.observation] == steps.available).all())
         self.available[0, ~self.available[0].any(-1)] = True
         if len(steps.reward):
-            self.learn(as_transitions(steps, len(self._index)))
+            self.learn(as_transitions(steps, len(self.index)))
         return steady
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         self.grow(len(state["observations"]))
         super().load_state_dict(state)
-        self._index = {key: index for index, key in enumerate(_keys(self.observations))}
+        self.index = {key: index for index, key in enumerate(_keys(self.observations))}
 
     def _scored(self, policies: Policies) -> tuple[Choices, Tensor]:
         choices = Choices(torch.tensor(self.available), torch.tensor(self.observations))
@@ -85,7 +86,6 @@ class TableOrNetwork(Critic):
 
     def __init__(
         self,
-        sampler: Collector,
         table: ObservationTable,
         network: NetworkCritic,
         most: int,
@@ -93,25 +93,26 @@ class TableOrNetwork(Critic):
         insist: bool,
     ) -> None:
         """With `insist`, too many observations are an error."""
-        self._sampler, self.table, self.network = sampler, table, network
-        self._most, self._budget, self._insist = most, budget, insist
+        self.table, self.network = table, network
+        self._most, self.budget, self._insist = most, budget, insist
         self.counting, self.steps = most > 0, 0
 
     @property
     def has_table(self) -> bool:
         return self.counting
 
-    def behaviour(self, policies: Policies) -> Behaviour:
+    def behaviour(self, policies: Policies) -> Behaviour | Unbound:
         if not (self.counting and self.steps):  # the first batch must suit either critic
             return self.network.behaviour(policies)
         known = self.table.behaviour(policies)[0]
         table = np.pad(known, ((0, 0), (0, 1), (0, 0)), constant_values=1.0)  # for new observations
 
-        def act(observations: Floats, available: Flags, random: np.random.Generator) -> Any:
-            states = self.table.find(observations)
-            return draw_in_turn(table, self._sampler.turn, states, available, random)
-
-        return act
+        find = partial(_find, self.table.index)
+        return Unbound(
+            lambda on: (
+                lambda seen, mask, random: draw_in_turn(table, on.turn, find(seen), mask, random)
+            )
+        )
 
     def rollout_length(self, budget: int) -> Integers:
         if self.counting and self.steps:
@@ -119,9 +120,9 @@ class TableOrNetwork(Critic):
         return self.network.rollout_length(budget)
 
     def learn(self, experience: Steps) -> None:
-        self.steps += len(experience.reward)
+        self.steps, self.network.budget = self.steps + len(experience.reward), self.budget
         if self.counting:
-            on_trial = self._insist or self.steps - len(experience.reward) < _TRIAL * self._budget
+            on_trial = self._insist or self.steps - len(experience.reward) < _TRIAL * self.budget
             fits = self.table.admit(experience, self._most * (1 if on_trial else _HEADROOM))
             steady = (fits or not on_trial) and self.table.count(experience)
             self.counting = steady or not on_trial
@@ -161,6 +162,10 @@ class TableOrNetwork(Critic):
         super().load_state_dict(state)
         if self.counting:
             self.table.load_state_dict(state["table"])
+
+
+def _find(index: dict[bytes, int], observations: Floats) -> Integers:
+    return np.array([index.get(key, -1) for key in _keys(observations)])
 
 
 def _keys(observations: Floats) -> list[bytes]:

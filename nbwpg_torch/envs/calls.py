@@ -41,6 +41,8 @@ def check_outcome(outcome: Any) -> None:
 
 
 def failure(method: str, error: Exception, old: bool = False) -> EnvironmentFault:
+    if isinstance(error, EnvironmentFault):  # an adapter has already put it in the user's terms
+        return EnvironmentFault(str(error))
     old |= "expected 5, got 4" in str(error)  # a wrapper unpacked the old API's values
     advice = f". {OLD_API}" * old
     return EnvironmentFault(f"The environment's {method}() failed: {explain(error)}{advice}")

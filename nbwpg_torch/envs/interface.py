@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.envs.wrappers import keeps_statistics
 from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Flags, Floats
 
@@ -74,6 +75,11 @@ class Envs(ABC):
     @abstractmethod
     def close(self) -> None:
         """Release whatever was opened for these copies."""
+
+    @property
+    def rescalers(self) -> tuple[str | None, str | None]:
+        """The wrappers that rescale the observations, and the rewards, by running statistics."""
+        return keeps_statistics(self.env, "observations"), keeps_statistics(self.env, "rewards")
 
     def share_luck(self, twins: int) -> None:
         """From the next seed on, if these copies can be told to."""

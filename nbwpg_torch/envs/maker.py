@@ -11,8 +11,9 @@ import gymnasium
 from gymnasium.vector import VectorEnv
 
 from nbwpg_torch import imports
+from nbwpg_torch.envs.adapters.simulation import Simulated, as_maker
+from nbwpg_torch.envs.adapters.stable_baselines import FromVecEnv, is_vec_env
 from nbwpg_torch.envs.calls import OLD_API
-from nbwpg_torch.envs.stable_baselines import FromVecEnv, is_vec_env
 from nbwpg_torch.errors import InputError, blaming, note
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.operations import OPERATIONS
@@ -25,6 +26,11 @@ class Maker:
         # `lambda: env` hands over one object every time. It stays its owner's to close.
         self.lends = False
         self._most: float = math.inf  # the instances that can be open at once
+
+    @property
+    def allows_one(self) -> bool:
+        """Whether it has turned out that only one instance can be open in a process."""
+        return self._most == 1
 
     def __call__(self) -> Any:
         """A gymnasium.Env or a VectorEnv."""
@@ -73,7 +79,7 @@ def may_lend(source: Any) -> bool:
     """Whether a name or a callable could give the same object twice, as a class or an id cannot."""
     if isinstance(source, str):
         return bool(imports.file_of(source)) and may_lend(_constructor(source))
-    return not isinstance(source, type)
+    return not isinstance(source, type | Simulated)
 
 
 def _innermost(env: Any) -> Any:
@@ -126,7 +132,7 @@ def _constructor(name: str) -> Callable[..., Any]:
     """The file runs once for all the copies, and again only if it changes."""
     path = imports.file_of(name)
     assert path
-    key = path.resolve(), path.read_bytes() if path.is_file() else b"", name
+    key = path.resolve(), imports.source_of(path, "environment"), name
     if key not in _IMPORTED:
-        _IMPORTED[key] = imports.from_file(name, "environment")
+        _IMPORTED[key] = as_maker(imports.from_file(name, "environment"))
     return _IMPORTED[key]

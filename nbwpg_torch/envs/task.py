@@ -10,6 +10,7 @@ from typing import Any, Literal
 from gymnasium.spaces import Discrete
 from gymnasium.vector import VectorEnv
 
+from nbwpg_torch.envs.adapters.simulation import Simulated
 from nbwpg_torch.envs.interface import Envs, Rules
 from nbwpg_torch.envs.maker import Maker, by_name, may_lend
 from nbwpg_torch.envs.plain import PlainEnvs
@@ -64,11 +65,14 @@ class Task:
     rules: Rules = Rules()  # noqa: RUF009
     checking_steps: int = 0  # that were spent on checking the environment, before the run
     has_luck: bool = False  # whether its steps are known to be random
+    costs: bool = False  # whether the user speaks of costs, which are minus the rewards
+    pool: Any = None  # the workers that collect its steps, unless this process does
+    one_instance: bool = False  # whether each of those may open only one copy
     has_view: bool = False  # whether it has been decided how the policy sees the spaces
 
     @property
     def is_cost(self) -> bool:
-        return bool(self.operations or (self.model and self.model.is_cost))
+        return bool(self.costs or self.operations or (self.model and self.model.is_cost))
 
     @property
     def is_model(self) -> bool:
@@ -171,6 +175,12 @@ def open_task(source: Source, env: Any = None) -> Task:
     make = Maker(partial(env, **arguments), may_lend(name if named else env))
     rules = Rules(source.on_terminal, source.duration_key, source.on_truncation)
     with make.example() as example:
+        if isinstance(loop := example.unwrapped, Simulated):
+            _refuse_unused(source, "a model with its own clock", "duration_key")
+            loop.peek()
+            spaces = Spaces(example.observation_space, example.action_space)
+            rules = rules._replace(duration_key=DURATION if loop.has_clock else None)
+            return Task(name or loop.name, spaces, make=make, rules=rules, costs=loop.is_cost)
         name = name or type(example.unwrapped).__name__
         if isinstance(example, VectorEnv):
             spaces = Spaces(example.single_observation_space, example.single_action_space)

@@ -6,7 +6,7 @@ from typing import Any, Literal
 import gymnasium
 from gymnasium.vector import SyncVectorEnv, VectorWrapper
 
-from nbwpg_torch.envs.stable_baselines import FromVecEnv
+from nbwpg_torch.envs.adapters.stable_baselines import FromVecEnv
 
 # Gymnasium's and Stable-Baselines3's normalisers, and most copies of them, use these names.
 _STATISTICS = {"observations": ("obs_rms",), "rewards": ("return_rms", "ret_rms")}

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.agents.agent import Agent
+from nbwpg_torch.agents.rules import for_rows_of, policy_rule
 from nbwpg_torch.assessment import doubts
 from nbwpg_torch.assessment.estimators.settling import Doubt
 from nbwpg_torch.assessment.measure import Known, found_out, measure
@@ -20,6 +21,7 @@ from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
 from nbwpg_torch.rollouts.samplers import open_sampler
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.loading import agent_of
+from nbwpg_torch.training.defaults import measuring
 
 _UNLIMITED_STEPS = 1000  # where the environment sets no time limit
 _COPIES = 32
@@ -27,10 +29,17 @@ _LEAST_STEPS = 16_000  # for the long run of a task that never ends
 _GROWTH = (1, 4, 16)  # of the steps, while more of them could settle the figures
 
 
-def play(folder: Folder, episodes: int, seed: int, max_steps: int | None) -> dict[str, Any]:
+def play(
+    folder: Folder, episodes: int, seed: int, max_steps: int | None, other: Task | None = None
+) -> dict[str, Any]:
+    """On the run's own task, or on an `other` that the policy fits."""
     if episodes < 1 or seed < 0 or (max_steps is not None and max_steps < 1):
         raise InputError("--episodes and --max-steps must be at least 1, and --seed at least 0.")
-    task, agent = folder.task(), agent_of(folder)
+    task, agent = other or folder.task(), agent_of(folder)
+    if other:
+        agent = for_rows_of(agent, other)
+        task, agent.known = other.seen_as(policy_rule(agent, other, str(folder.path)).view), None
+    task = measuring(task, folder.config.measures, folder.config.parsed_limits())
     copies = min(folder.config.copies or _COPIES, _COPIES)
     if task.make and check_copies(task, copies, CHECK_LENGTH).shared:
         copies = 1
@@ -55,6 +64,7 @@ def play(folder: Folder, episodes: int, seed: int, max_steps: int | None) -> dic
         "settled": doubt is None,
         "doubt": doubt,
         "is_cost": task.is_cost,
+        "measures": record["measures"],
     }
     if continuing or unit != "episode":
         report |= {"gain": record["estimate"]["gain"], "gain_interval": record["interval"]["gain"]}

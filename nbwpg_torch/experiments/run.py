@@ -17,13 +17,15 @@ from nbwpg_torch.agents.agent import Agent
 from nbwpg_torch.agents.interface import interface_of
 from nbwpg_torch.envs.spaces.description import is_described_by
 from nbwpg_torch.envs.task import Task, open_task
-from nbwpg_torch.errors import EnvironmentFault, InputError, blaming
+from nbwpg_torch.errors import EnvironmentFault, InputError, blaming, note
+from nbwpg_torch.experiments.pacing import Pacer, first_guess
 from nbwpg_torch.experiments.rules import rules_of
 from nbwpg_torch.experiments.stopping import deferred_signals
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.report.decisions import decisions_of, likeliest_actions
 from nbwpg_torch.report.picture import has_picture, picture
+from nbwpg_torch.rollouts.parallel.pools import open_pool
 from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.store import migration, storage
 from nbwpg_torch.store.curves import Curves
@@ -99,12 +101,22 @@ class Run(Stateful):
         module: nn.Module | None = None,
         rules: UsersRules | None = None,
     ) -> None:
-        with torch_settings(config.threads):
+        self._opened, self.seconds = time.perf_counter(), 0.0
+        self.folder: Folder | None = None
+        with ExitStack() as held, torch_settings(config.threads):
+            task = _with_workers(task, config, held)
+            if config.minutes and not config.steps:
+                task, config = first_guess(task, config)
             self.trainer = Trainer(task, config, None, module, rules or rules_of(config, task))
-        self.curves = Curves(self.trainer)
-        self.seconds = 0.0
-        self.path: Path | None = None
-        self.held = ExitStack()  # the folder's lock and the environments
+            held.callback(self.trainer.sampler.close)
+            self.held = (
+                held.pop_all()
+            )  # the workers and the environments, and later a folder's lock
+        self.curves, self.paced = Curves(self.trainer), bool(config.minutes)
+
+    @property
+    def path(self) -> Path | None:
+        return self.folder.path if self.folder else None
 
     def finish(self, watch: Callable[[Iteration], None] = lambda _: None) -> Result:
         trainer = self.trainer
@@ -120,12 +132,15 @@ class Run(Stateful):
     def _train(self, watch: Callable[[Iteration], None], signals: list[int]) -> None:
         self._save()
         began, due = time.perf_counter() - self.seconds, self.seconds + _SAVE_EVERY
+        minutes = self.trainer.config.minutes if self.paced else None
+        pacer = Pacer(self.trainer, minutes and self._opened - self.seconds + 60 * minutes)
         try:
             for iteration in self.trainer:
                 self.seconds = time.perf_counter() - began
                 if self.path:
                     self.curves.add(iteration, self.seconds)
                 watch(iteration)
+                pacer.see()
                 if signals:
                     break
                 if self.seconds >= due:
@@ -141,8 +156,10 @@ class Run(Stateful):
     def _save(self, last: bool = False) -> None:
         trainer = self.trainer
         trainer.actor.assign(trainer.theta[0])
-        if not self.path:
+        if not (self.folder and self.path):
             return
+        if self.paced:
+            self.folder.set_steps(trainer.plan.steps)
         interface, chosen, image = interface_of(trainer), None, None
         if last:  # so that a report needs none of the user's code
             state: dict[str, Any] = {"trainer": trainer.state_dict(), "interface": interface}
@@ -166,14 +183,18 @@ def new_run(
     always_store: bool = False,
 ) -> Run:
     """No folder is made until the settings have passed."""
+    if config.minutes and config.steps:
+        raise InputError("--minutes sets --steps. Give one of them.")
     task = open_task(config, env)
-    run = Run(task, config, module, rules_of(config, task, rules, trust_code))
-    with ExitStack() as held:
-        held.callback(run.trainer.sampler.close)
+    played = rules_of(config, task, rules, trust_code)
+    if not config.policy and played.start and played.start.view.rows:  # it was chosen for that run
+        config = replace(config, policy="rows")
+    run = Run(task, config, module, played)
+    with run.held as held:
         if run_dir is not None or always_store:
             task, config = run.trainer.task, run.trainer.config
             path = fresh_path(task, config) if run_dir is None else Path(run_dir)
-            run.path = Folder.create(path, "run", task, config).path
+            run.folder = Folder.create(path, "run", task, config)
             held.enter_context(storage.lock(path))
         run.held = held.pop_all()
     return run
@@ -201,7 +222,8 @@ def resumed_run(
         )
     with ExitStack() as held:
         held.enter_context(storage.lock(folder.path))
-        free = {name: asked[name] for name in FREE if name in asked}
+        free: dict[str, Any] = {name: asked[name] for name in FREE if name in asked}
+        free |= {"workers": None} if free.get("scheduler") else {}
         config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
         task, opened = folder.task(env), (folder.path / CHECKPOINT).exists()
         folder.vet_rules()
@@ -209,14 +231,32 @@ def resumed_run(
         needed = replace(config, start_from=None) if opened and config.baseline else config
         played = rules_of(needed, task, rules, folder.trust_code)._replace(opened=opened)
         run = Run(task, config, module, played)
-        held.callback(run.trainer.sampler.close)
+        held.enter_context(run.held)
         if opened:
             _restore(run, folder)
         if further and steps:
             folder.extend(steps)
             (folder.path / SUMMARY).unlink(missing_ok=True)  # it is unfinished again
-        run.path, run.held = folder.path, held.pop_all()
+        run.folder, run.held = folder, held.pop_all()
+        run.paced &= not (
+            further or folder.record["earlier_steps"] or (folder.path / SUMMARY).exists()
+        )
     return run
+
+
+def _with_workers(task: Task, config: Config, held: ExitStack) -> Task:
+    if not (config.workers or config.scheduler):
+        return task
+    if task.is_vector:
+        raise InputError(
+            "Workers make their own copies, so they need the plain environment, not a vector one."
+        )
+    if task.is_model:
+        note(f"{task.name} is a table, which one process simulates faster than workers could.")
+        return task
+    pool = open_pool(config.workers, config.scheduler)
+    held.callback(pool.close)
+    return replace(task, pool=pool)
 
 
 def _identity(trainer: Trainer) -> dict[str, Any]:
@@ -233,7 +273,7 @@ def _restore(run: Run, folder: Folder) -> None:
     then, now = stored["identity"], _identity(trainer)
     budgets = now["steps"], folder.config.steps, *folder.record["earlier_steps"]
     changed = [name for name in then if name != "steps" and now[name] != then[name]]
-    changed += ["steps"] * (then["steps"] not in budgets)
+    changed += ["steps"] * (then["steps"] not in budgets and not now["minutes"])
     spaces = trainer.task.spaces
     if not all(
         map(is_described_by, (spaces.observation, spaces.action), stored["interface"]["spaces"])
@@ -253,5 +293,9 @@ def _restore(run: Run, folder: Folder) -> None:
         summary = storage.read_json(folder.path / SUMMARY, "Remove it and resume.")
         trainer.measurements = [migration.earlier_measurement(summary)]
     # Earlier formats kept another share of the budget for the final measurement.
-    if then["steps"] != now["steps"] or (stored["format"] < 3 and trainer.plan.reserve):
+    if (
+        now["minutes"]
+        or then["steps"] != now["steps"]
+        or (stored["format"] < 3 and trainer.plan.reserve)
+    ):
         trainer.rejoin()

@@ -10,6 +10,7 @@ from concurrent.futures.process import BrokenProcessPool
 from typing import Any
 
 from nbwpg_torch.errors import InputError, explain
+from nbwpg_torch.rollouts.parallel.pools import connect
 
 Jobs = dict[int, Callable[[], Any]]
 Results = Generator[tuple[int, Any], None, None]  # in the order of finishing
@@ -61,14 +62,9 @@ def _serve_parent() -> None:
 
 def _on_cluster(jobs: Jobs, address: str) -> Results:
     """The scheduler itself gives a dead worker's jobs to another."""
-    try:
-        import distributed
-    except ImportError as error:
-        raise InputError('--scheduler needs Dask. Run: pip install "dask[distributed]"') from error
-    try:
-        client = distributed.Client(address, timeout=10, set_as_default=False)
-    except (OSError, ValueError) as error:
-        raise InputError(f"Cannot reach a Dask scheduler at {address}: {error}") from error
+    client = connect(address)
+    import distributed
+
     with client:
         futures = {client.submit(_call, job, pure=False): key for key, job in jobs.items()}
         try:

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from nbwpg_torch.stateful import Stateful
 
-_FROM = 0.6  # of a run
+_FROM = 0.75  # of a run
 
 
 class Average(Stateful):

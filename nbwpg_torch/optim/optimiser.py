@@ -52,6 +52,12 @@ class Plan(NamedTuple):
         progress = iterations / self.iterations
         return self.opening + int(steps * progress * (2 + extra * progress) / (2 + extra))
 
+    def through(self, iterations: int, taken: int, steps: int, reserve: int) -> "Plan":
+        """With another budget, of which that many iterations have already `taken` their part."""
+        done = self._replace(steps=10**12, reserve=0, opening=0).due(iterations) / 10**12
+        opening = (taken - done * (steps - reserve)) / (1 - done)
+        return self._replace(steps=steps, reserve=reserve, opening=int(opening))
+
 
 class Method(NamedTuple):
     """What a preset puts into the one training loop."""

@@ -1,5 +1,7 @@
 """How the step changes through a run. `progress` goes from 0 to 1."""
 
+_TEMPERATURE = 0.1
+
 
 def table_temperature(progress: float) -> float:
     """The entropy bonus holds a worse action about 1 / temperature below the best in log pi.
@@ -30,7 +32,7 @@ def network_temperature(progress: float, log_spread: float | None) -> float:
     Otherwise the bonus would widen it beyond the action's bounds.
     """
     narrowed = 1.0 if log_spread is None else min(max(-2 * log_spread - 1, 0.2), 1.0)
-    return 0.05 * narrowed * (1 - progress)
+    return _TEMPERATURE * narrowed * (1 - progress)
 
 
 def network_pull(progress: float) -> float:

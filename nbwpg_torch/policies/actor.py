@@ -47,6 +47,7 @@ class SampledChoices(Choices):
     actions: Tensor  # [N, ...] as the policy drew them
     distribution: Distribution
     rows: int = 1  # that the network reads in each observation
+    nudge: Tensor | None = None  # [N, K] what was added to the outputs of every row
     sampled: ClassVar[bool] = True
 
     @property
@@ -54,7 +55,10 @@ class SampledChoices(Choices):
         return self.distribution.parts
 
     def log_likelihood(self, outputs: Tensor) -> Tensor:
-        return self.distribution.log_prob(outputs, self.available, self.actions)
+        return self.distribution.log_prob(self.nudged(outputs), self.available, self.actions)
+
+    def nudged(self, outputs: Tensor) -> Tensor:
+        return outputs if self.nudge is None else outputs + self.nudge.repeat(1, self.rows)
 
     def __getitem__(self, rows: slice | Tensor) -> "SampledChoices":
         return replace(
@@ -62,6 +66,7 @@ class SampledChoices(Choices):
             available=self.available[:, rows],
             observations=self.observations[rows],
             actions=self.actions[rows],
+            nudge=None if self.nudge is None else self.nudge[rows],
         )
 
     def chunks(self) -> list[slice]:
@@ -100,9 +105,13 @@ class Actor:
             network = BuiltIn(self.module, theta)
             return lambda seen: ByHand(network, torch.from_numpy(seen)).outputs.numpy()
         self.assign(theta)
-        call = torch.no_grad()(self.module.__call__)
         kind = torch.promote_types(self._like.dtype, torch.float32)
-        return lambda seen: call(self._inputs(torch.from_numpy(seen))).to("cpu", kind).numpy()
+
+        def act(seen: Floats) -> Floats:
+            with torch.no_grad():
+                return self.module(self._inputs(torch.from_numpy(seen))).to("cpu", kind).numpy()
+
+        return act
 
     def linearised(self, theta: Tensor) -> Callable[[Tensor], Linearised]:
         """At parameters [P], for any vectors [N, D]."""

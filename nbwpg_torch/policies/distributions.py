@@ -63,9 +63,7 @@ class Distribution(ABC):
         """From `weights` [N, parts] to ones that broadcast against the outputs."""
         return weights
 
-    def each_part(
-        self, available: Tensor, actions: Tensor
-    ) -> tuple["Distribution", Tensor, Tensor]:
+    def each_part(self, available: Any, actions: Any) -> tuple["Distribution", Any, Any]:
         """The distribution of one part, with the masks and the actions of all N * parts."""
         return self, available, actions
 
@@ -260,7 +258,7 @@ class EachRow(Distribution):
         width = sum(self._row.axes) + self._row.amounts
         return weights.repeat_interleave(width, -1).repeat(1, self._halves)
 
-    def each_part(self, available: Tensor, actions: Tensor) -> tuple[Distribution, Tensor, Tensor]:
+    def each_part(self, available: Any, actions: Any) -> tuple[Distribution, Any, Any]:
         return self._row, self._apart(available), self._apart(actions)
 
     def _apart(self, values: Any) -> Any:

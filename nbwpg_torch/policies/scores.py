@@ -82,7 +82,9 @@ class SampledScores(Scores):
         by_output = self.choices.distribution.by_output
         for rows in self.choices.chunks():
             choices, at = self._at(rows)
-            scores = choices.distribution.score(at.outputs, choices.available[0], choices.actions)
+            scores = choices.distribution.score(
+                choices.nudged(at.outputs), choices.available[0], choices.actions
+            )
             for column, values in enumerate(by_state[rows].unbind(-1)):
                 if unit := float(values.abs().max()):  # it may lie beyond float32's range
                     total[:, column] += unit * at.pull(
@@ -122,11 +124,11 @@ class SampledScores(Scores):
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
         if count > most and softmax:
             choices, at = self._at(rows)
-            doubt = softmax.doubt(at.outputs, choices.available[0]).double()
+            doubt = softmax.doubt(choices.nudged(at.outputs), choices.available[0]).double()
             drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, states)
             rows, stands_for = rows[drawn], stands_for[drawn] / chance
         choices, at = self._at(rows)
-        curvature = distribution.fisher(at.outputs, choices.available[0])
+        curvature = distribution.fisher(choices.nudged(at.outputs), choices.available[0])
         return rows, stands_for, at, curvature
 
 

@@ -4,6 +4,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import torch
+from gymnasium.spaces import Discrete
 
 from nbwpg_torch.agents.agent import Agent
 from nbwpg_torch.agents.interface import spaces_of
@@ -12,7 +14,9 @@ from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.networks.rows import as_rows
 
+_MOST_ROWS = 50_000
 _STEPS = 1000  # visits are counted over about this many, so that the way in counts too
 
 
@@ -42,13 +46,38 @@ def likeliest_actions(checkpoint: dict[str, Any], agent: Agent) -> Any:
 
 def decisions_of(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
     """`chosen` are its `likeliest_actions`."""
-    decisions, labels = _unlabelled(checkpoint, chosen), checkpoint["interface"]["labels"]
+    spaces, labels = spaces_of(checkpoint["interface"]), checkpoint["interface"]["labels"]
+    if spaces.layout:
+        return _by_row(_kept(checkpoint["trainer"]["critic"])[0], chosen, spaces, labels)
+    decisions = _unlabelled(checkpoint, chosen)
     if not (labels and decisions.states):
         return decisions
     return decisions._replace(
         states=decisions.states._replace(labels=labels[0]),
         actions=decisions.actions._replace(labels=labels[1]),
     )
+
+
+def _by_row(seen: Floats, chosen: Any, spaces: Spaces, labels: Any) -> Decisions:
+    """Every row counts as a state, since one policy serves them all."""
+    assert spaces.layout
+    every = 1 + len(seen) * spaces.rows // _MOST_ROWS
+    rows = as_rows(torch.from_numpy(seen[::every]), spaces.layout).flatten(0, 1).numpy()
+    if isinstance(spaces.action, Discrete):
+        picked = (chosen[::every] == np.arange(spaces.rows)).ravel()
+        kind = np.unique(rows, axis=0, return_inverse=True)[1]
+        actions = Variables(
+            ["chance of being chosen"],
+            (np.bincount(kind, picked) / np.bincount(kind))[kind, None],
+            [None],
+        )
+    else:
+        actions = _plain("action", spaces.actions.numbers(chosen[::every]).reshape(len(rows), -1))
+    states = _plain("row", rows)
+    if labels:  # those of the first row, without its number
+        first = [[label.partition(": ")[2] for label in x[: len(x) // spaces.rows]] for x in labels]
+        states, actions = states._replace(labels=first[0]), actions._replace(labels=first[1])
+    return Decisions(np.full(len(rows), 1 / len(rows)), states, actions, None)
 
 
 def _unlabelled(checkpoint: dict[str, Any], chosen: Any) -> Decisions:

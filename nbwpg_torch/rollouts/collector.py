@@ -1,7 +1,7 @@
 """Collecting steps from copies of an environment, which share each call of the policy."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -18,6 +18,12 @@ Behaviour = Callable[[Any, Flags, np.random.Generator], tuple[Any, Floats]]
 NEVER = np.array([2**62])  # a horizon that leaves every ending to the environment
 _STARTS = 256  # this many of the latest first observations are remembered
 _POSITION = ("starts", "age", "turn")
+
+
+class Unbound(NamedTuple):
+    """A behaviour that must see its collector, which may be in another process."""
+
+    bind: "Callable[[Collector], Behaviour]"
 
 
 def at_random(spaces: Spaces) -> Behaviour:
@@ -48,6 +54,8 @@ class Collector(Sampler):
         "twins",
     )
 
+    takes_tables = False  # of chances, in place of a `Behaviour`
+
     def __init__(self, envs: Envs, seed: int) -> None:
         super().__init__()
         self.envs, self.copies = envs, envs.size
@@ -59,7 +67,8 @@ class Collector(Sampler):
 
     def restart(self, shift: int = 0) -> None:
         """Begin new rollouts in every copy, from a new seed that `shift` is added to."""
-        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)) + shift)
+        self.seed = int(self.random.integers(2**31)) + shift
+        self.envs.reset(np.ones(self.copies, bool), self.seed)
         self.starts = self.envs.observation[-_STARTS:]
         self.age = np.zeros(self.copies, np.int64)  # [L] steps since the rollout began
         self.turn = np.arange(self.copies)  # [L] each copy's own count of its rollouts
@@ -76,6 +85,7 @@ class Collector(Sampler):
     def collect(self, behaviour: Any, steps: int, horizon: Integers) -> Any:
         """The `Steps` of a `Behaviour`. `horizon` is [L], or [1] for all the copies."""
         rows, real = [], []
+        behaviour = behaviour.bind(self) if isinstance(behaviour, Unbound) else behaviour
         while (count := self.copies - int(np.count_nonzero(self.envs.waiting))) <= steps:
             steps -= count
             real.append(~self.envs.waiting)

@@ -57,6 +57,17 @@ class Episodes(Stateful):
     def add_rewards(self, least: float, most: float) -> None:
         self.rewards = [min(self.rewards[0], float(least)), max(self.rewards[1], float(most))]
 
+    def include(self, other: "Episodes") -> None:
+        for name in ("terminated", "truncated", "dead_ends"):
+            setattr(self, name, getattr(self, name) + getattr(other, name))
+        self.limit = max(self.limit, other.limit)
+        self.lengths = [
+            min(self.lengths[0], other.lengths[0]),
+            max(self.lengths[1], other.lengths[1]),
+        ]
+        self.add_rewards(*other.rewards)
+        self._returns += other._returns
+
     def take_returns(self) -> list[float]:
         """The total rewards of the episodes that have ended since the last call."""
         return [self._returns.popleft() for _ in range(len(self._returns))]

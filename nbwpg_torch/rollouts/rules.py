@@ -12,22 +12,23 @@ from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, explain
 from nbwpg_torch.mdp.model import Flags
-from nbwpg_torch.rollouts.collector import Behaviour, at_random
+from nbwpg_torch.rollouts.collector import Behaviour, Collector, at_random
 
 _MOST_JOINT = 10_000  # combinations of an action's axes, beyond which masks go axis by axis
 
 
 class Rule(NamedTuple):
     view: View  # how it sees the spaces
-    behaviour: Callable[[Envs], Behaviour]  # on the copies that it is to be played on, in any view
+    behaviour: Callable[[Collector], Behaviour]  # for the collector that plays it, in any view
     module: Any = None  # that of a trained policy
 
 
 def random_rule(task: Task, seed: int) -> Rule:
     """It draws from a generator of its own, so that the environment's luck stays paired."""
 
-    def on(envs: Envs) -> Behaviour:
-        act, random = at_random(envs.spaces), np.random.default_rng(seed)
+    def on(collector: Collector) -> Behaviour:
+        random = np.random.default_rng([seed, collector.seed, collector.moments])
+        act = at_random(collector.envs.spaces)
         return lambda seen, mask, _: act(seen, mask, random)
 
     return Rule(_view(task), on)
@@ -68,7 +69,9 @@ def function_rule(
             )
         return row
 
-    def on(envs: Envs) -> Behaviour:
+    def on(collector: Collector) -> Behaviour:
+        envs = collector.envs
+
         def act(_: Any, mask: Flags, random: np.random.Generator) -> Any:
             idle = [0] * (len(envs.spaces.actions.axes) + envs.spaces.actions.amounts.size)
             rows = [idle if envs.waiting[k] else choose(envs, k, mask[k]) for k in range(envs.size)]

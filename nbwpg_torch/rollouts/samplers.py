@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Sampler
+from nbwpg_torch.rollouts.parallel.shards import Shards
 from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.rollouts.table import TableCollector
 
@@ -20,6 +21,8 @@ def open_sampler(
     if task.is_model and table:
         return Simulator(task.require_model("Simulation"), seeds, paired)
     (seed,) = seeds
+    if task.pool:
+        return Shards(task, seed, copies, table)
     # A table's policy costs nothing to call, so more copies of a plain environment gain nothing.
     envs = task.open(1 if task.make and table else copies)
     try:

@@ -19,7 +19,7 @@ class TableCollector(Collector):
     """It learns each state's action mask on arriving there."""
 
     saved = (*Collector.saved, "available")
-    shared = ("available",)
+    shared, takes_tables = ("available",), True
 
     def __init__(self, envs: Envs, seed: int) -> None:
         spaces = envs.spaces

@@ -23,7 +23,12 @@ from nbwpg_torch.training.config import RULE_SETTINGS, Config
 CONFIG, CHECKPOINT, SUMMARY, RESULTS = "config.json", "checkpoint.pt", "summary.json", "results.csv"
 _MODEL = "stored-mdp.pt"
 FROM_PYTHON = code.FROM_PYTHON
-FREE = ("device", "threads")  # the settings that may change when a run resumes
+FREE = (
+    "device",
+    "threads",
+    "workers",
+    "scheduler",
+)  # the settings that may change when a run resumes
 Kind = Literal["run", "sweep"]
 
 
@@ -59,8 +64,12 @@ class Folder:
         except (KeyError, TypeError, InputError) as error:
             raise InputError(f"{path / CONFIG} does not hold valid settings: {error}") from error
         env, policy = (code.located(name, path, first) for name in (config.env, config.policy))
+        # Someone else's run must not choose whom this machine talks to, or swamp it.
+        workers = config.workers and min(config.workers, max(os.cpu_count() or 1, 2))
         rules: Any = {k: code.located_rule(getattr(config, k), path, first) for k in RULE_SETTINGS}
-        self.config = replace(config, env=env, policy=policy, **rules)
+        self.config = replace(
+            config, env=env, policy=policy, scheduler=None, workers=workers, **rules
+        )
         self.new = False  # whether this process made it, from code that its own user named
 
     @classmethod
@@ -80,7 +89,7 @@ class Folder:
             has_files = any(map(file_of, names.values())) or config.baseline or config.start_from
             record: dict[str, Any] = {
                 "kind": kind,
-                "config": config.settings() | names,
+                "config": config.settings() | names | {"scheduler": None},
                 "view": task.spaces.view,
                 "has_luck": task.has_luck,
                 "stores_model": stores_model,
@@ -109,6 +118,13 @@ class Folder:
             raise InputError(f"The pair of spaces of {self.path} has changed since it was trained.")
         task = replace(task, has_luck=self.record.get("has_luck", False))
         return task.seen_as(View(*view) if view else migration.first_view(task.spaces))
+
+    def other_task(self, env: str | None, arguments: dict[str, Any] | None) -> Task:
+        """Another environment, or the run's own with some of its arguments changed."""
+        if env is None:
+            self._vet(self.config.env)
+            arguments = (self.config.env_kwargs or {}) | (arguments or {})
+        return open_task(replace(self.config, env=env or self.config.env, env_kwargs=arguments))
 
     def policy(self) -> str:
         """Its name, once it is safe to import."""
@@ -149,6 +165,11 @@ class Folder:
         self.record["earlier_steps"].append(self.config.steps)
         self.record["config"]["steps"] = steps
         self.config = replace(self.config, steps=steps)
+        storage.write_json(self.path / CONFIG, self.record)
+
+    def set_steps(self, steps: int) -> None:
+        """Store the budget that the pace has led to."""
+        self.record["config"]["steps"] = steps
         storage.write_json(self.path / CONFIG, self.record)
 
     def _vet(self, name: str | None) -> None:

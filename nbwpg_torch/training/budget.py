@@ -6,8 +6,9 @@ import numpy as np
 
 from nbwpg_torch.training.config import Config
 
-# The final measurement takes a tenth of a small budget, and never less than a twentieth.
+# The final measurement takes a tenth of a small budget, and a twentieth of a large one.
 _MEASURED, _AMPLE = (0.05, 0.1), 50_000
+_MOST = 5_000_000  # all the steps of a measurement are held at once
 _PAIRED = 0.7  # of that, for each of two policies whose shared luck cancels
 _PILOT = 0.15  # of that again, to draw the rule's level on the curves
 _IMITATION, _MOST_IMITATION = 0.04, 60_000
@@ -36,11 +37,11 @@ def budget_of(config: Config, has_table: bool) -> Budget:
     """A table needs no trials."""
     steps, starts = config.steps or 0, bool(config.start_from)
     compares = bool(config.baseline or starts)
-    measuring = int(np.clip(_AMPLE, _MEASURED[0] * steps, _MEASURED[1] * steps))
+    measuring = int(min(np.clip(_AMPLE, _MEASURED[0] * steps, _MEASURED[1] * steps), _MOST))
     return Budget(
         imitation=min(int(_IMITATION * steps), _MOST_IMITATION) * starts,
         pilot=int(_PILOT * measuring) * compares,
-        duel=int(_DUEL * steps) * (starts and not has_table),
-        landing=int(_LANDING * steps) * (bool(config.limits) and not has_table),
+        duel=min(int(_DUEL * steps), _MOST) * (starts and not has_table),
+        landing=min(int(_LANDING * steps), _MOST) * (bool(config.limits) and not has_table),
         measuring=2 * int(_PAIRED * measuring) if compares else measuring,
     )

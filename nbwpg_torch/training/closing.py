@@ -24,7 +24,11 @@ def close(run: State) -> None:
     """Spend the steps that are left on the final policies, unless more have measured them."""
     steps, budget = run.plan.steps - run.env_steps, run.budget
     earlier = run.measurements[0]["offered"] if run.measurements else 0
-    copies = run.sampler.copies * run.task.is_vector * (2 if run.rules.baseline else 1)
+    copies = (
+        run.sampler.copies
+        * bool(run.task.is_vector or run.task.pool)
+        * (2 if run.rules.baseline else 1)
+    )
     if steps <= earlier or steps < max(
         max(budget.measuring, run.sampler.copies) // 2, copies, 2 * bool(run.rules.baseline)
     ):

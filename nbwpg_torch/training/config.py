@@ -16,9 +16,15 @@ from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.exact.discounting import check_discount
 
 RULE_SETTINGS = ("baseline", "start_from")
-_LEAST = {"seed": 0, "steps": 1, "rollout_length": 1, "threads": 1, "absorption_time": 1}
+_LEAST: dict[str, float] = {
+    "seed": 0,
+    "steps": 1,
+    "rollout_length": 1,
+    "threads": 1,
+    "absorption_time": 1,
+}
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
-_LEAST |= {"tie_tolerance": 0, "width": 1, "copies": 1}
+_LEAST |= {"tie_tolerance": 0, "width": 1, "copies": 1, "workers": 1, "minutes": 0.01}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,10 +32,10 @@ class Learning:
     """What is learned, and from how much experience."""
 
     policy: str | None = None
-    """sigmoid, softmax, mlp or file.py:Name. By default, sigmoid for the paper's six problems,
-    softmax for other tables, and otherwise mlp."""
+    """sigmoid, softmax, mlp, rows or file.py:Name. By default, sigmoid for the paper's six
+    problems, softmax for other tables, and otherwise mlp."""
     width: int | None = None
-    """Units in each of mlp's two layers. By default, 32 to 256, to suit the observation."""
+    """Units in each layer of mlp or rows. By default, 32 to 256, to suit the observation."""
     critic: Literal["table", "network"] | None = None
     """One value for each state, or learned features. By default, a table wherever the budget can
     fill one."""
@@ -80,6 +86,18 @@ class Machine:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Speed:
+    """Who takes the steps, and for how long."""
+
+    workers: int | None = None
+    """Collect steps in this many processes."""
+    scheduler: str | None = None
+    """Collect steps on the workers of this Dask scheduler."""
+    minutes: float | None = None
+    """Set --steps from the measured pace, so that the run takes about this long."""
+
+
+@dataclass(frozen=True, kw_only=True)
 class Paper:
     """The paper's own methods, which read the model. All of these need a paper preset."""
 
@@ -106,7 +124,7 @@ class Paper:
 
 
 @dataclass(frozen=True, kw_only=True)
-class Config(Paper, Machine, Goals, Learning, Source):
+class Config(Paper, Speed, Machine, Goals, Learning, Source):
     def __post_init__(self) -> None:
         vars(self).update(plain_settings(self.settings()))  # the class is frozen
         if self.seed >= 2**63:
@@ -121,7 +139,7 @@ class Config(Paper, Machine, Goals, Learning, Source):
             used += ["--post-mixing grad-qb"] * (self.post_mixing == "grad-qb")
             if used:
                 raise InputError(f"{used[0]} needs --preset paper-exact or paper-sampled.")
-        elif goals := [f.name for f in fields(Goals) if getattr(self, f.name)]:
+        elif goals := [f.name for f in fields(Goals) + fields(Speed) if getattr(self, f.name)]:
             raise InputError(f"{flag(goals[0])} needs --preset default.")
         elif self.tie_tolerance is not None:
             raise InputError(
@@ -129,6 +147,8 @@ class Config(Paper, Machine, Goals, Learning, Source):
             )
         if self.parsed_limits() and self.objective == "bias":
             raise InputError("--limit bounds a long-run average, which --objective bias ignores.")
+        if self.workers and self.scheduler:
+            raise InputError("Give either --workers or --scheduler.")
         if self.start_from and self.init:
             raise InputError("--start-from and --init both set the first policy. Give one.")
         if (self.objective == "discounted") != (self.discount is not None):

@@ -11,13 +11,14 @@ from torch import nn
 
 from nbwpg_torch.assessment.limits import Limit
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
-from nbwpg_torch.envs.spaces.rows import rows_in
+from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows, rows_in
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.limits import LIMITS
 from nbwpg_torch.policies.build import BUILT_IN, MOST_ONE_HOT_STATES, reads_rows
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
+from nbwpg_torch.rollouts.parallel.shards import SHARD_SIZE, SHARDS
 from nbwpg_torch.training.config import Config
 
 STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
@@ -37,12 +38,15 @@ def settle(task: Task, config: Config, module: nn.Module | None = None) -> tuple
             own = own_module or config.policy not in (None, *BUILT_IN)
             task = task.seen_as(_view(task, config, steps, own))
         task = replace(task, has_luck=not task.make)
-        if task.make and not task.spaces.is_finite:  # a table uses one copy, and has no scale
+        if task.make and (task.pool or not task.spaces.is_finite):  # else a table uses one copy
             task, config = _with_checked_copies(task, config, steps)
+    task = replace(task, one_instance=config.copies == 1)
     spaces, policy = task.spaces, config.policy
     if policy is None and task.problem and task.problem.name in PAPER_PROBLEMS and spaces.is_finite:
         policy = "sigmoid"
     policy = policy or ("softmax" if spaces.is_finite else "mlp")
+    if not config.policy and policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
+        note(ROWS_ADVICE)
     has_width = policy in ("mlp", "rows") and not own_module
     if config.width and not has_width:
         raise InputError("--width sets the built-in network. Add --policy mlp.")
@@ -64,7 +68,8 @@ def copies(task: Task, config: Config) -> int:
     doublings = 1.4 * math.log2((config.steps or 1) / 100_000)  # 32 copies for a million steps
     if task.has_luck or task.spaces.layout:  # enough for several groups of twins
         doublings = max(doublings, min(math.log2((config.steps or 1) / 4000), 5))
-    return config.copies or 2 ** int(np.clip(round(doublings), 2, 9))
+    least = SHARD_SIZE * task.pool.size if task.pool and task.pool.size > SHARDS else 1
+    return config.copies or max(2 ** int(np.clip(round(doublings), 2, 9)), least)
 
 
 def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, Config]:
@@ -81,9 +86,13 @@ def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, 
         cause = "The environment's copies share hidden state: steps in one changed another."
         if task.is_vector or config.copies:
             raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
-        note(f"{cause} Going on with --copies 1, which is slower.")
+        note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")
         config = replace(config, copies=1)
-    return replace(task, checking_steps=found.steps, has_luck=found.has_luck), config
+    if task.pool and task.make.allows_one:
+        config = replace(config, copies=1)
+    return replace(
+        task, checking_steps=task.checking_steps + found.steps, has_luck=found.has_luck
+    ), config
 
 
 def _usual_steps(task: Task) -> int:

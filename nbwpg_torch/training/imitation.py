@@ -16,9 +16,10 @@ from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.actor import Actor, flat_parameters
-from nbwpg_torch.policies.distributions import distribution_of, log_softmax
+from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.networks.modules import Gaussian
-from nbwpg_torch.rollouts.collector import NEVER, Collector, at_random
+from nbwpg_torch.policies.networks.rows import EndToEnd
+from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector, Unbound, at_random
 from nbwpg_torch.rollouts.rules import Rule
 from nbwpg_torch.rollouts.samplers import open_sampler
 
@@ -26,7 +27,8 @@ _ROUNDS = 3
 _STRAYING = 0.05  # the share of the first round's actions that are random
 _SMOOTHING = 0.1  # the chance that the copy leaves to other choices, so that it still explores
 _SPREAD, _LEAST_SPREAD = 0.3, 0.03  # its noise on amounts: of the rule's own spread, and at least
-_EPOCHS, _MINIBATCH, _RATE, _FEWEST_UPDATES = 40, 256, 1e-2, 300
+_EPOCHS, _UPDATES, _RATE = 40, (300, 5000), 1e-2
+_MINIBATCH, _ROWS_AT_ONCE = 256, 1024
 _MOST_ENTRIES = 10_000_000  # in the examples of one round
 _MOST_COPIES = 8  # few, so that each gets far from the start
 
@@ -70,20 +72,23 @@ def _drawing(actor: Actor, theta: Tensor, spaces: Spaces) -> Any:
 
 def _play(collector: Collector, rule: Rule, copy: Any, steps: int) -> Examples:
     """With the `copy` acting, or else the rule with a few random actions."""
-    envs, rows = collector.envs, []
-    teacher, stray = rule.behaviour(envs), at_random(envs.spaces)
 
-    def act(seen: Any, mask: Flags, random: np.random.Generator) -> Any:
-        label, log_prob = teacher(seen, mask, random)
-        rows.append([part[~envs.waiting] for part in (seen, mask, label)])
-        if copy:
-            return copy(seen, mask, random)
-        strays = random.random((len(label), 1)) < _STRAYING
-        return np.where(strays, stray(seen, mask, random)[0], label), log_prob
+    def on(collector: Collector) -> Behaviour:
+        teacher, stray = rule.behaviour(collector), at_random(collector.envs.spaces)
+
+        def act(seen: Any, mask: Flags, random: np.random.Generator) -> Any:
+            """The label takes the place of log pi, so that it is collected with its step."""
+            label = teacher(seen, mask, random)[0]
+            if copy:
+                return copy(seen, mask, random)[0], label
+            strays = random.random((len(label), 1)) < _STRAYING
+            return np.where(strays, stray(seen, mask, random)[0], label), label
+
+        return act
 
     collector.restart()
-    collector.collect(act, steps, NEVER)
-    return Examples(*map(np.concatenate, zip(*rows, strict=True)))
+    batch = collector.collect(Unbound(on), steps, NEVER)
+    return Examples(batch.observation, batch.available, batch.log_prob)
 
 
 def _fitted(
@@ -93,50 +98,59 @@ def _fitted(
     actions, (seen, available, label) = spaces.actions, examples
     if actor.is_tabular:
         counts = np.zeros((spaces.observation_size, actions.size))
-        np.add.at(counts, seen, _targets(actions.axes, available, label))
+        np.add.at(counts, seen, _targets(spaces, available, label))
         return torch.from_numpy(
             np.log(counts / counts.sum(1, keepdims=True).clip(1) + 1e-3)
         ).ravel()
-    updates = max(_EPOCHS * len(label) // _MINIBATCH, _FEWEST_UPDATES)
+    size = int(np.clip(_ROWS_AT_ONCE // spaces.rows, 1, _MINIBATCH))
+    updates = int(np.clip(_EPOCHS * len(label) // _MINIBATCH, *_UPDATES))
     weights, moments = theta.numpy().copy(), np.zeros((2, len(theta)))
-    targets = torch.from_numpy(_targets(actions.axes, available, label)).float()
+    targets = torch.from_numpy(_targets(spaces, available, label)).float()
     for update in range(updates):
-        rows = random.integers(len(label), size=_MINIBATCH)
+        rows = random.integers(len(label), size=size)
         inputs = spaces.vectors(seen[rows]) if spaces.is_finite else seen[rows]
         at = actor.linearised(torch.from_numpy(weights))(torch.from_numpy(inputs))
         slope = _slope(spaces, at.outputs, available[rows], targets[rows], label[rows])
         rate = _RATE * min(update / 50, 1 - update / updates)
-        adam(weights, at.pull(slope / _MINIBATCH).numpy(), *moments, update + 1, rate)
+        adam(weights, at.pull(slope / size).numpy(), *moments, update + 1, rate)
     actor.assign(theta := torch.from_numpy(weights))
     for part in actor.module.modules():
-        if isinstance(part, Gaussian):
-            spread = _SPREAD * label[:, len(actions.axes) :].std(0)
+        if isinstance(part, Gaussian | EndToEnd) and part.log_std is not None:
+            spread = _SPREAD * label[:, len(actions.axes) :].reshape(-1, len(part.log_std)).std(0)
             part.log_std.data.copy_(torch.from_numpy(np.log(spread.clip(_LEAST_SPREAD))))
             return flat_parameters(actor.module)
     return theta
 
 
-def _targets(axes: tuple[int, ...], available: Flags, label: Floats) -> Floats:
+def _targets(spaces: Spaces, available: Flags, label: Floats) -> Floats:
     """[N, logits] the chances to aim for. Choices often have an order, so near ones get more."""
-    parts, first = [np.zeros((len(label), 0))], 0
+    count, parts, first = len(label), [], 0
+    part, available, label = distribution_of(spaces).each_part(available, label)
+    axes = part.axes
     for size, chosen in zip(axes, label.T, strict=False):
         distance = abs(np.arange(size) - chosen[:, None])
         others = available[:, first : first + size] * (distance > 0) / distance.clip(1) ** 2
         others *= _SMOOTHING / len(axes) / others.sum(1, keepdims=True).clip(1e-300)
         parts.append(others + (distance == 0) * (1 - others.sum(1, keepdims=True)))
         first += size
-    return np.hstack(parts)
+    return np.hstack(parts).reshape(count, -1) if parts else np.zeros((count, 0))
 
 
 def _slope(
     spaces: Spaces, outputs: Tensor, available: Flags, targets: Tensor, label: Any
 ) -> Tensor:
     """[N, O] the gradient of the loss in the outputs."""
-    actions, slope, first = spaces.actions, torch.zeros_like(outputs), 0
-    for size in actions.axes:
-        part = slice(first, first := first + size)
-        allowed = torch.from_numpy(available[:, part])
-        slope[:, part] = log_softmax(outputs[:, part], allowed).exp() - targets[:, part]
+    actions, slope, first = spaces.actions, torch.zeros_like(outputs), spaces.actions.logits
+    if first:
+        # A score is its action, one-hot, less the chances.
+        chosen = torch.from_numpy(label)
+        score = distribution_of(spaces).score(outputs, torch.from_numpy(available), chosen)
+        taken = chosen[:, : len(actions.axes)].long() + torch.tensor(
+            np.cumsum((0, *actions.axes[:-1]))
+        )
+        slope[:, :first] = (-score[:, :first] - targets).scatter_add_(
+            1, taken, torch.ones_like(score)
+        )
     if actions.amounts.size:
         wanted = torch.from_numpy(label[:, len(actions.axes) :])
         error = outputs[:, first : actions.size] - wanted

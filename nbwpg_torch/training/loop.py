@@ -1,6 +1,8 @@
 """The training loop, for B runs at once: collect, evaluate, step."""
 
+import time
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +17,7 @@ from nbwpg_torch.rollouts.calendar import follows_a_calendar, whole_episodes
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.endings import MANY_EPISODES
 from nbwpg_torch.rollouts.seeds import check_seeds
+from nbwpg_torch.training.budget import budget_of
 from nbwpg_torch.training.closing import close
 from nbwpg_torch.training.selection import beats_in_table
 from nbwpg_torch.training.state import Start as Start
@@ -78,6 +81,19 @@ class Trainer(State):
         plan, reached = self.plan, self.env_steps + self.sampler.copies
         self.iteration = sum(plan.due(done + 1) < reached for done in range(plan.iterations))
 
+    def rebudget(self, steps: int, hurry: bool) -> None:
+        """Spread a new budget over the iterations that are left. In a `hurry`, only one is."""
+        plan, least = self.plan, 24 * self.sampler.copies
+        self.iteration = plan.iterations - 1 if hurry else self.iteration
+        reserve = budget_of(
+            replace(self.config, steps=max(steps, self.env_steps)), self.task.spaces.is_finite
+        ).reserve
+        steps = max(steps, self.env_steps + reserve + least * (plan.iterations - self.iteration))
+        self.config = replace(self.config, steps=steps)
+        self.budget = budget_of(self.config, self.task.spaces.is_finite)
+        self.plan = plan.through(self.iteration, self.env_steps, steps, self.budget.reserve)
+        self.critic.budget = steps
+
     def _collect(self, policies: Policies) -> tuple[Policies, Any]:
         """Teach the critic from a new batch. The policies come back with their normaliser moved."""
         sampler, due = self.sampler, self.plan.due(self.iteration + 1)
@@ -92,7 +108,9 @@ class Trainer(State):
         if isinstance(sampler, Collector) and self.iteration >= _EARLY:  # twins would look seasonal
             sampler.share_luck(self.critic.twins(self.iteration / self.plan.iterations))
         steps = max(due - self.env_steps, sampler.copies)
+        began = time.perf_counter()
         experience = sampler.collect(behaviour, steps, self.rollout_length())
+        self.collecting += time.perf_counter() - began
         if isinstance(users, Collector) and self.iteration < _EARLY and not users.has_calendar:
             users.has_calendar = follows_a_calendar(experience)
         self.critic.learn(experience := self.prices.with_usage(experience))

@@ -98,6 +98,6 @@ def _for_vectors(
     table = ObservationTable(size, actions, widening, bool(task.rules.duration_key))
     width = _ROW_FEATURES if spaces.layout else 64 if size < 10 else 128
     network = NetworkCritic(sampler, spaces, width, steps, seed, task.has_luck)
-    critic = TableOrNetwork(sampler, table, network, most, steps, insist)
+    critic = TableOrNetwork(table, network, most, steps, insist)
     growth = float(np.clip(2 * steps / (iterations * _FIRST_BATCH) - 1, 1, _GROWTH))
     return critic, Plan(iterations, steps, growth, reserve)

@@ -79,7 +79,7 @@ class State(Stateful):
         self.iteration, self.env_steps = 0, task.checking_steps
         self.rules, self.budget = rules, budget_of(config, task.spaces.is_finite)
         self.prices, self.kept = Prices(config.parsed_limits(), task.rules.measures), Kept()
-        self.average = Average()
+        self.average, self.collecting = Average(), 0.0  # seconds
         self.pilot: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
         if not rules.opened:
             self._open()

@@ -9,6 +9,7 @@ import torch
 from nbwpg_torch.assessment import doubts, progress, warnings
 from nbwpg_torch.assessment.measure import unmeasured
 from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows
 from nbwpg_torch.optim import ties
 from nbwpg_torch.policies.actor import Policies
 from nbwpg_torch.rollouts.collector import Collector
@@ -133,6 +134,9 @@ def _warnings(trainer: Trainer, at: Evaluation, record: dict[str, Any], unit: st
         yield from warnings.about_the_budget(task, sampler, learning)
     if task.make and isinstance(sampler, Collector):
         yield from warnings.about_the_environment(task, sampler)
+    spaces = task.spaces
+    if trainer.config.policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
+        yield ROWS_ADVICE
     if complaint := trainer.exact.complaint:
         yield f"{complaint} So no exact values are given. Learning does not use it."
 

@@ -13,7 +13,7 @@ from nbwpg_torch.critics.network.regimes import Choice, Regimes
 from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.envs.spaces.encoding import Spaces
-from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Policies, SampledChoices
 from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.rollouts.calendar import seasonal_part
@@ -31,6 +31,9 @@ _SHORTEST_VALUE_TRACE = 0.6
 _INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
 _MOST_TWINS, _FEWEST_GROUPS = 8, 4
 _TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the variance
+# The first share of the steps in which all rows get one random nudge to their logits; its size; and
+# the share of the run over which it dies out.
+_NUDGED, _NUDGE, _NUDGING = 0.5, 3.0, 0.7
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
@@ -79,12 +82,13 @@ class NetworkCritic(Critic):
         seed: int,
         has_luck: bool = False,
     ) -> None:
-        self._sampler, self._budget = sampler, budget
+        self._sampler, self.budget = sampler, budget
         self._distribution = distribution_of(spaces)
         self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
         self.features, self._rows = Features(spaces, width, seed), spaces.rows
         if spaces.layout:
             self._kept = min(self._kept, max(_MOST_ROWS // spaces.rows, _FEWEST_STEPS))
+        self._nudges = self._distribution.parts > 1 and not self._distribution.amounts
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
@@ -97,8 +101,22 @@ class NetworkCritic(Critic):
         return False
 
     def behaviour(self, policies: Policies) -> Behaviour:
-        act = policies.actor.acting(policies.theta[0])
-        return lambda seen, mask, random: self._distribution.draw(act(seen), mask, random)
+        act, draw = policies.actor.acting(policies.theta[0]), self._distribution.draw
+        if not self._nudges:
+            return lambda seen, mask, random: draw(act(seen), mask, random)
+        rows, width = self._rows, sum(self._distribution.axes) // self._rows
+        share = _NUDGED * max(1 - self.steps / self.budget / _NUDGING, 0)
+
+        def together(seen: Floats, mask: Flags, random: np.random.Generator) -> tuple[Any, Any]:
+            """Rows that draw apart never find out what they could save by all acting at once.
+
+            The nudge takes the place of log pi, which is not needed, to be collected with its step.
+            """
+            size = _NUDGE * (random.random((len(seen), 1)) < share)
+            nudge = (size * random.standard_normal((len(seen), width))).astype(np.float32)
+            return draw(act(seen) + np.tile(nudge, rows), mask, random)[0], nudge
+
+        return together
 
     def rollout_length(self, budget: int) -> Integers:
         """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
@@ -135,7 +153,7 @@ class NetworkCritic(Critic):
             experience = Steps.joined(self.window.last(self._kept - self.fresh), experience)
         self.window = experience
         self.regimes.see(
-            self._priced(), self._sampler.episodes.terminated, self.steps / self._budget
+            self._priced(), self._sampler.episodes.terminated, self.steps / self.budget
         )
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
@@ -152,6 +170,7 @@ class NetworkCritic(Critic):
             actions=actions,
             distribution=self._distribution,
             rows=self._rows,
+            nudge=torch.from_numpy(scored.log_prob) if self._nudges else None,
         )
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = np.zeros(len(steps.age))
@@ -195,12 +214,17 @@ class NetworkCritic(Critic):
         weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
         self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
         self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
-        if self.steps > self._budget / 2 and not self.regimes.exploring:
+        if self.steps > self.budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
             log_prob, errors = self.window.log_prob[-self.fresh :], at.fit.td_error[-self.fresh :]
-            errors = errors[log_prob >= np.quantile(log_prob, 0.05)]
+            errors = errors[
+                ~log_prob.any(-1) if self._nudges else log_prob >= np.quantile(log_prob, 0.05)
+            ]
             least, most = self.extremes
-            self.extremes = [min(least, float(errors.min())), max(most, float(errors.max()))]
+            self.extremes = [
+                min(least, float(errors.min(initial=0))),
+                max(most, float(errors.max(initial=0))),
+            ]
 
     def levels(self, policies: Policies) -> Levels:
         """Plain means over the last batch, in which the policy still drew its actions."""
@@ -241,7 +265,7 @@ class NetworkCritic(Critic):
         start = self.features(self._sampler.starts).mean(0, keepdim=True)
         breaks = self.features(steps.next_observation[~steps.follows])
         breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
-        ending = _ending_cost(steps, self.steps / self._budget)
+        ending = _ending_cost(steps, self.steps / self.budget)
         reward = steps.reward - ending * steps.absorbed
         if self._sampler.has_calendar and not steps.absorbed.any():
             reward = reward - seasonal_part(reward, steps.duration, steps.age)

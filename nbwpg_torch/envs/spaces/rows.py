@@ -10,6 +10,11 @@ from nbwpg_torch.envs.spaces.enumeration import leaf_spaces, leaves, parts
 from nbwpg_torch.envs.spaces.masks import key_kind
 from nbwpg_torch.errors import InputError
 
+ROWS_ADVICE = (
+    "The observation has a row for each action. If the rows are parts of one kind, such as items "
+    "or machines, whose order means nothing, --policy rows will learn far better."
+)
+
 
 class Layout(NamedTuple):
     """Where the rows lie in a flat observation. It holds for any number of them."""
@@ -95,6 +100,8 @@ def count_in(space: spaces.Space, layout: Layout, observation: Any) -> int | Non
     except (LookupError, TypeError, ValueError):
         return None
     whole = size >= layout.features and (size - layout.features) % layout.own == 0
+    if len(layout.widths) == 1 and np.ndim(observation) > 1:
+        whole &= size == len(observation) * layout.own  # rows of another width are no such thing
     return layout.count(size) if whole else None
 
 

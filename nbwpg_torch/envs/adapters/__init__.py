@@ -1,0 +1,1 @@
+"""Simulators of other kinds, as Gymnasium environments. Private."""
