@@ -100,7 +100,7 @@ class SampledAction:
         if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
             log_spread = entropy * at.choices.width / amounts - 0.5
-        self.temperature = schedules.network_temperature(progress, log_spread)
+        self.temperature = schedules.network_temperature(progress, log_spread, at.fit.left)
         self._pull = schedules.network_pull(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:

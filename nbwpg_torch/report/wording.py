@@ -10,8 +10,8 @@ _UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each un
 UNSETTLED = "not settled"  # it stands in place of an interval
 KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
     ("met", True): "meets",
-    ("unclear", True): "probably meets",
-    ("unclear", False): "may just miss",
+    ("unclear", True): "seems to meet",
+    ("unclear", False): "seems to miss",
     ("missed", False): "misses",
 }
 

@@ -19,7 +19,11 @@ from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.run import Run, rules_of
 from nbwpg_torch.training.config import Config
 
-pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+    pytest.mark.iterations(40),
+    pytest.mark.usefixtures("no_pictures"),
+]
 
 
 class Press(Written):

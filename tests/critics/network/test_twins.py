@@ -1,0 +1,58 @@
+"""Copies that share their luck: what they take out, and when they are used."""
+
+from functools import partial
+
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.spaces import Box, Discrete
+from written import Written
+
+from nbwpg_torch.critics.network.twins import Twins
+from nbwpg_torch.envs.task import open_task
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.loop import Trainer
+
+
+def test_the_luck_goes_and_each_action_s_effect_stays():
+    random, luck = np.random.default_rng(0), np.arange(8_000) // 8
+    effect = random.choice([-1.0, 1.0], len(luck))
+    errors = effect + 10 * random.normal(size=1_000)[luck]
+    left = Twins(luck, 8, 1.0).less_luck(errors[:, None], np.ones(len(luck)))[:, 0]
+    assert left.std() < 1.1 < 9 < errors.std()
+    assert np.mean(left * effect) == pytest.approx(1, abs=0.02)
+
+
+class Till(Written):
+    """Action 1 pays 0.1 more, amid a noise of 10. If `thrifty`, only it takes a second draw."""
+
+    observation_space, action_space = Box(0, 1, (1,)), Discrete(2)
+
+    def __init__(self, thrifty):
+        self.thrifty = thrifty
+
+    def observe(self):
+        return self.np_random.random(1, "float32")
+
+    def pay(self, action):
+        return 0.1 * action + 10 * self.np_random.normal(size=1 + 7 * (self.thrifty and action))[-1]
+
+
+def trained(env, steps=6_000):
+    config = Config(steps=steps, copies=32)
+    trainer = Trainer(open_task(config, env), config)
+    return trainer, [trainer.sampler.twins for _ in trainer]
+
+
+def test_twins_find_an_effect_that_the_noise_would_hide():
+    trainer, twins = trained(partial(Till, False), 24_000)
+    assert twins[0] == 1 and twins[-1] == 8
+    logits = trainer.actor.acting(trainer.theta[0])(np.linspace(0, 1, 9)[:, None])
+    assert (logits[:, 1] - logits[:, 0] > 1).all()
+    assert trainer.critic.network.left < 1e-3
+
+
+def test_they_are_given_up_where_luck_is_not_shared_and_not_tried_where_there_is_none():
+    twins = trained(partial(Till, True))[1]
+    assert max(twins) == 8 and twins[-1] == 1
+    assert max(trained(lambda: gymnasium.make("Pendulum-v1"))[1]) == 1
