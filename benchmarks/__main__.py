@@ -19,13 +19,19 @@ from benchmarks.learning import (
     stalls,
     third_party,
 )
-from benchmarks.timing import solver, speed
+from benchmarks.practice import goals, rows
+from benchmarks.timing import solver, speed, workers
 
 SECTIONS = {
     "headline": operations.headline,
     "operations": operations.operations,
     "long": operations.long_runs,
     "breadth": breadth.breadth,
+    "pairing": goals.pairing,
+    "starts": goals.starts,
+    "limits": goals.limits,
+    "rows": rows.rows,
+    "row-scaling": rows.row_scaling,
     "calibration": calibration.calibration,
     "settling": calibration.settling,
     "discounting": peers.discounting,
@@ -44,6 +50,9 @@ SECTIONS = {
     "solver": solver.solver,
     "speed": speed.speed,
     "scaling": speed.scaling,
+    "adapter": workers.adapter,
+    "workers": workers.workers,
+    "minutes": workers.minutes,
 }
 
 

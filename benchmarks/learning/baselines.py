@@ -9,7 +9,12 @@ import torch
 
 
 def train_peer(
-    algorithm: str, make: Callable[[], gymnasium.Env], copies: int, steps: int, seed: int
+    algorithm: str,
+    make: Callable[[], gymnasium.Env],
+    copies: int,
+    steps: int,
+    seed: int,
+    **settings: Any,
 ) -> tuple[Any, float]:
     """The trained model, and the CPU seconds that each step of its learning took."""
     from sb3_contrib import TRPO
@@ -22,7 +27,7 @@ def train_peer(
         env = VecNormalize(env)
     # Their default of 2,048 steps between updates is for one copy, and is shared out here.
     learner = {"PPO": PPO, "TRPO": TRPO}[algorithm]
-    model = learner("MlpPolicy", env, seed=seed, n_steps=2048 // copies)
+    model = learner("MlpPolicy", env, seed=seed, n_steps=2048 // copies, **settings)
     began = time.process_time()
     model.learn(steps)
     return model, (time.process_time() - began) / model.num_timesteps

@@ -51,7 +51,7 @@ def settles(name: str, seed: int) -> dict[str, Any]:
 def settling(bench: Bench) -> None:
     """A simulator's run takes fifty times as long as a finite problem's, so it gets fewer seeds."""
     rows = []
-    for label, names, seeds in (("finite", PROBLEMS, 10), ("simulators", OPERATIONS, 3)):
+    for label, names, seeds in (("finite", PROBLEMS, 10), ("simulators", [*OPERATIONS][:3], 3)):
         results = bench.by_seed([partial(settles, name) for name in names], seeds)
         runs = [run for each in results for run in each]
         rows.append((label, len(runs), sum(run["settled"] for run in runs)))

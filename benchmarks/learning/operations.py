@@ -46,6 +46,19 @@ def simulated_cost(problem: Operations, policy: Policy, copies: int, steps: int)
     return total
 
 
+def batch_policy(result: Any, rows: int | None = None) -> Policy:
+    """What `act` does, for a batch of observations with no masks."""
+    agent = result.act.__self__
+    agent = agent.with_rows(agent.spaces.with_rows(rows)) if rows else agent
+
+    def policy(seen: Any) -> Any:
+        pieces = np.array_split(seen, 1 + seen.size // 50_000)
+        actions = np.concatenate([agent.on_states(piece) for piece in pieces if len(piece)])
+        return actions.reshape(len(seen), *agent.spaces.action.shape)
+
+    return policy
+
+
 def trained(config: Config, env: Any = None) -> tuple[Policy, dict[str, Any]]:
     """The most likely action for a batch of states, and what the run took."""
     began, run = time.process_time(), Run(open_task(config, env), config)

@@ -1,6 +1,7 @@
 """The larger problems: many items, parts or servers, long chains, and heavy traffic."""
 
 import math
+from ast import literal_eval
 from functools import cache, cached_property
 
 import numpy as np
@@ -54,6 +55,17 @@ class Items(Problem):
     def levels(self) -> np.ndarray:
         return np.array([_item_level(*kind) for kind in self.kinds.tolist()])
 
+    def optimal(self, observation):
+        tables, seen = (
+            np.array([_item_orders(*kind) for kind in self.kinds.tolist()]),
+            observation.astype(int),
+        )
+        return tables[np.arange(len(tables)), seen[..., 0], seen[..., 1]]
+
+    def gap(self, policy: Policy, effort: float = 1.0) -> float:
+        """The optimal policy meets the same luck, so that nearly all the noise cancels."""
+        return (self.cost(policy, effort).mean - self.cost(self.optimal, effort).mean) / self.best
+
     def rule(self, observation):
         return (self.levels - observation[..., :2].sum(-1)).clip(0, 15).astype(int)
 
@@ -61,6 +73,16 @@ class Items(Problem):
 @cache
 def _item_optimum(mean: float, penalty: float) -> float:
     return -solve(model_of(LostSales(mean=mean, penalty=penalty)), "gain").gain
+
+
+@cache
+def _item_orders(mean: float, penalty: float) -> np.ndarray:
+    orders = np.zeros((100, 16), int)
+    for state, order in solve(
+        model_of(LostSales(mean=mean, penalty=penalty)), "gain"
+    ).policy.items():
+        orders[literal_eval(state)] = np.sum(literal_eval(order))
+    return orders
 
 
 @cache

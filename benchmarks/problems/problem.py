@@ -64,9 +64,9 @@ class Problem(gymnasium.Env):
         )
         return mean_of(costs, dict(zip(self.measures, measured.mean(0).tolist(), strict=True)))
 
-    def gap(self, policy: Policy) -> float:
+    def gap(self, policy: Policy, effort: float = 1.0) -> float:
         """How much more it costs than `best`, as a share of that cost's size."""
-        return (self.cost(policy).mean - self.best) / abs(self.best)
+        return (self.cost(policy, effort).mean - self.best) / abs(self.best)
 
     def simulate(self, policy: Policy, copies: int, steps: int, seed: int, groups: int = 1):
         """Each copy's mean cost and mean measures, in `groups` that all meet the same luck."""

@@ -1,0 +1,181 @@
+"""Comparing with a rule, starting from one, and keeping a limit."""
+
+import statistics
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Discrete
+from scipy import optimize
+
+from benchmarks import plain
+from benchmarks.harness import SEEDS, Bench, publish, spread
+from benchmarks.learning.operations import batch_policy, exact_cost
+from benchmarks.problems import larger
+from nbwpg_torch import compare, train
+from nbwpg_torch.problems.operations import LostSales
+
+STEPS = 1_000_000
+STARTS = {  # each with the effort of the simulation that costs a policy
+    "serial chain": (larger.SerialChain, 0.5),
+    "N-model": (larger.NModel, 1.0),
+    "fleet of 12": (larger.Fleet, 1.0),
+    "six-class network": (larger.Reentrant, 0.2),
+}
+
+
+def base_stock(level: int, states: Any) -> Any:
+    return (level - states.sum(-1, keepdims=True)).clip(0, 15).astype(int)
+
+
+def paired_run(seed: int) -> dict[str, Any]:
+    rules = {"low": "base-stock:16", "high": "base-stock:17", "same": "base-stock:16"}
+    found = compare("lost-sales", rules, steps=10_000, seed=seed)
+    return {
+        "paired": found["high"]["difference"]["interval"]["gain"],
+        "unpaired": float(
+            np.hypot(*(np.ptp(found[k]["interval"]["gain"]) for k in ("low", "high")))
+        ),
+        "self": found["same"]["verdict"],
+    }
+
+
+def pairing(bench: Bench) -> None:
+    (runs,) = bench.by_seed([partial(paired_run)], 100)
+    low, high = (exact_cost(LostSales(), partial(base_stock, level)) for level in (16, 17))
+    row = (
+        spread([np.ptp(run["paired"]) / run["unpaired"] for run in runs], ".2f"),
+        f"{sum(run['paired'][0] <= low - high <= run['paired'][1] for run in runs)} of 100",
+        f"{sum(run['self'] == 'unclear' for run in runs)} of 100",
+    )
+    headers = "paired width over unpaired", "holds the exact difference", "`unclear` against itself"
+    publish("pairing", headers, [row])
+
+
+def start_run(name: str, seed: int) -> dict[str, Any]:
+    if name in STARTS:
+        make, effort = STARTS[name]
+        result = train(make, steps=STEPS, seed=seed, start_from=(problem := make()).rule)
+        cost, rule = (problem.cost(x, effort).mean for x in (batch_policy(result), problem.rule))
+    else:
+        make, rule_of = partial(plain.LostSales, 4, 9, True), partial(base_stock, 28)
+        result = train(make, steps=300_000, seed=seed, start_from=lambda seen: rule_of(seen)[0])
+        policies = lambda states: batch_policy(result)(states)[:, None], rule_of
+        cost, rule = (exact_cost(LostSales(4, 9), policy) for policy in policies)
+    return {"cost": cost, "rule": rule} | {
+        k: result.summary["baseline"][k] for k in ("verdict", "kept_start")
+    }
+
+
+def starts(bench: Bench) -> None:
+    names, rows = [*STARTS, "lost sales, lead 4, penalty 9"], []
+    for name, runs in zip(
+        names, bench.by_seed([partial(start_run, x) for x in names]), strict=True
+    ):
+        wrong = sum(x["verdict"] == ("worse" if x["cost"] < x["rule"] else "better") for x in runs)
+        rows.append(
+            (
+                name,
+                f"{runs[0]['rule']:.3f}",
+                spread([run["cost"] for run in runs], ".3f"),
+                spread([100 * (run["cost"] / run["rule"] - 1) for run in runs], "+.1f"),
+                sum(run["kept_start"] for run in runs),
+                ", ".join(run["verdict"] for run in runs),
+                wrong,
+            )
+        )
+    headers = "problem", "the rule", "the policy", "over the rule, %", "kept the copy", "verdicts"
+    publish("starts", (*headers, "contradicted"), rows)
+
+
+class Constrained(gymnasium.Env):
+    """A random MDP in which the actions that cost less use more, and a limit on that use."""
+
+    observation_space, action_space = Discrete(25), Discrete(4)
+
+    def __init__(self, number: int) -> None:
+        random, shape = np.random.default_rng(number), (25, 4)
+        self.targets, self.chances = (
+            random.integers(25, size=(*shape, 3)),
+            random.dirichlet([2] * 3, shape),
+        )
+        self.targets[..., 0] = (np.arange(25)[:, None] + 1) % 25  # so every policy has one class
+        self.use = random.random(shape)
+        self.cost = 3 - 2 * self.use + random.uniform(-0.5, 0.5, shape)
+        self._cumulative, self.limit = self.chances.cumsum(-1).tolist(), random.uniform(0.35, 0.55)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.state = 0
+        return 0, {}
+
+    def step(self, action):
+        (move, chance, noise), pair = self.np_random.random(3).tolist(), (self.state, action)
+        first, second, _ = self._cumulative[self.state][action]
+        self.state = int(self.targets[pair][(move > first) + (move > second)])
+        return (
+            self.state,
+            noise - 0.5 - self.cost[pair],
+            False,
+            False,
+            {"use": chance < self.use[pair]},
+        )
+
+    def programme(self, allowed: Any = True, limited: bool = True) -> Any:
+        """The linear programme over how often each `allowed` pair is taken."""
+        flow = -np.eye(25).repeat(4, 1)
+        np.add.at(flow, (self.targets, np.arange(100).reshape(25, 4, 1)), self.chances)
+        most = np.broadcast_to(allowed, (25, 4)).ravel() * 1.0
+        return optimize.linprog(
+            self.cost.ravel(),
+            [self.use.ravel()],
+            [self.limit if limited else 1.0],
+            np.vstack([flow, np.ones(100)]),
+            np.eye(26)[-1],
+            np.c_[np.zeros(100), most],
+        )
+
+
+def limit_run(number: int | None, seed: int) -> dict[str, Any]:
+    """On the shop, or else on the generated problem of that number."""
+    if number is None:
+        result = train(larger.ServiceShop, steps=STEPS, seed=seed, limits=["lost<=0.25"])
+        found = larger.ServiceShop().cost(batch_policy(result))
+        values = found.mean, found.measures["lost"], 0.25, 3.8501, 8.28
+    else:
+        env = Constrained(number)
+        result = train(
+            partial(Constrained, number), steps=STEPS, seed=seed, limits=[f"use<={env.limit}"]
+        )
+        ours = env.programme(np.eye(4)[[result.act(state) for state in range(25)]], limited=False)
+        best = env.programme()
+        values = ours.fun, ours.x @ env.use.ravel(), env.limit, best.fun, -best.ineqlin.marginals[0]
+    (limit,) = result.summary["limits"].values()
+    names = "cost", "level", "limit", "best", "best_price"
+    return dict(zip(names, map(float, values), strict=True)) | {
+        "price": limit["price"],
+        "verdict": limit["verdict"],
+    }
+
+
+def limits(bench: Bench) -> None:
+    cases = {"service-level shop": bench.by_seed([partial(limit_run, None)], 10)[0]}
+    generated = bench.by_seed([partial(limit_run, number) for number in SEEDS[:5]], 2)
+    cases |= {f"generated {k}": runs for k, runs in enumerate(generated, 1)}
+    rows = [
+        (
+            name,
+            f"{sum(run['level'] <= run['limit'] for run in runs)} of {len(runs)}",
+            spread([100 * (run["cost"] / run["best"] - 1) for run in runs], ".2f"),
+            f"{statistics.median(run['price'] for run in runs):.2f}",
+            f"{runs[0]['best_price']:.2f}",
+            sum(
+                run["verdict"] == ("met" if run["level"] > run["limit"] else "missed")
+                for run in runs
+            ),
+        )
+        for name, runs in cases.items()
+    ]
+    headers = "problem", "limit met", "cost over the programme's, %", "price", "the programme's"
+    publish("limits", (*headers, "wrong verdicts"), rows)

@@ -1,0 +1,94 @@
+"""What a model's own loop costs, what workers bring, and how well a run keeps to its minutes."""
+
+import gc
+import resource
+import time
+from functools import partial
+from typing import Any
+
+from gymnasium.spaces import Discrete
+
+from benchmarks import plain
+from benchmarks.harness import Bench, publish
+from nbwpg_torch import from_simulation, train
+from nbwpg_torch.envs.task import open_task
+from nbwpg_torch.experiments.run import Run
+from nbwpg_torch.training.config import Config
+
+STEPS, STEP_SECONDS = 500_000, 2e-4
+
+
+class Slow(plain.LostSales):
+    """Each step keeps its core busy for that long."""
+
+    def __init__(self, seconds: float = STEP_SECONDS) -> None:
+        super().__init__(2, 4, True)
+        self.seconds = seconds
+
+    def move(self, order):
+        end = time.process_time() + self.seconds
+        while time.process_time() < end:
+            pass
+        return super().move(order)
+
+
+def _counter(decide: Any, random: Any, count: int = 10**9) -> None:
+    for now in range(count):
+        decide(0, now=now, total_reward=now, totals={"seen": now, "kept": now}, mask=[True, True])
+
+
+def adapter(bench: Bench) -> None:
+    def seconds(work: Any) -> float:
+        began = time.process_time()
+        work()
+        return time.process_time() - began
+
+    env, count = from_simulation(_counter, Discrete(1), Discrete(2)), 200_000
+    env.reset(seed=0)
+    added = seconds(lambda: any(env.step(0) is None for _ in range(count)))
+    added -= seconds(lambda: _counter(lambda *_, **__: 0, None, count))
+    sizes = []
+    for restarts in (1_000, 10_000):
+        for _ in range(restarts):
+            env.reset()
+            env.step(0)
+        sizes.append((len(gc.get_objects()), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss))
+    objects, kilobytes = (after - before for before, after in zip(*sizes, strict=True))
+    row = f"{1e6 * added / count:.1f} µs", f"{objects} objects, {kilobytes} kB"
+    publish("adapter", ("added to a decision", "growth over 10,000 restarts"), [row])
+
+
+def workers_run(count: int) -> dict[str, float]:
+    began, config = time.perf_counter(), Config(steps=STEPS, workers=count)
+    run, learned = Run(open_task(config, Slow), config), time.process_time()
+    run.finish()
+    return {"wall": time.perf_counter() - began, "parent": time.process_time() - learned}
+
+
+def workers(bench: Bench) -> None:
+    """With two workers, the parent's own CPU time is the part that no more of them can shorten."""
+    one, two = Bench(1, bench.cache).run([partial(workers_run, count) for count in (1, 2)])
+    serial = two["parent"]
+    times = {"1": one["wall"], "2": two["wall"]}
+    times |= {f"{n}, estimated": serial + (one["wall"] - serial) / n for n in (8, 64, 512)}
+    rows = [
+        (k, f"{x:.0f} s", f"{x / one['wall']:.2f}", f"{serial / x:.0%}") for k, x in times.items()
+    ]
+    publish("workers", ("workers", "wall time", "beside one", "the learner's share"), rows)
+
+
+def minutes_run(name: str) -> dict[str, float]:
+    env = {"a table (B3)": "B3", "5 µs a step": partial(plain.LostSales, 2, 4, True)}.get(name)
+    began = time.perf_counter()
+    summary = train(env or partial(Slow, 5e-3), minutes=2).summary
+    return {"seconds": time.perf_counter() - began, "steps": summary["env_steps"]}
+
+
+def minutes(bench: Bench) -> None:
+    names = "a table (B3)", "5 µs a step", "5 ms a step"
+    runs = bench.run([partial(minutes_run, name) for name in names])
+    rows = [
+        (x, f"{run['steps']:,}", f"{run['seconds']:.0f} s")
+        for x, run in zip(names, runs, strict=True)
+    ]
+    publish("minutes", ("simulator", "steps", "wall time"), rows)
