@@ -46,10 +46,12 @@ def entry(found: Measurement, apart: dict[str, Any], task: Task) -> dict[str, An
     }
 
 
-def lead(ours: Measurement, theirs: Measurement) -> tuple[float, float]:
-    """How far `ours` is ahead, and the standard error of that, even if neither has settled."""
+def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> tuple[float, float]:
+    """How far `ours` is ahead, in reward or in a `measure`, and the standard error of that."""
     totals = ours.has_totals and theirs.has_totals
     first, second = (each.bias if totals else each.gain for each in (ours, theirs))
+    if measure:
+        first, second = (each.measures[measure].estimate for each in (ours, theirs))
     paired = ours.replications == theirs.replications > 0
     error = (
         Estimate(first.values - second.values).error

@@ -75,10 +75,6 @@ class Measurement:
         """Whether the bias leads, as the total reward of an episode."""
         return self.episodic and self.gain.value == 0
 
-    @property
-    def leading(self) -> Estimate:
-        return self.bias if self.has_totals else self.gain
-
     def record(self) -> dict[str, Any]:
         """As plain values. The interval of a figure that has not settled has no bounds."""
         both, unbounded = {"gain": self.gain, "bias": self.bias}, [-UNBOUNDED, UNBOUNDED]

@@ -15,6 +15,7 @@ from nbwpg_torch.optim import schedules, ties
 
 Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
+_LEAST_LEFT = 0.1
 _OUTLIER, _LARGEST_PULL = 10.0, 2.0  # typical advantages
 
 
@@ -100,7 +101,11 @@ class SampledAction:
         if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
             log_spread = entropy * at.choices.width / amounts - 0.5
-        self.temperature = schedules.network_temperature(progress, log_spread, at.fit.left)
+        # Twins leave less noise, so steps can be bolder. But a sure policy's twins leave none, and
+        # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
+        boldness = max(at.fit.left, _LEAST_LEFT) ** -0.5
+        self._unit = 1 / max(boldness * at.fit.shrunk, 1e-12)
+        self.temperature = boldness * schedules.network_temperature(progress, log_spread)
         self._pull = schedules.network_pull(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
@@ -118,7 +123,7 @@ class SampledAction:
         share = (weighting > 0).double()
         typical = (term / weighting).nan_to_num(0.0).abs().sum() / share.sum().clamp_min(1)
         # That is a sum over the K parts of an action, and each holds the noise of all K.
-        typical = typical / term.shape[-1] ** 1.5
+        typical = self._unit * typical / term.shape[-1] ** 1.5
         return typical * weighting, share * (typical > 0)
 
     def pull(self, term: Tensor) -> Tensor:

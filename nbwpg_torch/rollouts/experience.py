@@ -26,10 +26,9 @@ class Transitions(NamedTuple):
     measures: NDArray[Any] = np.zeros((1, 0, 0))  # [1, T, M], if there are any
 
     @classmethod
-    def from_columns(cls, columns: Iterable[Any], measures: Floats) -> "Transitions":
-        """Of one run."""
+    def from_columns(cls, columns: Iterable[Any], *measures: Floats) -> "Transitions":
         typed: Any = map(np.ascontiguousarray, columns, COLUMN_TYPES)
-        return cls(*(column[None] for column in (*typed, measures)))
+        return cls(*typed, *measures)
 
 
 class Steps(NamedTuple):

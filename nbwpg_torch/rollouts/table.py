@@ -96,7 +96,7 @@ class TableCollector(Collector):
         self.age, self.turn, self._length = (np.array([part]) for part in (age, turn, length))
         self._return, self.owners = np.array([total]), np.zeros(steps, np.int64)
         table, usual = np.array(rows), len(COLUMN_TYPES)
-        batch = Transitions.from_columns(table.T[:usual], table[:, usual:])
+        batch = Transitions.from_columns(table.T[:usual, None], table[None, :, usual:])
         episodes.add_rewards(batch.reward.min(), batch.reward.max())
         return batch
 
@@ -132,4 +132,6 @@ def as_transitions(batch: Steps, states: int) -> Transitions:
     """Convert steps whose observations are indices below `states`."""
     following = np.where(batch.absorbed, states, batch.next_observation)
     columns = batch.observation, batch.action[:, 0], batch.reward, following, batch.age
-    return Transitions.from_columns((*columns, batch.duration), batch.measures)
+    return Transitions.from_columns(
+        (x[None] for x in (*columns, batch.duration)), batch.measures[None]
+    )

@@ -11,8 +11,8 @@ from nbwpg_torch.optim import damping
 from nbwpg_torch.optim.averaging import Average
 from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.store.storage import FORMAT
-from nbwpg_torch.training.prices import Prices
-from nbwpg_torch.training.selection import Kept
+from nbwpg_torch.training.goals.prices import Prices
+from nbwpg_torch.training.goals.selection import Kept
 
 _FIRST_WIDTH = 32
 

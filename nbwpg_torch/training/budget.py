@@ -12,7 +12,7 @@ _MOST = 5_000_000  # all the steps of a measurement are held at once
 _PAIRED = 0.7  # of that, for each of two policies whose shared luck cancels
 _PILOT = 0.15  # of that again, to draw the rule's level on the curves
 _IMITATION, _MOST_IMITATION = 0.04, 60_000
-_DUEL, _LANDING = 0.06, 0.2  # the trials against the start, and those that settle the limits
+_DUEL, _LANDING = 0.06, 0.3  # the trials against the start, and those that settle the limits
 
 
 class Budget(NamedTuple):

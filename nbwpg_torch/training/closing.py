@@ -13,7 +13,8 @@ from nbwpg_torch.optim import ties
 from nbwpg_torch.policies.actor import Policies, SampledChoices
 from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.scores import scores_at
-from nbwpg_torch.training import selection
+from nbwpg_torch.training.goals import selection
+from nbwpg_torch.training.goals.landing import landed
 from nbwpg_torch.training.state import State
 
 _DEAR = 20.0  # at this many times their prices, the limits alone set a step's direction
@@ -58,11 +59,9 @@ def _choose(run: State, at: Evaluation, left: int) -> bool:
             allowance = float(ties.gain_given_up(at) + at.gain_error * (not limits))
             wins = selection.beats_in_table(run.policies, kept, run.critic, run.prices, allowance)
     else:
-        if budget.landing >= 20 * least:
+        if budget.landing >= 35 * least:
             move = _tighter(run)
-            run.theta = selection.landed(
-                run.policies, move, at.choices, trial, budget.landing, limits
-            )
+            run.theta = landed(run.policies, move, at.choices, trial, budget.landing, limits)
         if kept.is_start and budget.duel >= 2 * least:
             wins = selection.beats_in_trials(run.policies, kept, trial, budget.duel, limits)
     if not wins:

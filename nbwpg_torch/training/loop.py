@@ -19,7 +19,7 @@ from nbwpg_torch.rollouts.endings import MANY_EPISODES
 from nbwpg_torch.rollouts.seeds import check_seeds
 from nbwpg_torch.training.budget import budget_of
 from nbwpg_torch.training.closing import close
-from nbwpg_torch.training.selection import beats_in_table
+from nbwpg_torch.training.goals.selection import beats_in_table
 from nbwpg_torch.training.state import Start as Start
 from nbwpg_torch.training.state import State
 
@@ -113,14 +113,28 @@ class Trainer(State):
         self.collecting += time.perf_counter() - began
         if isinstance(users, Collector) and self.iteration < _EARLY and not users.has_calendar:
             users.has_calendar = follows_a_calendar(experience)
+        had_table = self.critic.has_table
         self.critic.learn(experience := self.prices.with_usage(experience))
         self.env_steps += experience.reward.shape[-1]
+        if had_table and not self.critic.has_table and self.iteration:
+            policies = self._start_again()
         if self.task.spaces.is_finite or self.average.count:  # a mean needs one scaling
             return policies, experience
         # The first days of a calendar span so little that keeping their policy would saturate it.
         keep = not (isinstance(sampler, Collector) and sampler.has_calendar)
         self.theta = self.actor.restandardise(self.theta, experience.observation, keep)
         return self.policies, experience
+
+    def _start_again(self) -> Policies:
+        """A table that proved too small has made the policy sure of what a few steps showed.
+
+        A network critic learns only of the actions that are taken, so it could not undo that.
+        """
+        if self.kept.is_start:
+            self.theta = self.kept.restore(self.actor).theta
+        elif self.first_theta is not None:
+            self.theta = self.first_theta
+        return self.policies
 
     def _reprice(self, policies: Policies, experience: Any) -> Levels:
         """Move the limits' prices toward those at which they are just kept."""

@@ -24,10 +24,10 @@ from nbwpg_torch.stateful import Stateful
 from nbwpg_torch.training import defaults
 from nbwpg_torch.training.budget import budget_of
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.imitation import imitate
+from nbwpg_torch.training.goals.imitation import imitate
+from nbwpg_torch.training.goals.prices import Prices
+from nbwpg_torch.training.goals.selection import Kept
 from nbwpg_torch.training.presets import assemble
-from nbwpg_torch.training.prices import Prices
-from nbwpg_torch.training.selection import Kept
 
 _LEAST_PILOT = 512  # steps
 

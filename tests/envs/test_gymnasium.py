@@ -37,7 +37,7 @@ def test_the_simulator_draws_from_the_model_and_the_behaviour():
     mdp = problem("B2")
     behaviour = np.tile([[[0.2, 0.8]], [[1.0, 0.0]]], (1, 1, 5, 1))
     batch = Simulator(mdp, [0]).collect(behaviour, 400_000, np.array([10]))
-    state, action, reward, following, age, _ = (column[0] for column in batch)
+    state, action, reward, following, age, _ = (column[0] for column in batch[:-1])
     assert age.tolist() == list(range(10)) * 40_000
     assert (state[age == 0] == 0).all()
     assert action.reshape(-1, 2, 10).mean((0, 2)) == pytest.approx([0.8, 0], abs=0.005)

@@ -93,7 +93,7 @@ def experience(task, copies, table):
 
 
 def distinct(batch):
-    return set(zip(*(column[0].tolist() for column in batch), strict=True))
+    return set(zip(*(column[0].tolist() for column in batch[:-1]), strict=True))
 
 
 RULES = "absorb", "restart", "truncate"

@@ -190,7 +190,7 @@ def test_settings_edited_under_a_checkpoint_are_noticed(name, value):
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
 def test_a_run_extends_to_a_budget_that_has_more_copies(monkeypatch):
-    monkeypatch.setattr(defaults, "copies", lambda config: config.steps // 250)
+    monkeypatch.setattr(defaults, "copies", lambda _, config: config.steps // 250)
     first = train("lost-sales", env_kwargs={"lead": 4}, steps=1_000, run_dir="run").summary
     second = train(resume="run", steps=2_000).summary
     assert (first["copies"], second["copies"], second["env_steps"]) == (4, 8, 2_000)

@@ -54,6 +54,7 @@ class Fit(NamedTuple):
     noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
     ridge: float  # that it was fitted with
     left: float  # the share of the TD errors' variance that twins do not have in common
+    shrunk: float  # and that of the advantages' mean size
 
 
 @dataclass(frozen=True)
@@ -288,16 +289,15 @@ class NetworkCritic(Critic):
         def ahead(length: float) -> Floats:
             return np.c_[system.advantage(td_b, length), system.advantage(td_1, length)]
 
-        def typical(errors: Floats) -> Floats:
-            """Where the environment's own noise dominates, it differs widely by state."""
-            size = abs(errors).mean() + 1e-300
-            return size * (system.typical(abs(errors)) / size).clip(0.3, 10) ** noisy
-
-        noise, advantages, surplus, left = typical(td_b), ahead(trace), ahead(value_trace), 1.0
+        # Where the environment's noise outweighs the values' errors, it differs widely by state.
+        size = abs(td_b).mean() + 1e-300
+        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** noisy
+        advantages, surplus, left = ahead(trace), ahead(value_trace), 1.0
+        before = abs(advantages[:, 0] / noise).mean()
         if twins:
             advantages, surplus = (twins.less_luck(x, noise) for x in (advantages, surplus))
             own = twins.less_luck(td_b[:, None], noise)[:, 0]
-            left, noise = (own / noise).var() / max((td_b / noise).var(), 1e-300), typical(own)
+            left = (own / noise).var() / max((td_b / noise).var(), 1e-300)
         # v_1 sums v_b for as long as it takes to fade.
         mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
         return Fit(
@@ -312,6 +312,7 @@ class NetworkCritic(Critic):
             noisy=noisy,
             ridge=caution.ridge,
             left=left,
+            shrunk=abs(advantages[:, 0] / noise).mean() / before if before else 1.0,
         )
 
 

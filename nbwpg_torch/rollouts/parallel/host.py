@@ -81,7 +81,7 @@ def main() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     host = Host()
-    import nbwpg_torch.rollouts.samplers  # noqa: F401  # while the parent is still getting ready
+    import torch  # noqa: F401  # it takes seconds, which the parent is spending too
 
     while True:
         pickle.dump(host.serve(requests.get()), sink, pickle.HIGHEST_PROTOCOL)
