@@ -65,7 +65,7 @@ class Agent(GreedyPolicy):
         return self.action_names[action[0, 0]] if named else spaces.actions.decode(action)[0]
 
     def export(self, path: str | os.PathLike[str]) -> None:
-        """Write a new .csv file of states and actions, or a .pt2 file for torch.export.load."""
+        """Write a new .csv file of states and actions, a .pt2 file for torch, or an .onnx file."""
         export_policy(self, Path(path))
 
     def _warn_of_no_mask(self) -> None:

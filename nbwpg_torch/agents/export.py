@@ -2,9 +2,12 @@
 
 import csv
 import io
+import logging
 import math
 import re
+import warnings
 from collections.abc import Iterator
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +19,8 @@ from torch import Tensor, nn
 from nbwpg_torch import atomic
 from nbwpg_torch.agents.greedy import GreedyPolicy
 from nbwpg_torch.envs.spaces.boxes import FARTHEST
-from nbwpg_torch.envs.spaces.enumeration import extent, leaf_spaces, plain_value
+from nbwpg_torch.envs.spaces.enumeration import extent, leaf_spaces, leaves, plain_value
+from nbwpg_torch.envs.spaces.names import labels_of
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.files.cells import escape_cell
 from nbwpg_torch.mdp.components import place_values
@@ -26,34 +30,59 @@ _WHOLE = re.compile(r"-[1-9]\d{0,10}")  # a spreadsheet leaves such a name as it
 
 
 def export_policy(agent: GreedyPolicy, path: Path) -> None:
-    if path.suffix.lower() not in (".csv", ".pt2"):
-        raise InputError(f"Cannot write {path}: a policy's file must end in .csv or .pt2.")
+    write = {".csv": _table, ".pt2": _program, ".onnx": _onnx}.get(path.suffix.lower())
+    if not write:
+        raise InputError(f"Cannot write {path}: a policy's file must end in .csv, .pt2 or .onnx.")
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} already exists. Choose another name, or remove it.")
     with torch_settings(1):
-        content = _table(agent) if path.suffix.lower() == ".csv" else _program(agent)
+        content = write(agent)
     atomic.write_bytes(path, content)
 
 
 def _table(agent: GreedyPolicy) -> bytes:
     spaces = agent.spaces
-    if not (agent.state_names or spaces.plain_view().inputs != "numbers"):
-        raise InputError("This policy has too many states for a table. Use a .pt2 file.")
-    if agent.needs_mask:
-        raise InputError(
-            "This policy needs a mask at each step, so no table holds it. Use a .pt2 file."
-        )
+    if agent.needs_mask or not (agent.state_names or spaces.plain_view().inputs != "numbers"):
+        return _csv(_visited(agent))
     assert spaces.states
     if agent.action_names:
         actions = [agent.action_names[action] for action in agent.table().tolist()]
     else:
         actions = [str(plain_value(one)) for one in spaces.actions.decode(agent.everywhere())]
     rows = zip(agent.state_names or spaces.states.names(), actions, strict=True)
-    text = io.StringIO()
-    cells = (
-        [name if _WHOLE.fullmatch(name) else escape_cell(name) for name in row] for row in rows
+    return _csv([("state", "action"), *rows])
+
+
+def _visited(agent: GreedyPolicy) -> list[Any]:
+    """A row for each observation that the run last met, with a column for each of its numbers."""
+    spaces = agent.spaces
+    if not agent.visited or agent.visited[0].shape[1] != spaces.observation_size:
+        raise InputError("The run holds no states for this table. Use a .pt2 or .onnx file.")
+    _, first, counts = np.unique(agent.visited[0], axis=0, return_index=True, return_counts=True)
+    seen: Any = agent.visited[0][first]
+    actions = spaces.actions.decode(agent.choose(seen, agent.visited[1][first]))
+    if spaces.states and spaces.view.inputs != "numbers":
+        seen = spaces.states.digits(seen.argmax(-1)) + spaces.states.starts
+    table = np.c_[seen, [leaves(spaces.action, action) for action in actions], counts].tolist()
+    rows = [[int(x) if x == int(x) else x for x in row] for row in table]
+    labels = (
+        labels_of(spaces.seen_as(spaces.view._replace(rows=()))) if spaces.layout else agent.labels
     )
-    csv.writer(text).writerows([("state", "action"), *cells])
+    width = seen.shape[1]
+
+    def whole(numbers: list[float]) -> str:
+        return str(tuple(numbers) if len(numbers) > 1 else numbers[0])
+
+    header = "state", "action", *labels.inputs, *labels.outputs, "visits"
+    return [header, *([whole(row[:width]), whole(row[width:-1]), *row] for row in rows)]
+
+
+def _csv(rows: list[Any]) -> bytes:
+    text = io.StringIO()
+    csv.writer(text).writerows(
+        [escape_cell(x) if isinstance(x, str) and not _WHOLE.fullmatch(x) else x for x in row]
+        for row in rows
+    )
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
@@ -88,6 +117,23 @@ def _program(agent: GreedyPolicy) -> bytes:
     with blaming("torch.export cannot trace this policy"):
         torch.export.save(torch.export.export(module, examples, dynamic_shapes=axes), stream)
     return stream.getvalue()
+
+
+def _onnx(agent: GreedyPolicy) -> bytes:
+    if not all(map(find_spec, ("onnx", "onnxscript"))):
+        raise InputError('ONNX needs an extra. Run: pip install "nbwpg-torch[onnx]"')
+    module, examples, axes = _traced(agent)
+    logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists the packages that it lacks
+    with blaming("torch.onnx cannot export this policy"), warnings.catch_warnings(action="ignore"):
+        program = torch.onnx.export(
+            module.eval(),
+            examples,
+            dynamic_shapes=axes,
+            input_names=["observations", "action_mask"][: len(examples)],
+            verbose=False,
+        )
+    assert program
+    return program.model_proto.SerializeToString()
 
 
 class Standalone(nn.Module):
@@ -135,7 +181,8 @@ class Standalone(nn.Module):
 
     def _amounts(self, means: Tensor) -> Tensor:
         box = self._spaces.actions.amounts
-        means = torch.where(torch.tensor(box.open), means.clamp(-FARTHEST, FARTHEST).sinh(), means)
+        rising = means.clamp(-FARTHEST, FARTHEST).exp()  # ONNX Runtime has no sinh of doubles
+        means = torch.where(torch.tensor(box.open), (rising - 1 / rising) / 2, means)
         amounts = _constant(box.origin) + _constant(box.radius) * means
         amounts = torch.where(torch.tensor(box.whole), amounts.round(), amounts)
         return amounts.clamp(*map(_constant, box.limits))

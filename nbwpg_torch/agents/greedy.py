@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import nn
 
-from nbwpg_torch.agents.interface import spaces_of
+from nbwpg_torch.agents.interface import labels_in, spaces_of
 from nbwpg_torch.assessment.playing import likeliest_in_table
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
@@ -26,7 +26,10 @@ class GreedyPolicy:
         self._masks = None if masks is None else masks.numpy()  # [S, A] on a finite problem
         self.needs_mask: bool = interface["masked"] and masks is None
         self.known = interface["known"]  # the fields of a `Known`, unless the format is older
-        self._distribution = distribution_of(self.spaces)
+        self._distribution, self.labels = distribution_of(self.spaces), labels_in(interface)
+        self.visited: tuple[Floats, Flags] | None = (
+            None  # observations and masks, from a stored run
+        )
 
     def with_rows(self, spaces: Spaces) -> Self:
         """A policy that rows share, on `spaces` that have another number of them."""

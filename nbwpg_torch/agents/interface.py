@@ -6,6 +6,8 @@ import torch
 
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.envs.spaces.names import Labels, labels_of
+from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.training.loop import Trainer
 
 
@@ -20,13 +22,30 @@ def interface_of(trainer: Trainer) -> dict[str, Any]:
         "view": list(spaces.view),
         "coordinates": None if spaces.coordinates is None else torch.tensor(spaces.coordinates),
         "names": task.names() if task.is_model else None,
-        "labels": task.operations.labels if task.operations else None,
+        "labels": list(task.labels()) if task.operations or any(task.given_names) else None,
         "masked": spaces.masks.seen,
         "mask_optional": spaces.masks.optional,
         "mask_warnings": [spaces.masks.doubt, spaces.masks.lookalike],
         "known": list(trainer.known()),
         "available": None if available is None else torch.tensor(available),
     }
+
+
+def kept_by(critic: dict[str, Any]) -> tuple[Floats, Flags]:
+    """The observations that the stored state of a critic of vectors holds, and their masks."""
+    if critic["counting"]:
+        return critic["table"]["observations"].numpy(), critic["table"]["available"][0].numpy()
+    observations, available = critic["network"]["window"][:2]
+    return observations.numpy(), available.numpy()
+
+
+def labels_in(interface: dict[str, Any]) -> Labels:
+    labels = (
+        Labels(*interface["labels"]) if interface["labels"] else labels_of(spaces_of(interface))
+    )
+    actions = list((interface["names"] or ((), ()))[1])  # a model's
+    named = actions != list(map(str, range(len(actions))))
+    return labels._replace(choices=actions) if named and not labels.choices else labels
 
 
 def spaces_of(interface: dict[str, Any]) -> Spaces:

@@ -131,7 +131,7 @@ def _rows(path: Path) -> list[tuple[int, str, str]]:
         except InputError:
             continue  # its quotes do not suit this separator
         for first, header in enumerate(head, 1):
-            columns = {folded(cell): column for column, cell in header.cells.items()}
+            columns = {folded(cell): column for column, cell in reversed(header.cells.items())}
             if all(title in columns for title in _TITLES) and "next_state" not in columns:
                 return [
                     (row.line, state, action)

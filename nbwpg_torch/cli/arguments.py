@@ -165,7 +165,7 @@ class Export(Source):
     run: Annotated[Positional[Path | None], arg(metavar="RUN")] = None
     """The run's folder."""
     out: Annotated[Path, arg(metavar="FILE")]
-    """The new file: .csv or .pt2 for a policy, and .csv or .tsv for a model."""
+    """The new file: .csv, .pt2 or .onnx for a policy, and .csv or .tsv for a model."""
     trust_code: bool = False
     """Let the run import code that lies inside its own folder."""
 
@@ -180,6 +180,26 @@ class Report:
     """Let the run import code that lies inside its own folder."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Explain:
+    """Fit a short rule that imitates a run's policy, and measure what that rule itself costs."""
+
+    run: Annotated[Positional[Path], arg(metavar="RUN")]
+    """The run's folder."""
+    leaves: int = 16
+    """The most cases that the rule may have."""
+    steps: int = 200_000
+    """To measure the rule, and as many for the policy."""
+    seed: int = 0
+    """Fixes the luck."""
+    out: Annotated[Path | None, arg(metavar="FILE")] = None
+    """A new file for the rule as Python. By default, RUN/short_rule.py."""
+    trust_code: bool = False
+    """Let the run import code that lies inside its own folder."""
+    json: bool = False
+    """Print JSON."""
+
+
 @dataclass(frozen=True)
 class Envs:
     """List the built-in problems."""
@@ -187,7 +207,18 @@ class Envs:
 
 COMMANDS: dict[str, Callable[..., object]] = {
     command.__name__.lower(): command
-    for command in (Train, Report, Solve, Evaluate, Compare, Sweep, Reproduce, Export, Envs)
+    for command in (
+        Train,
+        Report,
+        Explain,
+        Solve,
+        Evaluate,
+        Compare,
+        Sweep,
+        Reproduce,
+        Export,
+        Envs,
+    )
 }
 
 

@@ -115,9 +115,22 @@ def compare(args: arguments.Compare) -> None:
         display.comparison(report)
 
 
+def explain(args: arguments.Explain) -> None:
+    from nbwpg_torch.experiments import explanation
+    from nbwpg_torch.store.folder import Folder
+
+    folder = Folder(args.run, "run", args.trust_code)
+    found = explanation.explain(folder, args.leaves, args.steps, args.seed, args.out)
+    if args.json:
+        print(json.dumps(found))
+        return
+    display.say(f"{found['text']}\n\nThis rule only imitates the policy. It is in {found['file']}.")
+    display.comparison({"the policy": found["policy"] | {"limits": {}}, "this rule": found})
+
+
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
-    from nbwpg_torch.experiments.sweep import Sweep
-    from nbwpg_torch.experiments.sweep_plot import plot_sweep
+    from nbwpg_torch.experiments.sweeps.sweep import Sweep
+    from nbwpg_torch.experiments.sweeps.sweep_plot import plot_sweep
     from nbwpg_torch.store.folder import Folder
 
     args = command.sweep

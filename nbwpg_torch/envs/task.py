@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -17,6 +18,7 @@ from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.published import read_model
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.envs.spaces.enumeration import component_names
+from nbwpg_torch.envs.spaces.names import Labels, labels_of
 from nbwpg_torch.envs.vector import VectorEnvs
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.files.models import is_model_file, read_mdp
@@ -43,6 +45,12 @@ class Source:
     duration_key: str | None = None
     """The key of info that holds the time that a step took. The gain is then for each unit of
     time."""
+    cost: bool = False
+    """The rewards are minus costs, so speak of cost."""
+    observation_names: tuple[str, ...] = ()
+    """A name for each number in an observation, for pictures and short rules."""
+    action_names: tuple[str, ...] = ()
+    """A name for each number in an action, or for each choice of a Discrete one."""
     start: str | None = None
     """The name of the first state, for a built-in problem or a file."""
     layout: Literal["ass", "sas", "ssa"] | None = None
@@ -66,6 +74,7 @@ class Task:
     checking_steps: int = 0  # that were spent on checking the environment, before the run
     has_luck: bool = False  # whether its steps are known to be random
     costs: bool = False  # whether the user speaks of costs, which are minus the rewards
+    given_names: tuple[Sequence[str], Sequence[str]] = ((), ())  # of the inputs and the actions
     pool: Any = None  # the workers that collect its steps, unless this process does
     one_instance: bool = False  # whether each of those may open only one copy
     has_view: bool = False  # whether it has been decided how the policy sees the spaces
@@ -114,11 +123,30 @@ class Task:
 
     def input_name(self, index: int) -> str:
         """What to call one of the numbers in an observation."""
-        if self.operations:
-            return self.operations.labels[0][index]
         if self.spaces.coordinates is not None:
             return f"state[{index}]"
+        if self.operations:
+            return self.operations.labels[0][index]
+        if self.given_names[0] and not self.spaces.layout:
+            return self.labels().inputs[index]
         return component_names(self.spaces.observation, "observation")[index]
+
+    def labels(self) -> Labels:
+        """An environment's own attributes may mean something else, so a misfit there is ignored."""
+        inputs, actions = self.given_names
+        if self.operations:
+            own, rows = self.operations.labels, self.spaces.rows
+            if self.spaces.layout:  # those of the first row, without its number
+                own = tuple(
+                    [x.partition(": ")[2] for x in each[: len(each) // rows]] for each in own
+                )  # type: ignore[assignment]
+            inputs, actions = inputs or own[0], actions or own[1]
+        labels = labels_of(self.spaces)
+        for given in ({"inputs": inputs}, {"actions": actions}):
+            with suppress(InputError):
+                named = labels_of(self.spaces, **given)
+                labels = named._replace(inputs=labels.inputs) if "actions" in given else named
+        return labels
 
     def require_model(self, purpose: str) -> MDP:
         if self.operations:
@@ -135,6 +163,15 @@ class Task:
 
 def open_task(source: Source, env: Any = None) -> Task:
     """`env` is an MDP or a function that makes an environment. Without it, read `source.env`."""
+    task = _opened(source, env)
+    names = (
+        source.observation_names or task.given_names[0],
+        source.action_names or task.given_names[1],
+    )
+    return replace(task, costs=task.costs or source.cost, given_names=names)
+
+
+def _opened(source: Source, env: Any) -> Task:
     name, problem, arguments = source.env or "", None, source.env_kwargs or {}
     named = env is None
     if env is None:
@@ -182,11 +219,26 @@ def open_task(source: Source, env: Any = None) -> Task:
             rules = rules._replace(duration_key=DURATION if loop.has_clock else None)
             return Task(name or loop.name, spaces, make=make, rules=rules, costs=loop.is_cost)
         name = name or type(example.unwrapped).__name__
+        names: Any = tuple(
+            _names_on(example, f"{kind}_names") for kind in ("observation", "action")
+        )
         if isinstance(example, VectorEnv):
             spaces = Spaces(example.single_observation_space, example.single_action_space)
-            return Task(name, spaces, make=make, is_vector=True, rules=rules)
+            return Task(name, spaces, make=make, is_vector=True, rules=rules, given_names=names)
         spaces = Spaces(example.observation_space, example.action_space)
-        return Task(name, spaces, read_model(example, spaces, rules), make=make, rules=rules)
+        return Task(
+            name,
+            spaces,
+            read_model(example, spaces, rules),
+            make=make,
+            rules=rules,
+            given_names=names,
+        )
+
+
+def _names_on(env: Any, attribute: str) -> tuple[str, ...]:
+    names = getattr(env.unwrapped, attribute, None)
+    return tuple(map(str, names)) if isinstance(names, list | tuple) else ()
 
 
 def _build(build: Callable[..., Any], name: str, arguments: dict[str, Any]) -> Any:

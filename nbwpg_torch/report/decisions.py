@@ -8,15 +8,16 @@ import torch
 from gymnasium.spaces import Discrete
 
 from nbwpg_torch.agents.agent import Agent
-from nbwpg_torch.agents.interface import spaces_of
+from nbwpg_torch.agents.interface import kept_by, labels_in, spaces_of
 from nbwpg_torch.critics.table.counts import Counts, Sample
 from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.components import components
-from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.networks.rows import as_rows
 
 _MOST_ROWS = 50_000
+_ALIKE = 0.1  # amounts within this share of their spread count as the same
 _STEPS = 1000  # visits are counted over about this many, so that the way in counts too
 
 
@@ -41,78 +42,111 @@ def likeliest_actions(checkpoint: dict[str, Any], agent: Agent) -> Any:
     """The actions in every state of a finite problem, or else at the critic's observations."""
     if _is_listed(checkpoint, agent.spaces):
         return agent.everywhere()
-    return agent.choose(*_kept(checkpoint["trainer"]["critic"]))
+    return agent.choose(*kept_by(checkpoint["trainer"]["critic"]))
 
 
 def decisions_of(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
     """`chosen` are its `likeliest_actions`."""
-    spaces, labels = spaces_of(checkpoint["interface"]), checkpoint["interface"]["labels"]
-    if spaces.layout:
-        return _by_row(_kept(checkpoint["trainer"]["critic"])[0], chosen, spaces, labels)
-    decisions = _unlabelled(checkpoint, chosen)
-    if not (labels and decisions.states):
+    interface, critic = checkpoint["interface"], checkpoint["trainer"]["critic"]
+    if _is_listed(checkpoint, spaces := spaces_of(interface)):
+        return _listed(checkpoint, chosen)
+    seen, _ = kept_by(critic)
+    decisions = _met(interface, seen, chosen)
+    if not critic["counting"]:
         return decisions
-    return decisions._replace(
-        states=decisions.states._replace(labels=labels[0]),
-        actions=decisions.actions._replace(labels=labels[1]),
+    share = _visits(critic["table"], chosen, spaces)
+    return decisions._replace(share=share / share.sum())
+
+
+def differences_of(checkpoint: dict[str, Any]) -> tuple[Decisions, float] | None:
+    """The policy's actions less the rule's, where the policy goes; and the share that differ."""
+    if not (survey := checkpoint["trainer"]["survey"]):
+        return None
+    seen, *actions = (column.numpy() for column in survey)
+    ours, theirs = (_met(checkpoint["interface"], seen, each) for each in actions)
+    apart, kinds = ours.actions.values - theirs.actions.values, ours.actions.levels
+    differs = abs(apart) > _ALIKE * ours.actions.values.std(0) * (apart % 1 != 0)
+    variables = Variables(
+        [
+            f"{label}: {'beside' if kind else 'less'} the rule's"
+            for label, kind in zip(ours.actions.labels, kinds, strict=True)
+        ],
+        np.where([bool(kind) for kind in kinds], differs, apart),
+        [["the same", "another"] if kind else None for kind in kinds],
     )
+    share = differs.any(1).mean()
+    if isinstance(spaces_of(checkpoint["interface"]).action, Discrete):
+        share = (actions[0] != actions[1]).mean()
+    return ours._replace(actions=variables), float(share)
 
 
-def _by_row(seen: Floats, chosen: Any, spaces: Spaces, labels: Any) -> Decisions:
-    """Every row counts as a state, since one policy serves them all."""
-    assert spaces.layout
-    every = 1 + len(seen) * spaces.rows // _MOST_ROWS
-    rows = as_rows(torch.from_numpy(seen[::every]), spaces.layout).flatten(0, 1).numpy()
-    if isinstance(spaces.action, Discrete):
-        picked = (chosen[::every] == np.arange(spaces.rows)).ravel()
-        kind = np.unique(rows, axis=0, return_inverse=True)[1]
+def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
+    """At N encoded observations. Where one policy serves all rows, each row counts as a state."""
+    spaces, labels = spaces_of(interface), labels_in(interface)
+    every = 1 + len(seen) * spaces.rows // _MOST_ROWS if spaces.layout else 1
+    seen, values = seen[::every], spaces.actions.numbers(chosen[::every]).astype(float)
+    actions = Variables(
+        labels.outputs, values.reshape(-1, len(labels.outputs)), [None] * len(labels.outputs)
+    )
+    states: Variables | None = None
+    if spaces.layout:
+        seen = as_rows(torch.from_numpy(seen), spaces.layout).flatten(0, 1).numpy()
+        if isinstance(spaces.action, Discrete):
+            picked, kind = (
+                (chosen[::every] == np.arange(spaces.rows)).ravel(),
+                np.unique(seen, axis=0, return_inverse=True)[1],
+            )
+            chance = np.bincount(kind, picked) / np.bincount(kind)
+            actions = Variables(["chance of being chosen"], chance[kind, None], [None])
+    elif labels.choices:
         actions = Variables(
-            ["chance of being chosen"],
-            (np.bincount(kind, picked) / np.bincount(kind))[kind, None],
-            [None],
+            labels.outputs, values - spaces.actions.choices.starts, [labels.choices]
+        )
+    if interface["names"]:
+        states = _parts("state", interface["names"][0])
+        states = states and states._replace(
+            values=states.values[seen if spaces.is_finite else _indices(seen, spaces)]
         )
     else:
-        actions = _plain("action", spaces.actions.numbers(chosen[::every]).reshape(len(rows), -1))
-    states = _plain("row", rows)
-    if labels:  # those of the first row, without its number
-        first = [[label.partition(": ")[2] for label in x[: len(x) // spaces.rows]] for x in labels]
-        states, actions = states._replace(labels=first[0]), actions._replace(labels=first[1])
-    return Decisions(np.full(len(rows), 1 / len(rows)), states, actions, None)
+        if spaces.states and spaces.view.inputs != "numbers":
+            seen = spaces.states.digits(seen if spaces.is_finite else seen.argmax(-1)) + np.array(
+                spaces.states.starts, float
+            )
+        states = Variables(labels.inputs, seen, [None] * len(labels.inputs))
+    return Decisions(np.full(len(seen), 1 / len(seen)), states, actions, None)
 
 
-def _unlabelled(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
+def _listed(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
+    """In every state of a finite problem."""
     spaces, critic = spaces_of(checkpoint["interface"]), checkpoint["trainer"]["critic"]
-    named = checkpoint["interface"]["names"]
-    if not _is_listed(checkpoint, spaces):
-        seen, _ = _kept(critic)
-        share = (
-            _visits(critic["table"], chosen, spaces) if critic["counting"] else np.ones(len(seen))
-        )
-        if spaces.view.inputs == "one-hot":
-            assert spaces.states
-            seen = spaces.states.digits(seen.argmax(-1)) + np.array(spaces.states.starts, float)
-        return Decisions(
-            share / share.sum(),
-            _plain("observation", seen),
-            _plain("action", spaces.actions.numbers(chosen)),
-            None,
-        )
-
+    named, labels = checkpoint["interface"]["names"], labels_in(checkpoint["interface"])
     assert spaces.states
     states, actions = named or (spaces.states.names(), spaces.actions.choices.names())
+    actions = labels.choices or actions
     index = np.ravel_multi_index(tuple(chosen.T), spaces.actions.axes)
     share = np.ones(len(states))
     if "counts" in critic:
         share = _visits(critic, chosen, spaces)
     elif "network" in critic:
         weights = _visits(critic["table"], None, spaces) if critic["counting"] else None
-        share = np.bincount(_indices(_kept(critic)[0], spaces), weights, len(states)).astype(float)
+        share = np.bincount(_indices(kept_by(critic)[0], spaces), weights, len(states)).astype(
+            float
+        )
     each = _parts("action", actions) or Variables(
         ["action"], np.c_[: len(actions)], [list(actions)]
     )
+    inputs = _parts("state" if named else "observation", states)
+    if (
+        inputs
+        and len(inputs.labels) == len(labels.inputs)
+        and (not named or labels.inputs != ["observation"])
+    ):
+        inputs = inputs._replace(labels=labels.inputs)
+    if len(each.labels) == len(labels.outputs):
+        each = each._replace(labels=labels.outputs)
     return Decisions(
         share / max(share.sum(), 1e-300),
-        _parts("state" if named else "observation", states),
+        inputs,
         each._replace(values=each.values[index]),
         list(zip(states, map(actions.__getitem__, index.tolist()), strict=True)),
     )
@@ -120,14 +154,6 @@ def _unlabelled(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
 
 def _is_listed(checkpoint: dict[str, Any], spaces: Spaces) -> bool:
     return spaces.is_finite or checkpoint["interface"]["names"] is not None
-
-
-def _kept(critic: dict[str, Any]) -> tuple[Floats, Flags]:
-    """The observations that a critic of vectors holds, and their masks."""
-    if critic["counting"]:
-        return critic["table"]["observations"].numpy(), critic["table"]["available"][0].numpy()
-    observations, available = critic["network"]["window"][:2]
-    return observations.numpy(), available.numpy()
 
 
 def _visits(table: dict[str, Any], chosen: Integers | None, spaces: Spaces) -> Floats:

@@ -11,10 +11,11 @@ from nbwpg_torch.exact.discounting import discounted_solution
 from nbwpg_torch.exact.solver import optimal_series, solution_of, solve
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.models import model_of
-from nbwpg_torch.report.decisions import Decisions, decisions_of, likeliest_actions
+from nbwpg_torch.problems.operations import OPERATIONS
+from nbwpg_torch.report.decisions import Decisions, decisions_of, differences_of, likeliest_actions
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.events import read_events
-from nbwpg_torch.store.folder import FROM_PYTHON, SUMMARY, Folder
+from nbwpg_torch.store.folder import EXPLANATION, FROM_PYTHON, SUMMARY, Folder
 from nbwpg_torch.store.loading import agent_of
 
 DISCOUNTS = (0.9, 0.99, 0.999)
@@ -30,6 +31,8 @@ class Findings(NamedTuple):
     decisions: Decisions | None
     discounted: dict[float, Values]  # of each discount's optimal policy, where a model is known
     settings: dict[str, Any]
+    differences: tuple[Decisions, float] | None  # from the user's rule
+    explanation: dict[str, Any] | None
 
 
 def findings_of(folder: Folder) -> Findings:
@@ -57,7 +60,10 @@ def findings_of(folder: Folder) -> Findings:
             }
 
     # A simulator's model is known without running any code of the user's.
-    config, known = folder.config, "gain/optimal" in curves or summary.get("is_cost")
+    config, known = (
+        folder.config,
+        (folder.config.env or "").lower() in OPERATIONS or "gain/optimal" in curves,
+    )
     task = folder.task() if checkpoint["interface"]["names"] or (known and config.env) else None
     discounted = {}
     if task and not config.limits and (model := _model(task, checkpoint)):
@@ -67,13 +73,23 @@ def findings_of(folder: Folder) -> Findings:
         summary["exact"] = summary["exact"] or _exact(task, folder)
     return Findings(
         summary.get("env") or config.env or "A run",
-        bool(task and task.is_cost),
+        bool(config.cost or summary.get("is_cost") or (task and task.is_cost)),
         summary,
         curves,
         _decisions(folder, checkpoint, summary),
         discounted,
         folder.record["config"],
+        differences_of(checkpoint) if summary.get("baseline") else None,
+        _explanation(folder, checkpoint),
     )
+
+
+def _explanation(folder: Folder, checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+    """Unless the policy has trained further since."""
+    if not (folder.path / EXPLANATION).exists():
+        return None
+    found = storage.read_json(folder.path / EXPLANATION, "Remove it, or run nbwpg explain again.")
+    return found if found["env_steps"] == checkpoint["trainer"]["env_steps"] else None
 
 
 def _model(task: Task, checkpoint: dict[str, Any]) -> MDP | None:

@@ -14,11 +14,12 @@ from nbwpg_torch.errors import flag, printable
 from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
 from nbwpg_torch.report.findings import Findings, findings_of
-from nbwpg_torch.report.picture import has_picture, picture
-from nbwpg_torch.report.wording import UNSETTLED, Wording, losses, percent
+from nbwpg_torch.report.picture import has_picture, left_out, picture
+from nbwpg_torch.report.wording import KEEPS, UNSETTLED, Wording, losses, percent
 from nbwpg_torch.store.folder import Folder
 
 _OPEN_ROWS, _MOST_ROWS, _LONGEST_TEXT = 20, 200, 400
+_MOST_RANGES = 12
 _HEAD = """<!doctype html>
 <html lang="en">
 <meta charset="utf-8">
@@ -34,6 +35,8 @@ table { border-collapse: collapse; margin: .75rem 0; font-variant-numeric: tabul
 th, td { text-align: left; padding: .2rem 1.5rem .2rem 0; border-bottom: 1px solid #eee }
 summary { cursor: pointer }
 .warning { background: #fff4d6; border-left: 4px solid #d99a00; padding: .5rem .75rem }
+.answer { font-size: 1.25rem }
+pre { background: #f6f6f6; padding: .75rem; overflow-x: auto }
 .note { color: #555; font-size: .9rem }
 </style>"""
 
@@ -43,19 +46,80 @@ def write_report(folder: Folder) -> Path:
     words = Wording(found.is_cost, found.summary.get("unit"))
     parts = [_HEAD, _tag("title", found.name), _tag("h1", found.name)]
     others = found.summary["warnings"][bool(found.summary.get("doubt")) :]  # that has its own place
-    parts += [_tag("p", warning, "warning") for warning in others]
-    for section in (_result, _policy, _ties, _discounts, _learning, _settings):
+    parts += [*_answer(found, words), *(_tag("p", warning, "warning") for warning in others)]
+    for section in (
+        _policy,
+        _differences,
+        _short_rule,
+        _result,
+        _ties,
+        _discounts,
+        _learning,
+        _settings,
+    ):
         parts += section(found, words)
     atomic.write_bytes(path, "\n".join([*parts, "</html>\n"]).encode())
     return path
+
+
+def _answer(found: Findings, words: Wording) -> Iterator[str]:
+    if (summary := found.summary)["estimate"]:
+        sentences = list(words.outcome(summary))
+        saving = [sentences.pop()] if summary.get("baseline") else []
+        yield _tag("p", " ".join([words.headline(summary), *saving]), "answer")
+        yield from (_tag("p", sentence) for sentence in sentences)
+    if doubt := summary.get("doubt"):
+        yield _tag("p", doubt["message"], "warning")
+
+
+def _differences(found: Findings, words: Wording) -> Iterator[str]:
+    if found.differences:
+        decisions, share = found.differences
+        yield _tag("h2", "Where it differs from your rule")
+        yield _tag(
+            "p",
+            f"Your rule would act differently in {share:.0%} of the policy's decisions.",
+        )
+        if share and has_picture(decisions):
+            yield _image(picture(decisions), "The policy's action beside your rule's")
+            yield _tag("p", _caption(decisions, "The usual difference"), "note")
+
+
+def _short_rule(found: Findings, words: Wording) -> Iterator[str]:
+    if short := found.explanation:
+        yield _tag("h2", "A short rule that imitates it")
+        verdict = words.verdict("this rule", short, "the policy", short["policy"])
+        yield _tag("p", f"This rule is not the policy. {verdict[0].upper()}{verdict[1:]}")
+        for text, limit in short["limits"].items():
+            yield _tag("p", f"It {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
+        yield (
+            "<pre>"
+            + "\n".join(_tag("span", line) for line in short["text"].splitlines())
+            + "</pre>"
+        )
+
+
+def _caption(decisions: Decisions, what: str) -> str:
+    caption = f"{what}, faded where the policy rarely goes."
+    caption += " A blank was never visited." * (decisions.names is None)
+    if others := left_out(decisions):
+        ranges = [
+            f"{x} {low:.3g}" + f" to {high:.3g}" * bool(high > low)
+            for x, low, high in others[:_MOST_RANGES]
+        ]
+        more = "; and so on" * (len(others) > _MOST_RANGES)
+        caption += (
+            " Inputs that are not on the axes take the values that they had when the policy was "
+            f"there. These were mostly: {'; '.join(ranges)}{more}."
+        )
+    return caption
 
 
 def _result(found: Findings, words: Wording) -> Iterator[str]:
     summary, pay = found.summary, "cost" if words.is_cost else "reward"
     if not summary["estimate"]:
         return
-    yield _tag("h2", "How good it is")
-    yield from (_tag("p", sentence) for sentence in words.outcome(summary))
+    yield _tag("h2", "The figures")
     titles = {"estimate": "estimate", "interval": "95% interval", "exact": "exact"}
     columns = {
         key: title for key, title in (titles | {"optimum": "best possible"}).items() if summary[key]
@@ -73,8 +137,6 @@ def _result(found: Findings, words: Wording) -> Iterator[str]:
     if measures := summary.get("measures"):
         rows = [(name, x["estimate"], _span(x["interval"])) for name, x in measures.items()]
         yield _table(("measure", "estimate", "95% interval"), rows)
-    if doubt := summary.get("doubt"):
-        yield _tag("p", doubt["message"], "warning")
     if summary["exact"] and summary["optimum"] and summary["optimum"]["bias"] is not None:
         loss = _loss(summary["optimum"], summary["exact"], words)
         yield _tag("p", f"Beside the best policy, it loses {loss}.")
@@ -94,13 +156,7 @@ def _policy(found: Findings, words: Wording) -> Iterator[str]:
         return
     if drawn := has_picture(decisions):
         yield _image(picture(decisions), "The policy's action against the state")
-        assert decisions.states
-        caption = "The most likely action, faded where the policy rarely goes."
-        if (count := len(decisions.states.labels)) > 2:
-            caption += f" Of the {count} state variables, the axes show those that matter most."
-        if decisions.names is None:
-            caption += " A blank was not seen."
-        yield _tag("p", caption, "note")
+        yield _tag("p", _caption(decisions, "The usual action"), "note")
     if decisions.names:
         if not drawn:
             yield _names(decisions, _OPEN_ROWS)
@@ -186,10 +242,12 @@ def _settings(found: Findings, words: Wording) -> Iterator[str]:
             flag(name),
             " ".join(f"{k}={v}" for k, v in value.items())
             if isinstance(value, dict)
+            else ", ".join(map(str, value))
+            if isinstance(value, list)
             else str(value),
         )
         for name, value in found.settings.items()
-        if value not in (None, [])
+        if value not in (None, []) and value is not False
     ]
     yield _table(("flag", "value"), rows)
 

@@ -32,6 +32,27 @@ def has_picture(decisions: Decisions) -> bool:
     return bool(states and len(states.values) >= _FEWEST_STATES and np.ptp(states.values, 0).any())
 
 
+def left_out(decisions: Decisions) -> list[tuple[Any, ...]]:
+    """Each input that some panel has no axis for, with the middle 80% of its values."""
+    states, actions, weight = decisions.states, decisions.actions, decisions.share + 1e-12
+    assert states
+    shown = [
+        {
+            axis.variable
+            for axis in _telling(states, weight, actions.values[:, k], bool(actions.levels[k]))
+        }
+        for k in range(min(len(actions.labels), _MOST_PANELS))
+    ]
+    return [
+        (
+            label,
+            *np.quantile(states.values[:, k], [0.1, 0.9], weights=weight, method="inverted_cdf"),
+        )
+        for k, label in enumerate(states.labels)
+        if not all(k in each for each in shown) and not states.levels[k]
+    ]
+
+
 def picture(decisions: Decisions) -> bytes:
     """Draw the policy as a PNG file. Cells fade where the policy rarely goes."""
     panels = min(len(decisions.actions.labels), _MOST_PANELS)

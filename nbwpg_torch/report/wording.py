@@ -69,6 +69,20 @@ class Wording(NamedTuple):
         change = f"{amount(sign * apart[quantity])} {'more' if more else 'less'}"
         return f"{name} {verb} {change} than {other}{where} ({ends})."
 
+    def headline(self, summary: dict[str, Any]) -> str:
+        """What the policy costs or earns, and whether that can be trusted."""
+        quantity, verb = self.quantities[0], "costs" if self.is_cost else "earns"
+        unit = (
+            " for each episode"
+            if self.unit == "episode"
+            else _UNITS.get(self.unit, " for each step") + " in the long run"
+        )
+        figure = _rounded(self.value(summary["estimate"][quantity]))
+        if summary.get("settled") is False or not summary["interval"]:
+            return f"The policy seems to {verb[:-1]} {figure}{unit}, but that has not settled."
+        low, high = map(_rounded, self.interval(summary["interval"][quantity]))
+        return f"The policy {verb} {figure}{unit} (95% interval: {low} to {high})."
+
     def outcome(self, summary: dict[str, Any]) -> Iterator[str]:
         """A sentence on each limit, and a last one on the policy against the user's rule."""
         for text, limit in summary.get("limits", {}).items():
@@ -109,6 +123,11 @@ def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float
     if gain > 1e-12 * max(abs(optimum["gain"]), 1e-3 * abs(bias)):
         return gain, None
     return 0.0, bias * (abs(bias) > 1e-10 * abs(optimum["bias"])) + 0.0
+
+
+def _rounded(value: float) -> str:
+    """To four digits, and with no exponent if it is large."""
+    return f"{float(f'{value + 0.0:.4g}'):,.10g}"
 
 
 def percent(share: float) -> str:

@@ -12,7 +12,8 @@ from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, explain
 from nbwpg_torch.mdp.model import Flags
-from nbwpg_torch.rollouts.collector import Behaviour, Collector, at_random
+from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector, Unbound, at_random
+from nbwpg_torch.rollouts.experience import Steps
 
 _MOST_JOINT = 10_000  # combinations of an action's axes, beyond which masks go axis by axis
 
@@ -80,6 +81,17 @@ def function_rule(
         return act
 
     return Rule(_view(task), on)
+
+
+def labelled(collector: Collector, player: Rule, teacher: Rule, steps: int) -> Steps:
+    """New rollouts of `player`, with what `teacher` would do in the place of log pi."""
+
+    def on(collector: Collector) -> Behaviour:
+        act, label = player.behaviour(collector), teacher.behaviour(collector)
+        return lambda *seen: (act(*seen)[0], label(*seen)[0])
+
+    collector.restart()
+    return collector.collect(Unbound(on), steps, NEVER)
 
 
 def _own(observation: Any) -> Any:

@@ -84,6 +84,9 @@ class Curves(Stateful):
         self._exact.audit()
         if self._exact.model and (evaluations := [at for _, at in self._pending if at]):
             self._add_exact(evaluations)
+        for (_, _, scalars), _ in self._pending * self._trainer.task.is_cost:
+            gains = {tag[5:]: value for tag, value in scalars.items() if tag.startswith("gain/")}
+            scalars.update({f"cost/{kind}": -value for kind, value in gains.items()})
         points, shown = (point for point, _ in self._pending), picture and (self.last_step, picture)
         self.size = append_events(folder, self.size, points, shown or None)
         self._pending = []

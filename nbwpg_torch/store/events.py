@@ -79,7 +79,7 @@ def _preamble() -> list[Event]:
     """The file's version, and a layout that draws each value beside its exact and optimal ones."""
     charts = [
         layout_pb2.Chart(title=name, multiline=layout_pb2.MultilineChartContent(tag=[f"^{name}/"]))
-        for name in ("gain", "bias")
+        for name in ("gain", "bias", "cost")
     ]
     layout = layout_pb2.Layout(category=[layout_pb2.Category(title="values", chart=charts)])
     value = Summary.Value(

@@ -21,14 +21,11 @@ from nbwpg_torch.store import code, migration, storage
 from nbwpg_torch.training.config import RULE_SETTINGS, Config
 
 CONFIG, CHECKPOINT, SUMMARY, RESULTS = "config.json", "checkpoint.pt", "summary.json", "results.csv"
+EXPLANATION = "explanation.json"
 _MODEL = "stored-mdp.pt"
 FROM_PYTHON = code.FROM_PYTHON
-FREE = (
-    "device",
-    "threads",
-    "workers",
-    "scheduler",
-)  # the settings that may change when a run resumes
+# The settings that may change when a run resumes.
+FREE = ("device", "threads", "workers", "scheduler")
 Kind = Literal["run", "sweep"]
 
 

@@ -6,7 +6,7 @@ from pathlib import Path
 from torch import nn
 
 from nbwpg_torch.agents.agent import Agent
-from nbwpg_torch.agents.interface import spaces_of
+from nbwpg_torch.agents.interface import kept_by, spaces_of
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.policies.build import build_policy
 from nbwpg_torch.store.folder import FROM_PYTHON, Folder
@@ -34,4 +34,7 @@ def agent_of(folder: Folder, module: nn.Module | None = None) -> Agent:
     policy = build_policy(source, spaces_of(stored["interface"]), 0, width=folder.config.width or 0)
     with blaming("The policy does not match the checkpoint"):
         policy.load_state_dict(stored["trainer"]["module"])
-    return Agent(policy, stored["interface"])
+    agent, critic = Agent(policy, stored["interface"]), stored["trainer"]["critic"]
+    if "network" in critic and stored["trainer"]["iteration"]:
+        agent.visited = kept_by(critic)
+    return agent

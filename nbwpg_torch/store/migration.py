@@ -46,6 +46,7 @@ def earlier_measurement(summary: dict[str, Any]) -> dict[str, Any]:
 
 def _without_goals(trainer: dict[str, Any]) -> None:
     """Fill in the state of a run that had no rules, measures, limits or twins."""
+    trainer.setdefault("survey", [])
     if "prices" in trainer:
         return
     trainer |= {"prices": Prices((), ()).state_dict(), "kept": Kept().state_dict(), "pilot": {}}

@@ -1,23 +1,30 @@
 """A run's last steps: choosing the policy that it returns, and measuring that on fresh ones."""
 
+from contextlib import closing
 from copy import deepcopy
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from nbwpg_torch.assessment.difference import difference, entry
 from nbwpg_torch.assessment.measure import Measurement, measure, measure_on
 from nbwpg_torch.assessment.playing import likeliest_in_table, likeliest_on_vectors, likeliest_rule
 from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.errors import InputError
 from nbwpg_torch.optim import ties
 from nbwpg_torch.policies.actor import Policies, SampledChoices
 from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.scores import scores_at
+from nbwpg_torch.rollouts.collector import Collector
+from nbwpg_torch.rollouts.rules import labelled
+from nbwpg_torch.rollouts.samplers import open_sampler
 from nbwpg_torch.training.goals import selection
 from nbwpg_torch.training.goals.landing import landed
 from nbwpg_torch.training.state import State
 
 _DEAR = 20.0  # at this many times their prices, the limits alone set a step's direction
+_COPIES, _MOST_ENTRIES = 8, 2_000_000  # of the survey
 _LEAST_TRIAL = 100  # steps of each copy
 
 
@@ -38,6 +45,7 @@ def close(run: State) -> None:
     surprises = run.critic.surprises(at)
     run.sampler.close()  # a simulator may allow only one instance at a time
     is_start = _choose(run, at, steps)
+    run.survey = _survey(run)
     records = _measured(run, surprises)
     run.measurements = [record | {"offered": steps, "is_start": is_start} for record in records]
 
@@ -77,6 +85,25 @@ def _tighter(run: State) -> Tensor:
     scores = scores_at(run.actor, run.theta, at.choices)
     step = deepcopy(run.optimiser).step(run.theta, scores, at, run.plan.iterations - 1)
     return step.theta - run.theta
+
+
+def _survey(run: State) -> list[Tensor]:
+    task, rule, copies = run.task, run.rules.baseline, min(run.config.copies or _COPIES, _COPIES)
+    steps = min(
+        run.budget.survey,
+        (run.plan.steps - run.env_steps) // 4,
+        _MOST_ENTRIES // task.spaces.action_count,
+    )
+    if not rule or steps < _LEAST_TRIAL + run.sampler.copies:
+        return []
+    run.env_steps += steps
+    with closing(open_sampler(task, [run.seed_for("survey")], copies, stepwise=True)) as collector:
+        assert isinstance(collector, Collector)
+        try:
+            batch = labelled(collector, likeliest_rule(run.policies, task.spaces), rule, steps)
+        except InputError:  # a rule need have no answer in states that it never reaches itself
+            return []
+    return [torch.tensor(x) for x in (batch.observation, batch.action, batch.log_prob)]
 
 
 def _measured(run: State, surprises: list[tuple[float, float]]) -> list[dict[str, Any]]:

@@ -11,6 +11,7 @@ from torch import nn
 
 from nbwpg_torch.assessment.limits import Limit
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
+from nbwpg_torch.envs.spaces.names import labels_of
 from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows, rows_in
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, note
@@ -42,6 +43,7 @@ def settle(task: Task, config: Config, module: nn.Module | None = None) -> tuple
             task, config = _with_checked_copies(task, config, steps)
     task = replace(task, one_instance=config.copies == 1)
     spaces, policy = task.spaces, config.policy
+    labels_of(spaces, config.observation_names, config.action_names)  # it refuses a misfit
     if policy is None and task.problem and task.problem.name in PAPER_PROBLEMS and spaces.is_finite:
         policy = "sigmoid"
     policy = policy or ("softmax" if spaces.is_finite else "mlp")

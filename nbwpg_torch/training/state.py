@@ -53,7 +53,17 @@ class UsersRules(NamedTuple):
 class State(Stateful):
     saved = (
         *("iteration", "env_steps", "theta", "first_theta", "history", "regimes", "measurements"),
-        *("module", "sampler", "critic", "optimiser", "prices", "kept", "pilot", "average"),
+        *(
+            "module",
+            "sampler",
+            "critic",
+            "optimiser",
+            "prices",
+            "kept",
+            "pilot",
+            "survey",
+            "average",
+        ),
     )
 
     def __init__(
@@ -80,6 +90,8 @@ class State(Stateful):
         self.rules, self.budget = rules, budget_of(config, task.spaces.is_finite)
         self.prices, self.kept = Prices(config.parsed_limits(), task.rules.measures), Kept()
         self.average, self.collecting = Average(), 0.0  # seconds
+        # Observations that the final policy met, its actions there, and those of the baseline.
+        self.survey: list[torch.Tensor] = []
         self.pilot: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
         if not rules.opened:
             self._open()

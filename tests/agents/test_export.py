@@ -34,7 +34,17 @@ def test_a_network_loads_where_the_package_cannot(nbwpg):
         act([0.6, -0.8, 3])[0], abs=1e-6
     )
     assert "already exists" in nbwpg("export", "run", "--out", "policy.pt2").err
-    assert "Use a .pt2 file" in nbwpg("export", "run", "--out", "policy.csv").err
+    assert nbwpg("export", "run", "--out", "policy.csv").status == 0
+    header, *rows = csv.reader(Path("policy.csv").read_text().splitlines())
+    assert header == [
+        "state",
+        "action",
+        *(f"observation[{k}]" for k in range(3)),
+        "action",
+        "visits",
+    ]
+    numbers = np.array([row[2:] for row in rows[::100]], float)
+    assert [act(row[:3])[0] for row in numbers] == pytest.approx(numbers[:, 3], abs=1e-5)
 
 
 @pytest.mark.parametrize(
@@ -92,5 +102,5 @@ def test_a_table_has_the_user_s_names_and_runs_no_formula():
     load_policy("run").export("policy.csv")
     rows = list(csv.reader(Path("policy.csv").read_text("utf-8-sig").splitlines()))
     assert rows == [["state", "action"], ["-3", "wait"], ["süd, low", "go"], ["'=1+1", "wait"]]
-    with pytest.raises(InputError, match=r"must end in \.csv or \.pt2"):
-        load_policy("run").export("policy.onnx")
+    with pytest.raises(InputError, match=r"must end in \.csv, \.pt2 or \.onnx"):
+        load_policy("run").export("policy.pkl")

@@ -8,7 +8,7 @@ import pytest
 from support import spawn
 
 from nbwpg_torch import InputError, train
-from nbwpg_torch.experiments.workers import run_jobs
+from nbwpg_torch.experiments.sweeps.workers import run_jobs
 from nbwpg_torch.store import storage
 
 # No marker reaches a worker's process, so the budget itself keeps the iterations few.

@@ -31,9 +31,9 @@ _SHORTEST_VALUE_TRACE = 0.6
 _INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
 _MOST_TWINS, _FEWEST_GROUPS = 8, 4
 _TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the variance
-# The first share of the steps in which all rows get one random nudge to their logits; its size; and
-# the share of the run over which it dies out.
-_NUDGED, _NUDGE, _NUDGING = 0.5, 3.0, 0.7
+# The first and the last share of the steps in which all rows get one random nudge to their logits,
+# and its usual size.
+_NUDGED, _NUDGE = (0.5, 0.04), 3.0
 _FIRST_ROLLOUT = 128
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
@@ -106,14 +106,15 @@ class NetworkCritic(Critic):
         if not self._nudges:
             return lambda seen, mask, random: draw(act(seen), mask, random)
         rows, width = self._rows, sum(self._distribution.axes) // self._rows
-        share = _NUDGED * max(1 - self.steps / self.budget / _NUDGING, 0)
+        share = _NUDGED[0] * (_NUDGED[1] / _NUDGED[0]) ** (self.steps / self.budget)
 
         def together(seen: Floats, mask: Flags, random: np.random.Generator) -> tuple[Any, Any]:
             """Rows that draw apart never find out what they could save by all acting at once.
 
             The nudge takes the place of log pi, which is not needed, to be collected with its step.
             """
-            size = _NUDGE * (random.random((len(seen), 1)) < share)
+            size = _NUDGE * random.lognormal(size=(len(seen), 1))
+            size *= random.random(size.shape) < share
             nudge = (size * random.standard_normal((len(seen), width))).astype(np.float32)
             return draw(act(seen) + np.tile(nudge, rows), mask, random)[0], nudge
 

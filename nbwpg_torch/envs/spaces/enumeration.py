@@ -90,11 +90,21 @@ def extent(space: spaces.Space) -> Floats:
 
 def component_names(space: Any, name: str) -> list[str]:
     """How Python would pick each number out of a value of `space` that is called `name`."""
-    if isinstance(space, spaces.Tuple | spaces.Dict):
-        keys = space.spaces if isinstance(space, spaces.Dict) else range(len(space.spaces))
-        pairs = zip(keys, parts(space), strict=True)
-        return [each for key, part in pairs for each in component_names(part, f"{name}[{key!r}]")]
-    return [f"{name}{list(place) or ''}" for place in np.ndindex(space.shape)]
+    pairs = zip(leaf_code(space, name), leaf_spaces(space), strict=True)
+    return [
+        code + "".join(f"[{k}]" for k in place)
+        for code, leaf in pairs
+        for place in np.ndindex(leaf.shape)
+    ]
+
+
+def leaf_code(space: Any, name: str) -> list[str]:
+    """The same for each of the innermost spaces."""
+    if not isinstance(space, spaces.Tuple | spaces.Dict):
+        return [name]
+    keys = space.spaces if isinstance(space, spaces.Dict) else range(len(space.spaces))
+    pairs = zip(keys, parts(space), strict=True)
+    return [each for key, part in pairs for each in leaf_code(part, f"{name}[{key!r}]")]
 
 
 def leaves(space: Any, value: Any) -> list[Any]:

@@ -14,7 +14,7 @@ from nbwpg_torch.envs.task import Task, open_task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.experiments.rules import rules_of
-from nbwpg_torch.experiments.workers import run_jobs
+from nbwpg_torch.experiments.sweeps.workers import run_jobs
 from nbwpg_torch.policies.build import BUILT_IN
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.folder import FREE, RESULTS, Folder

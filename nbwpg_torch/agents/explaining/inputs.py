@@ -1,0 +1,115 @@
+"""What a short rule may look at: the observation's numbers, and sums of them."""
+
+from collections import Counter
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+
+from nbwpg_torch.agents.explaining.writing import Reading
+from nbwpg_torch.envs.spaces.enumeration import component_names, leaf_code
+from nbwpg_torch.envs.spaces.names import Labels
+from nbwpg_torch.envs.task import Task
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.components import components
+from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.networks.rows import as_rows
+
+_MOST_SUMMED, _MOST_NAMES = 16, 200
+
+
+class Inputs(NamedTuple):
+    reading: Reading
+    values: Callable[[Any], Floats]  # from a batch's encoded observations to [N, inputs]
+    sums: list[list[int]]  # the inputs in each feature. Single ones come first.
+    levels: list[int]  # the features that an order may top up
+
+
+def inputs_of(task: Task, labels: Labels) -> Inputs:
+    spaces = task.spaces
+    if spaces.layout:
+        return _of_rows(task, labels)
+    names = task.names()[0] if task.is_model else ()
+    if names and names != tuple(map(str, range(len(names)))):
+        return _of_names(task, names)
+
+    def values(seen: Any) -> Floats:
+        if spaces.view.inputs == "numbers":
+            return seen
+        assert spaces.states
+        digits = spaces.states.digits(seen if spaces.is_finite else seen.argmax(-1))
+        return digits + np.array(spaces.states.starts, float)
+
+    code = component_names(spaces.observation, "observation")
+    return Inputs(Reading(_distinct(labels.inputs), code), values, *_sums(len(code)))
+
+
+def _of_names(task: Task, names: tuple[str, ...]) -> Inputs:
+    """A model's rule gets a state's name."""
+    spaces, found = task.spaces, components(names)
+    if found and not any(found.levels):
+        table = found.values
+        labels = [own or f"state[{k}]" for k, own in enumerate(found.labels)]
+        code, sums = (
+            [f"STATES[str(observation)][{k}]" for k in range(len(labels))],
+            _sums(len(labels)),
+        )
+        preamble = f"\nSTATES = {dict(zip(names, table.tolist(), strict=True))!r}\n"
+    elif len(names) <= _MOST_NAMES:
+        table, labels, preamble = np.eye(len(names)), [f"state is {name}" for name in names], ""
+        code, sums = (
+            [f"observation == {name!r}" for name in names],
+            ([[k] for k in range(len(names))], []),
+        )
+    else:
+        raise InputError("These states are only names, too many for a short rule. Export a table.")
+
+    def values(seen: Any) -> Floats:
+        if spaces.view.inputs == "numbers":
+            return seen
+        return table[seen if spaces.is_finite else seen.argmax(-1)]
+
+    return Inputs(Reading(_distinct(labels), code, preamble), values, *sums)
+
+
+def _of_rows(task: Task, labels: Labels) -> Inputs:
+    """One row's numbers, and the largest of each over all the rows."""
+    layout, parts = task.spaces.layout, leaf_code(task.spaces.observation, "observation")
+    assert layout
+    rows = (
+        f"np.size({parts[layout.by_row.index(True)]}) // {layout.widths[layout.by_row.index(True)]}"
+    )
+    columns = [
+        (f"np.reshape({part}, (-1, {width}))", k, by_row)
+        for part, width, by_row in zip(parts, *layout, strict=True)
+        for k in range(width)
+    ]
+    own = [k for k, column in enumerate(columns) if column[2]]
+    code = [f"{table}[{'row' if by_row else 0}, {k}]" for table, k, by_row in columns]
+    code += [f"{columns[k][0]}[:, {columns[k][1]}].max()" for k in own]
+    names = [*labels.inputs, *(f"the largest {labels.inputs[k]}" for k in own)]
+
+    def values(seen: Floats) -> Floats:
+        table = as_rows(torch.from_numpy(seen), layout)
+        largest = table[..., own].amax(1, keepdim=True).expand(-1, table.shape[1], -1)
+        return torch.cat([table, largest], -1).flatten(0, 1).numpy()
+
+    sums, levels = _sums(len(columns))
+    sums += [[k] for k in range(len(columns), len(code))]
+    return Inputs(Reading(_distinct(names), code, rows=rows), values, sums, levels)
+
+
+def _sums(count: int) -> tuple[list[list[int]], list[int]]:
+    """Each input, and the sums from the first on and up to the last, as stock positions are."""
+    sums = [[k] for k in range(count)]
+    if count > _MOST_SUMMED:
+        return [*sums, list(range(count))], [count]
+    sums += [list(range(end)) for end in range(2, count + 1)]
+    sums += [list(range(first, count)) for first in range(1, count - 1)]
+    return sums, [0, *range(count, len(sums))]
+
+
+def _distinct(labels: list[str]) -> list[str]:
+    counts = Counter(labels)
+    return [f"{x} ({k})" if counts[x] > 1 else x for k, x in enumerate(labels)]
