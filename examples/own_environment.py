@@ -17,6 +17,7 @@ class Shop(gymnasium.Env):
     """A shelf holds 0 to 4 items. Refilling it costs 3, and each item costs 0.2 a day to keep."""
 
     observation_space, action_space = Discrete(5), Discrete(2)
+    observation_names, action_names = ("stock",), ("wait", "refill")
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[int, dict]:
         super().reset(seed=seed)
@@ -28,6 +29,11 @@ class Shop(gymnasium.Env):
         sold = min(stock, int(self.np_random.integers(2)))
         self.stock = stock - sold
         return self.stock, 5.0 * sold - 3.0 * refill - 0.2 * self.stock, False, False, {}
+
+
+def today(stock: int) -> int:
+    """The rule to beat: refill when two or fewer are left."""
+    return int(stock <= 2)
 
 
 gymnasium.register("Shop-v0", Shop)

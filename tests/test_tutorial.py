@@ -15,7 +15,11 @@ def test_the_tutorial_works(nbwpg, monkeypatch):
     monkeypatch.delitem(sys.modules, "shop", raising=False)
     page = (ROOT / "docs/tutorial.md").read_text("utf-8")
     for language, block in re.findall(r"```(\w+)\n(.*?)```", page, re.DOTALL):
-        words = re.sub(r"\d{6,}", lambda steps: str(int(steps[0]) // 20), block).split()
+        words = (
+            re.sub(r"\d{6,}", lambda steps: str(int(steps[0]) // 20), block)
+            .replace("\\\n", "")
+            .split()
+        )
         if language == "python":
             Path(block.split()[1]).write_text(block)
         elif words[0] == "python":
