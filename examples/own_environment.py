@@ -32,8 +32,8 @@ class Shop(gymnasium.Env):
 
 
 def today(stock: int) -> int:
-    """The rule to beat: refill when two or fewer are left."""
-    return int(stock <= 2)
+    """The rule to beat: refill when the last item is left, or none."""
+    return int(stock <= 1)
 
 
 gymnasium.register("Shop-v0", Shop)

@@ -150,8 +150,9 @@ def _rows(path: Path) -> list[tuple[int, str, str]]:
 def _numbers(cell: str, space: Any) -> tuple[float, ...]:
     """The components of a value, whether it is written as a number, a tuple or a dict."""
     count = extent(space).shape[1]
-    alone = [x for x in readings(cell) if x is not None] if count == 1 and "(" not in cell else []
-    numbers = alone[:1] or list(map(float, _NUMBER.findall(_QUOTED.sub("", cell))))
-    if len(numbers) != count:
+    numbers = [x for x in readings(cell) if x is not None][:1]
+    if cell.startswith(("(", "[", "{")):
+        numbers = list(map(float, _NUMBER.findall(_QUOTED.sub("", cell))))
+    if len(numbers) != count or not np.isfinite(numbers).all():
         raise ValueError(f"{cell!r} must hold {count} number{'s' * (count > 1)}, for {space}")
     return tuple(numbers)

@@ -81,10 +81,13 @@ def stages() -> Iterator[None]:
 
 def summary(report: dict[str, Any]) -> None:
     if report["policy"]:
-        rows = []
+        rows, actions = [], list(next(iter(report["policy"].values())))
+        name = dict(zip(actions, report["choices"] or actions, strict=True))
         for state, chances in report["policy"].items():
             action, tied = max(chances, key=chances.get), report["ties"].get(state, ())
-            rows.append((state, action, f"{chances[action]:.4f}", ", ".join(tied)))
+            rows.append(
+                (state, name[action], f"{chances[action]:.4f}", ", ".join(map(name.get, tied)))
+            )
         _states(("state", "action", "probability", "could not be told apart"), rows, "summary.json")
     words = Wording(report["is_cost"], report["unit"])
     truths = {"exact": report["exact_act"], "optimum": report["optimum"]}

@@ -57,13 +57,18 @@ class Wording(NamedTuple):
         # A share means little where the figure that it is a share of may be near zero.
         sure = size > 2 * (base["interval"][quantity][1] - base["interval"][quantity][0]) + 1e-9
 
-        def amount(value: float) -> str:
-            return f"{value / size:.2%}" if sure else f"{value:.3g}"
+        def amount(value: float, of: float = size) -> str:
+            return f"{value / of:.2%}" if sure else f"{value:.3g}"
+
+        def span(ends: list[float]) -> str:
+            """The figure that they are shares of is uncertain too, so each end takes its worst."""
+            sizes = sorted(map(abs, base["interval"][quantity]))
+            return f"{amount(ends[0], sizes[ends[0] > 0])} to {amount(ends[1], sizes[ends[1] < 0])}"
 
         if found["verdict"] == "unclear":
-            ends = " to ".join(map(amount, self.interval(apart["interval"][quantity])))
+            ends = span(self.interval(apart["interval"][quantity]))
             return f"These steps cannot tell {name} from {other}: the difference is {ends}."
-        ends = " to ".join(map(amount, sorted(sign * end for end in apart["interval"][quantity])))
+        ends = span(sorted(sign * end for end in apart["interval"][quantity]))
         verb, more = "costs" if self.is_cost else "earns", (sign > 0) != self.is_cost
         where = " on the way, for the same long run" * (quantity != self.quantities[0])
         change = f"{amount(sign * apart[quantity])} {'more' if more else 'less'}"

@@ -33,6 +33,7 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
         "copies": trainer.sampler.copies,
         "is_cost": task.is_cost,
         "unit": unit,
+        "choices": task.labels().choices,
         "estimate": record["estimate"],
         "interval": record["interval"],
         "settled": doubt is None,
