@@ -107,6 +107,7 @@ class NetworkCritic(Critic):
             return lambda seen, mask, random: draw(act(seen), mask, random)
         rows, width = self._rows, sum(self._distribution.axes) // self._rows
         share = _NUDGED[0] * (_NUDGED[1] / _NUDGED[0]) ** (self.steps / self.budget)
+        share *= 2 / width  # among many choices, few nudges are joint moves worth trying
 
         def together(seen: Floats, mask: Flags, random: np.random.Generator) -> tuple[Any, Any]:
             """Rows that draw apart never find out what they could save by all acting at once.
