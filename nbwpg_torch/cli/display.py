@@ -86,7 +86,7 @@ def summary(report: dict[str, Any]) -> None:
         for state, chances in report["policy"].items():
             action, tied = max(chances, key=chances.get), report["ties"].get(state, ())
             rows.append(
-                (state, name[action], f"{chances[action]:.4f}", ", ".join(map(name.get, tied)))
+                (state, name[action], f"{chances[action]:.4f}", ", ".join(name[x] for x in tied))
             )
         _states(("state", "action", "probability", "could not be told apart"), rows, "summary.json")
     words = Wording(report["is_cost"], report["unit"])

@@ -11,6 +11,7 @@ from nbwpg_torch.assessment.difference import difference, entry
 from nbwpg_torch.assessment.measure import Measurement, measure, measure_on
 from nbwpg_torch.assessment.playing import likeliest_in_table, likeliest_on_vectors, likeliest_rule
 from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.optim import ties
 from nbwpg_torch.policies.actor import Policies, SampledChoices
@@ -20,7 +21,9 @@ from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.rules import labelled
 from nbwpg_torch.rollouts.samplers import open_sampler
 from nbwpg_torch.training.goals import selection
+from nbwpg_torch.training.goals.imitation import taking
 from nbwpg_torch.training.goals.landing import landed
+from nbwpg_torch.training.goals.switching import switched
 from nbwpg_torch.training.state import State
 
 _DEAR = 20.0  # at this many times their prices, the limits alone set a step's direction
@@ -74,7 +77,26 @@ def _choose(run: State, at: Evaluation, left: int) -> bool:
             wins = selection.beats_in_trials(run.policies, kept, trial, budget.duel, limits)
     if not wins:
         run.theta = kept.restore(run.actor).theta
-    return kept.is_start and not wins
+    moved = (
+        any(run.prices.settled() if limits else ()) and not at.choices.sampled and _switch(run, at)
+    )
+    return kept.is_start and not (wins or moved)
+
+
+def _switch(run: State, at: Evaluation) -> bool:
+    """Use the room that is left inside a limit that binds. It tells whether the policy changed."""
+    table, before = getattr(run.critic, "table", run.critic), selection.Kept()
+    assert isinstance(table, TableCritic)
+    before.keep(run.policies)
+    actions = switched(table, present := table.likeliest(run.policies), run.prices)
+    if (actions == present).all():
+        return False
+    policies = Policies(run.actor, taking(run.policies, run.task.spaces, at.choices, actions))
+    if better := selection.beats_in_table(
+        policies, before, table, run.prices
+    ):  # a network may not fit them
+        run.theta = policies.theta
+    return better
 
 
 def _tighter(run: State) -> Tensor:

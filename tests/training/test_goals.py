@@ -254,3 +254,21 @@ def test_resuming_keeps_the_goals_and_runs_no_code_from_inside_the_run(nbwpg):
     Path("moved/run/inside.py").write_text("open('ran', 'w')")
     assert "--trust-code" in nbwpg("train", "--resume", "moved/run").err
     assert not Path("ran").exists()
+
+
+class Lines(Press):
+    """Two lines come up at random. Speed pays a little more on the second, which comes up more."""
+
+    observation_space, action_space = Discrete(2), Discrete(2)
+
+    def pay(self, fast):
+        reward, self.scrap = fast * (1 + 0.1 * self.level), fast
+        self.level = int(self.np_random.random() < 0.7)
+        return reward
+
+
+@pytest.mark.parametrize("policy", ["softmax", "mlp"])
+def test_a_table_finds_a_policy_that_is_best_at_no_price(policy):
+    """Any price that stops the better line stops the worse one too, but only that one fits."""
+    act = train(Lines, steps=6_000, limits=["scrap<=0.5"], policy=policy).act
+    assert [act(0), act(1)] == [1, 0]

@@ -72,20 +72,37 @@ class TableCritic(Critic):
         for counts, column in zip(self.measures, columns, strict=True):
             counts.add(experience._replace(reward=column))
 
+    def likeliest(self, policies: Policies) -> Integers:
+        """[S] the first policy's likeliest actions, among those that have been tried."""
+        log_probs = self._scored(policies)[1][0].numpy()
+        tried = Sample(self.counts).tried[0, :-1]
+        return np.where(tried | ~tried.any(-1, keepdims=True), log_probs, -np.inf).argmax(-1)
+
     def levels(self, policies: Policies) -> Levels:
-        log_probs = np.pad(self._scored(policies)[1].numpy(), _TERMINAL_ROW)
-        samples = [Sample(counts) for counts in (self.counts, *self.measures)]
-        best = np.where(samples[0].tried, log_probs, -np.inf).argmax(-1)[..., None]
-        likeliest = np.where(np.arange(log_probs.shape[-1]) == best, 0.0, -1e3)
-        fits = [Fit(sample, likeliest) for sample in samples]
-        pairs = [(fit, standard_errors(fit)) for fit in fits]
-        if fits[0].stationary[0, -1] > 0.5:
-            totals = np.array([(fit.bias[0], errors.bias[0]) for fit, errors in pairs]).T
-            return Levels(totals[0], totals[1], float(fits[0].deviation[0, :-1].sum()), True)
-        rates = [(fit.gain[0] + fit.sample.level[0], errors.gain[0]) for fit, errors in pairs]
-        tick = float(samples[0].tick[0])
-        values, errors = np.array(rates).T / tick
-        return Levels(values, errors, 1 / tick, False)
+        return self.outlook(self.likeliest(policies))[0]
+
+    def outlook(self, actions: Integers, least_visits: int = 1) -> tuple[Levels, Floats]:
+        """Of always taking `actions` [S]; and [1 + M, S, A] the first-order effect of each switch.
+
+        That is NaN for an action with fewer visits.
+        """
+        chosen = np.append(actions, 0)[None, :, None]
+        log_probs = np.where(np.arange(self.available.shape[2]) == chosen, 0.0, -1e3)
+        fits = [Fit(Sample(counts), log_probs) for counts in (self.counts, *self.measures)]
+        pairs, first = [(fit, standard_errors(fit)) for fit in fits], fits[0]
+        if totals := bool(first.stationary[0, -1] > 0.5):
+            weights, unit = first.deviation[0, :-1], 1.0
+            figures = [(fit.bias[0], errors.bias[0]) for fit, errors in pairs]
+        else:
+            weights, unit = first.stationary[0, :-1], float(first.sample.tick[0])
+            figures = [(fit.gain[0] + fit.sample.level[0], errors.gain[0]) for fit, errors in pairs]
+        values, errors = np.transpose(figures) / unit
+        gaps = np.array(
+            [(fit.q_b - np.take_along_axis(fit.q_b, chosen, -1))[0, :-1] for fit in fits]
+        )
+        known = first.sample.visits[0, :-1] >= least_visits
+        effects = np.where(known, weights[:, None] * gaps / unit, np.nan)
+        return Levels(values, errors, weights.sum() if totals else 1 / unit, totals), effects
 
     def evaluate(self, policies: Policies) -> TableEvaluation:
         counts = self.counts.plus(self.measures, -self.prices) if self.prices.any() else self.counts

@@ -14,8 +14,8 @@ from torch import Tensor
 from nbwpg_torch.critics.network.features import adam
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task
-from nbwpg_torch.mdp.model import Flags, Floats
-from nbwpg_torch.policies.actor import Actor, flat_parameters
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.actor import Actor, Choices, Policies, flat_parameters
 from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.policies.networks.rows import EndToEnd
@@ -36,7 +36,7 @@ _MOST_COPIES = 8  # few, so that each gets far from the start
 class Examples(NamedTuple):
     observation: Any  # [N] indices or [N, D] vectors
     available: Flags  # [N, A]
-    label: Floats  # [N, ...] the rule's action, as a policy would draw it
+    label: Any  # [N, ...] the rule's action, as a policy would draw it
 
 
 def imitate(
@@ -59,6 +59,22 @@ def imitate(
                 theta = actor.restandardise(theta, examples.observation, bool(later or rule.module))
             theta = _fitted(actor, theta[0], spaces, examples, random)[None]
     return theta, taken
+
+
+def taking(policies: Policies, spaces: Spaces, choices: Choices, actions: Integers) -> Tensor:
+    """[1, P] the policy, changed to prefer `actions` in the states of a table."""
+    if policies.actor.is_tabular:  # the two actions trade their logits
+        logits = choices.log_likelihood(policies.logits)[0]
+        logits, order = (
+            policies.logits[0].clone(),
+            torch.stack([logits.argmax(-1), torch.from_numpy(actions)], -1),
+        )
+        return logits.scatter(-1, order, logits.gather(-1, order.flip(-1))).view(1, -1)
+    seen = np.arange(len(actions)) if choices.observations is None else choices.observations.numpy()
+    examples = Examples(seen, choices.available[0].numpy(), actions[:, None])
+    return _fitted(policies.actor, policies.theta[0], spaces, examples, np.random.default_rng(0))[
+        None
+    ]
 
 
 def _drawing(actor: Actor, theta: Tensor, spaces: Spaces) -> Any:

@@ -52,7 +52,10 @@ class Prices(Stateful):
         """[K] how far each usage lies beyond its bound, in units of its usual size."""
         count = len(self.limits)
         beyond = levels.values[-count:] + cautious * CAUTION * levels.errors[-count:]
-        return (beyond - self._allowance) / (levels.steps * self.spread / 2).clip(1e-100)
+        return (beyond - self._allowance) / self.unit(levels)
+
+    def unit(self, levels: Levels) -> Floats:
+        return (levels.steps * self.spread / 2).clip(1e-100)
 
     def update(self, experience: Any, levels: Levels, cautious: bool) -> None:
         usage = experience.measures[..., -len(self.limits) :].reshape(-1, len(self.limits))
