@@ -13,10 +13,10 @@ from gymnasium.spaces import Dict, Discrete
 from nbwpg_torch import from_simulation, train
 
 KINDS = ("presses", "lathes", "drills")
-MACHINES = (4, 6, 8)
-HOURS_RUNNING = (60, 30, 20)  # between failures, on average
-HOURS_REPAIRING = (9, 2, 1)
-COST_AN_HOUR = (100, 70, 50)
+MACHINES = (3, 4, 6)
+HOURS_RUNNING = (20, 12, 6)  # between failures, on average
+HOURS_REPAIRING = (9, 3, 1)
+COST_AN_HOUR = (100, 80, 70)
 TECHNICIANS = 2
 
 OBSERVATIONS = Dict(
@@ -81,7 +81,9 @@ def dearest_first(observation):
 
 if __name__ == "__main__":
     env = from_simulation(shop, OBSERVATIONS, ACTIONS)
-    summary = train(env, baseline=dearest_first, measures=["down"], steps=300_000).summary
+    summary = train(
+        env, baseline=dearest_first, measures=["down"], action_names=KINDS, steps=300_000
+    ).summary
     rule, saving = summary["baseline"], summary["baseline"]["difference"]
     low, high = saving["interval"]["gain"]
     print(f"The rule costs {-rule['gain']:.0f} an hour.")

@@ -26,6 +26,7 @@ from nbwpg_torch.store.folder import EXPLANATION, Folder
 from nbwpg_torch.store.loading import agent_of
 from nbwpg_torch.training.defaults import measuring
 
+_FEW_KINDS = 4  # so few choices are seldom amounts
 _ROUNDS, _EXAMPLES, _COPIES = 3, 12_000, 8
 
 
@@ -71,7 +72,7 @@ def _fitted(
         actions.order()
     ]
     outputs = [
-        Output(not labels.choices and size > 2, bool(x))
+        Output(not labels.choices and size > _FEW_KINDS, bool(x))
         for size, x in zip(sizes, whole, strict=True)
     ]
     choices = labels.choices and dict(enumerate(labels.choices, actions.choices.starts[0]))

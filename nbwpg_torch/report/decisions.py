@@ -68,7 +68,7 @@ def differences_of(checkpoint: dict[str, Any]) -> tuple[Decisions, float] | None
     differs = abs(apart) > _ALIKE * ours.actions.values.std(0) * (apart % 1 != 0)
     variables = Variables(
         [
-            f"{label}: {'beside' if kind else 'less'} the rule's"
+            f"{label}, {'beside' if kind else 'less'} the rule's"
             for label, kind in zip(ours.actions.labels, kinds, strict=True)
         ],
         np.where([bool(kind) for kind in kinds], differs, apart),
@@ -135,7 +135,12 @@ def _listed(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
     each = _parts("action", actions) or Variables(
         ["action"], np.c_[: len(actions)], [list(actions)]
     )
-    inputs = _parts("state" if named else "observation", states)
+    inputs = _parts("state", states) if named else None
+    if not named:
+        values = spaces.states.digits(np.arange(len(states))) + np.array(
+            spaces.states.starts, float
+        )
+        inputs = Variables(labels.inputs, values, [None] * len(labels.inputs))
     if (
         inputs
         and len(inputs.labels) == len(labels.inputs)

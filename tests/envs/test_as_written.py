@@ -135,7 +135,7 @@ def test_a_large_action_gets_one_distribution_for_each_axis():
 @pytest.mark.parametrize("vector", [False, True])
 def test_the_gain_is_for_each_unit_of_time(vector):
     timed, plain = (
-        train(partial(Jobs, vector), steps=6_000, duration_key=k) for k in ("hours", None)
+        train(partial(Jobs, vector), steps=16_000, duration_key=k) for k in ("hours", None)
     )
     assert (gain(timed), gain(plain)) == pytest.approx((2, 6))
     with pytest.raises(InputError, match=r"only the keys \['hours'\]"):

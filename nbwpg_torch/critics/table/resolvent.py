@@ -81,7 +81,7 @@ def _factorised(matrix: sparse.csc_array, order: str) -> Any:
 def _spreads_quickly(moves: sparse.csr_array) -> bool:
     """Whether a few steps lead to most states."""
     size, layout = moves.shape[0], (part.astype(np.int32) for part in (moves.indices, moves.indptr))
-    graph = sparse.csr_array((moves.data, *layout), moves.shape)  # older SciPy needs int32
+    graph = sparse.csr_array((abs(moves.data), *layout), moves.shape)  # older SciPy needs int32
     steps = dijkstra(graph, indices=np.arange(1, 4) * size // 4, unweighted=True, limit=14)
     return bool(np.isfinite(steps).sum(1).max() > min(size / 2, 2000))
 
