@@ -15,7 +15,7 @@ from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.training.config import Config
 
-STEPS, STEP_SECONDS = 500_000, 2e-4
+STEPS, STEP_SECONDS = 400_000, 2e-4
 
 
 class Slow(plain.LostSales):

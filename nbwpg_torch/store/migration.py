@@ -56,7 +56,7 @@ def _without_goals(trainer: dict[str, Any]) -> None:
     for table in (critic, critic.get("table") or {}):
         table |= {"measures": []} if "counts" in table else {}
     if network := critic.get("network"):
-        network |= {"left": 1.0, "tries_twins": False}
+        network |= {"left": 1.0, "tries_twins": False, "leash": 0}
         if window := network["window"]:
             count = len(window[0])
             window += [torch.zeros(count, 0, dtype=torch.float64), torch.arange(-count, 0)]

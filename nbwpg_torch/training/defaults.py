@@ -12,7 +12,7 @@ from torch import nn
 from nbwpg_torch.assessment.limits import Limit
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
 from nbwpg_torch.envs.spaces.names import labels_of
-from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows, rows_in
+from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, Layout, could_be_rows, rows_in
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.limits import LIMITS
@@ -103,6 +103,11 @@ def _usual_steps(task: Task) -> int:
     if task.is_model and task.model:
         pairs = int(task.model.available.sum())
     return min(max(10_000 * pairs, 200_000), 2_000_000)
+
+
+def row_width(layout: Layout) -> int:
+    """Of the policy and of the critic. Every row pays for it, so it is kept small."""
+    return 32 if layout.features <= 2 else 64
 
 
 def _width(task: Task) -> int:

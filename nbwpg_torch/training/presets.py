@@ -17,12 +17,12 @@ from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.training.budget import Budget, budget_of
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR
+from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR, row_width
 
 _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
 # A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
 _MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
-_ROW_ITERATIONS, _ROW_FEATURES = 100, 32
+_ROW_ITERATIONS = 100
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
 _HEAD_START = 0.3
@@ -96,7 +96,7 @@ def _for_vectors(
         )
         most = min(MOST_PAIRS // actions, 10_000) if insist else most
     table = ObservationTable(size, actions, widening, bool(task.rules.duration_key))
-    width = _ROW_FEATURES if spaces.layout else 64 if size < 10 else 128
+    width = row_width(spaces.layout) if spaces.layout else 64 if size < 10 else 128
     network = NetworkCritic(sampler, spaces, width, steps, seed, task.has_luck)
     critic = TableOrNetwork(table, network, most, steps, insist)
     growth = float(np.clip(2 * steps / (iterations * _FIRST_BATCH) - 1, 1, _GROWTH))

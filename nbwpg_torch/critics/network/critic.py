@@ -9,7 +9,7 @@ import torch
 from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.novelty import novelty
-from nbwpg_torch.critics.network.regimes import Choice, Regimes
+from nbwpg_torch.critics.network.regimes import LOW_NOISE, Choice, Regimes
 from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.envs.spaces.encoding import Spaces
@@ -35,6 +35,8 @@ _TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the varia
 # and its usual size.
 _NUDGED, _NUDGE = (0.5, 0.04), 3.0
 _FIRST_ROLLOUT = 128
+# In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
+_LEASHED, _RUNAWAY, _SHORTEST_LEASH = 0.3, 0.6, 16
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
 _HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
@@ -72,6 +74,7 @@ class NetworkCritic(Critic):
         "extremes",
         "left",
         "tries_twins",
+        "leash",
     )
 
     def __init__(
@@ -95,6 +98,7 @@ class NetworkCritic(Critic):
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
         self.tries_twins = has_luck
+        self.leash = 0  # the longest rollout, while the policy is or has lately been unstable
         self.left = 1.0  # as in the last fit
 
     @property
@@ -107,7 +111,7 @@ class NetworkCritic(Critic):
             return lambda seen, mask, random: draw(act(seen), mask, random)
         rows, width = self._rows, sum(self._distribution.axes) // self._rows
         share = _NUDGED[0] * (_NUDGED[1] / _NUDGED[0]) ** (self.steps / self.budget)
-        share *= 2 / width  # among many choices, few nudges are joint moves worth trying
+        share *= (2 / width) ** 2  # among many choices, few nudges are joint moves worth trying
 
         def together(seen: Floats, mask: Flags, random: np.random.Generator) -> tuple[Any, Any]:
             """Rows that draw apart never find out what they could save by all acting at once.
@@ -131,6 +135,7 @@ class NetworkCritic(Critic):
         limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
         least = min(limit, _LIVES[1]) if limit else _FIRST_ROLLOUT
         usual = max(least, self.steps / sampler.copies / 2)
+        usual = min(usual, self.leash or usual)
         lengths = usual * np.linspace(0.6, 1.4, -(-sampler.copies // sampler.twins))
         if not (limit or sampler.episodes.ended):
             lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * self.mixing_time))
@@ -140,7 +145,7 @@ class NetworkCritic(Critic):
         """They are tried where there is luck, and given up if they turn out not to share it."""
         sampler = self._sampler
         if progress > _TWINS_TRIAL and sampler.twins > 1 and self.left > _LITTLE_SHARED:
-            self.tries_twins = False
+            self.tries_twins = self.regimes.correlation > LOW_NOISE  # then the values are at fault
         suits = self.tries_twins and not (
             self.regimes.is_body or sampler.has_calendar or sampler.ignores_seed
         )
@@ -150,6 +155,7 @@ class NetworkCritic(Critic):
         if not self.steps:
             self.regimes.see_first(experience.last(_RECENT))
         self.fresh = len(experience.reward)
+        self.leash = self._leash(experience) if self._rows > 1 else 0
         self.steps += self.fresh
         self.features.restandardise(experience.observation, not self._sampler.has_calendar)
         if self.window is not None and self.fresh < self._kept:
@@ -256,6 +262,19 @@ class NetworkCritic(Critic):
             Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
         )
 
+    def _leash(self, steps: Steps) -> int:
+        """Among many rows, some run away under the first policies, and would drown all the rest."""
+        going = steps.take(steps.age >= _SHORTEST_LEASH // 4)
+        if (
+            self.steps > _LEASHED * self.budget
+            or len(going.age) < 2
+            or not np.ptp(going.reward) * np.ptp(going.age)
+        ):
+            return 0
+        if np.corrcoef(going.age, going.reward)[0, 1] < -_RUNAWAY:
+            return max(min(self.leash or _FIRST_ROLLOUT, _FIRST_ROLLOUT) // 4, _SHORTEST_LEASH)
+        return int(self.leash * 1.25)
+
     def _priced(self) -> Steps:
         steps = self.window
         assert steps is not None
@@ -278,7 +297,7 @@ class NetworkCritic(Critic):
         (_, trace, noisy), value_trace = choice, max(choice.trace, _SHORTEST_VALUE_TRACE)
         features, caution = (
             self.features(steps.observation),
-            _caution(steps, noisy),
+            _caution(steps, noisy, self.leash),
         )
         count = self._sampler.twins
         twins = Twins(steps.luck, count, self.left) if count > 1 else None
@@ -318,9 +337,9 @@ class NetworkCritic(Critic):
         )
 
 
-def _caution(steps: Steps, noisy: float) -> Caution:
+def _caution(steps: Steps, noisy: float, leash: int) -> Caution:
     return Caution(
-        slowest=1 / max(int(steps.age.max()) + 1, _LEAST_HORIZON),
+        slowest=1 / (leash or max(int(steps.age.max()) + 1, _LEAST_HORIZON)),
         inertia=(1 - noisy) * _INERTIA[0] + noisy * _INERTIA[1],
         ridge=_RIDGE[0] ** (1 - noisy) * _RIDGE[1] ** noisy,
     )

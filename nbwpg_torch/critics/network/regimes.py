@@ -16,6 +16,7 @@ from nbwpg_torch.stateful import Stateful
 
 _USUAL_TRACE = 0.9  # where the values' errors outweigh the noise
 _CORRELATIONS = (0.04, 0.1)  # at the first the trace is 0, and at the second it is the usual one
+LOW_NOISE = sum(_CORRELATIONS) / 2
 # How many steps a trace reaches where pushes are real-valued. A poor gait can mix quickly, so even
 # the least is long.
 _REACH = (30, 50)
