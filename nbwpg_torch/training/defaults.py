@@ -111,16 +111,10 @@ def row_width(layout: Layout) -> int:
 
 
 def _width(task: Task) -> int:
+    if task.spaces.layout:
+        return row_width(task.spaces.layout)
     size = task.spaces.observation_size
-    return (
-        32
-        if task.spaces.is_finite or task.spaces.layout
-        else 64
-        if size <= 32
-        else 128
-        if size <= 256
-        else 256
-    )
+    return 32 if task.spaces.is_finite else 64 if size <= 32 else 128 if size <= 256 else 256
 
 
 def _row_view(task: Task, config: Config) -> View:
