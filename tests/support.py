@@ -25,7 +25,7 @@ from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
 from nbwpg_torch.rollouts.simulator import Simulator
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start
+from nbwpg_torch.training.state import Start
 
 ROOT = Path(__file__).parent.parent
 

@@ -6,7 +6,8 @@ from benchmarks.harness import Bench, publish
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start, Trainer
+from nbwpg_torch.training.loop import Trainer
+from nbwpg_torch.training.state import Start
 
 
 def weightings(bench: Bench) -> None:

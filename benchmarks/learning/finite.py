@@ -16,7 +16,7 @@ from nbwpg_torch.experiments.batch import grid_starts, train_batch
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start
+from nbwpg_torch.training.state import Start
 
 FIRST_SEED = 1000
 UNITS = ((1e-4, 0), (1e4, 0), (1, 1000))  # scale, shift

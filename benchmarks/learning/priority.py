@@ -14,7 +14,7 @@ from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.batch import train_batch
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start
+from nbwpg_torch.training.state import Start
 
 EACH, FIRST_CASE = 80, 5000
 SHOPS = 50

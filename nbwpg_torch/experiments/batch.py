@@ -14,7 +14,8 @@ from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.backend import torch_settings
 from nbwpg_torch.policies.networks.modules import parameter_grid
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start, Trainer
+from nbwpg_torch.training.loop import Trainer
+from nbwpg_torch.training.state import Start
 from nbwpg_torch.training.summary import measurements
 
 _CURVE_POINTS = 20

@@ -35,14 +35,9 @@ def close(run: State) -> None:
     """Spend the steps that are left on the final policies, unless more have measured them."""
     steps, budget = run.plan.steps - run.env_steps, run.budget
     earlier = run.measurements[0]["offered"] if run.measurements else 0
-    copies = (
-        run.sampler.copies
-        * bool(run.task.is_vector or run.task.pool)
-        * (2 if run.rules.baseline else 1)
-    )
-    if steps <= earlier or steps < max(
-        max(budget.measuring, run.sampler.copies) // 2, copies, 2 * bool(run.rules.baseline)
-    ):
+    copies, sides = run.sampler.copies, 2 if run.rules.baseline else 1
+    each = copies if run.task.is_vector or run.task.pool else 1  # those step all at once
+    if steps <= earlier or steps < max(budget.measuring // 2, copies // 2, sides * each):
         return
     at = run.evaluate()
     surprises = run.critic.surprises(at)
@@ -77,9 +72,8 @@ def _choose(run: State, at: Evaluation, left: int) -> bool:
             wins = selection.beats_in_trials(run.policies, kept, trial, budget.duel, limits)
     if not wins:
         run.theta = kept.restore(run.actor).theta
-    moved = (
-        any(run.prices.settled() if limits else ()) and not at.choices.sampled and _switch(run, at)
-    )
+    binds = bool(limits) and any(run.prices.settled())
+    moved = binds and not at.choices.sampled and _switch(run, at)
     return kept.is_start and not (wins or moved)
 
 
@@ -92,9 +86,8 @@ def _switch(run: State, at: Evaluation) -> bool:
     if (actions == present).all():
         return False
     policies = Policies(run.actor, taking(run.policies, run.task.spaces, at.choices, actions))
-    if better := selection.beats_in_table(
-        policies, before, table, run.prices
-    ):  # a network may not fit them
+    # A network may fail to fit them.
+    if better := selection.beats_in_table(policies, before, table, run.prices):
         run.theta = policies.theta
     return better
 

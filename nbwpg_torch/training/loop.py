@@ -20,7 +20,6 @@ from nbwpg_torch.rollouts.seeds import check_seeds
 from nbwpg_torch.training.budget import budget_of
 from nbwpg_torch.training.closing import close
 from nbwpg_torch.training.goals.selection import beats_in_table
-from nbwpg_torch.training.state import Start as Start
 from nbwpg_torch.training.state import State
 
 _PROBE = 1000  # steps
@@ -38,8 +37,7 @@ class Trainer(State):
     def __iter__(self) -> Iterator[Iteration]:
         """Between iterations the state is whole, so a run can be saved or stopped there."""
         while self.iteration < self.plan.iterations:
-            policies, began = self.policies, self.env_steps
-            levels = None
+            policies, began, levels = self.policies, self.env_steps, None
             if self.plan.steps:
                 policies, experience = self._collect(policies)
                 levels = self._reprice(policies, experience) if self.task.rules.measures else None
@@ -54,11 +52,8 @@ class Trainer(State):
                 [float(x[0]) for x in (evaluation.gain, evaluation.bias, step.length)]
             )
             self.iteration += 1
-            progress, noisy = (
-                self.iteration / self.plan.iterations,
-                evaluation.regime is Regime.NOISY,
-            )
-            self.theta = self.average.add(self.theta, progress, noisy)
+            progress = self.iteration / self.plan.iterations
+            self.theta = self.average.add(self.theta, progress, evaluation.regime is Regime.NOISY)
             yield Iteration(evaluation, scores, step, levels)
         if self.plan.reserve:
             close(self)

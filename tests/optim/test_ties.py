@@ -14,7 +14,8 @@ from nbwpg_torch import MDP, solve, train
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.optim import ties
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start, Trainer
+from nbwpg_torch.training.loop import Trainer
+from nbwpg_torch.training.state import Start
 
 
 @settings(max_examples=6)

@@ -14,7 +14,8 @@ from nbwpg_torch.exact.solver import solve
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.paper.line_search import backtrack
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Start, Trainer
+from nbwpg_torch.training.loop import Trainer
+from nbwpg_torch.training.state import Start
 
 STARTS = [Start(0, init) for init in [(0, 0), (-10, 3), (2, -4), (10, 10), (-1, 7)]]
 SAMPLED = {"preset": "paper-sampled"}

@@ -13,7 +13,7 @@ from nbwpg_torch import MDP, from_arrays, solve, train
 from nbwpg_torch.exact.evaluation import evaluate
 from nbwpg_torch.optim import ties
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
-from nbwpg_torch.training.loop import Start
+from nbwpg_torch.training.state import Start
 
 CORNERS = [Start(0, init) for init in itertools.product((-10.0, -3.0, 0.0, 4.5, 10.0), repeat=2)]
 

@@ -19,7 +19,8 @@ from nbwpg_torch.policies.build import BUILT_IN
 from nbwpg_torch.store import storage
 from nbwpg_torch.store.folder import FREE, RESULTS, Folder
 from nbwpg_torch.training.config import Config, plain_settings
-from nbwpg_torch.training.loop import Start, Trainer
+from nbwpg_torch.training.loop import Trainer
+from nbwpg_torch.training.state import Start
 
 _MOST_RUNS = 1_000_000
 _CHUNKS, _CHUNK_SIZES = 8, (10, 256)  # enough chunks to share out, each worth batching
