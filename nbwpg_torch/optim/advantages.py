@@ -16,7 +16,8 @@ from nbwpg_torch.optim import schedules, ties
 Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
 _LEAST_LEFT = 0.1
-_ROW_LENGTH = 3.0  # rows use each batch once, in fewer iterations, so their steps may be longer
+# An action with more parts gets longer steps. With few, those would lock in an early guess.
+_FEW_PARTS, _MOST_LENGTH = 12, 3.0
 _OUTLIER, _LARGEST_PULL = 10.0, 2.0  # typical advantages
 
 
@@ -96,7 +97,7 @@ class SampledAction:
     def __init__(self, at: Any, progress: float, batch: float) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
-        self.longest *= _ROW_LENGTH if at.choices.width > 1 else 1
+        self.longest *= min(max(at.choices.width / _FEW_PARTS, 1.0), _MOST_LENGTH)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
         self.largest = math.inf if at.fit.noisy else _OUTLIER * at.choices.width**0.5
         log_spread = None
