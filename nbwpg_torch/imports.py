@@ -68,6 +68,8 @@ def own_sources() -> Sources:
 
 def receive(sources: Sources) -> None:
     """Let this process import them, where it finds no such module by itself."""
+    # A worker may be a thread of the sender, whose own modules must go on coming from their files.
+    sources = {k: x for k, x in sources.items() if k in _RECEIVED or k not in sys.modules}
     for name, source in sources.items():
         if _RECEIVED.get(name, source) != source:  # an earlier run sent another version
             sys.modules.pop(name, None)

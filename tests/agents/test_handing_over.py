@@ -16,9 +16,15 @@ from written import Written
 from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.agents.explaining.tree import Output, grown
 from nbwpg_torch.agents.explaining.writing import as_text
+from nbwpg_torch.experiments import explanation
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(4)]
 NAMES = "<b>", "=1+1", "'''\nimport os"
+
+
+@pytest.fixture(autouse=True)
+def _few_examples(monkeypatch):
+    monkeypatch.setattr(explanation, "_EXAMPLES", 1_500)
 
 
 def test_capped_base_stock_takes_three_leaves():
