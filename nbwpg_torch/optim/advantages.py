@@ -16,7 +16,7 @@ from nbwpg_torch.optim import schedules, ties
 Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
 _LEAST_LEFT = 0.1
-# An action with more parts gets longer steps. With few, those would lock in an early guess.
+# An action with many parts gets longer steps, since it needs more of them to act together.
 _FEW_PARTS, _MOST_LENGTH = 12, 3.0
 _OUTLIER, _LARGEST_PULL = 10.0, 2.0  # typical advantages
 
