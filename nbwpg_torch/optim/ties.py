@@ -14,8 +14,9 @@ from nbwpg_torch.critics.table.critic import TableEvaluation
 from nbwpg_torch.optim.gradients import post_mixing_term, pre_mixing_term
 
 _SHARE_OF_SPREAD = 0.01
-_CAUTION = 2.0  # standard errors by which a gap may be wider than it seems
+_CAUTION = 1.3  # standard errors by which a gap may be wider than it seems: nine times in ten
 _POOLED_SIGNIFICANCE = 4.0  # standard errors; one tie alone never reaches it
+_MOST_EXACT = 16  # states whose cost is worked out exactly, at one solve each
 _PRIOR = 0.3  # the ties that a state is expected to hold, before any evidence
 
 
@@ -26,7 +27,7 @@ def tolerance(at: Evaluation, asked: float | None) -> Tensor:
 
 def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     """[B, S, A] the ties that cost at most `most` [B] of gain. `bias` is the bias's term."""
-    gap, error, weight = at.gap(at.q_b), at.gap_error, at.exposure[..., None]
+    gap, error, weight = at.gap(at.q_b), at.gap_error, _exposure(at, bias)
     # A tie must explain the gap, and the noise be small enough to show that little is at stake.
     at_stake = weight * (gap + _CAUTION * error)
     close = _likely_ties(at) & (at_stake <= most[:, None, None])
@@ -36,7 +37,7 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     offer, wanted = bias.masked_fill(~close, -torch.inf).max(-1, keepdim=True)
     benefit = offer[..., 0] - bias.masked_fill(~close | (gap > 0), -torch.inf).amax(-1)
     widest = gap.gather(-1, wanted)
-    cost, doubt = ((weight * part)[..., 0] for part in (widest, error.gather(-1, wanted)))
+    cost, doubt = ((weight * part).gather(-1, wanted)[..., 0] for part in (gap, error))
     order = (cost / benefit).nan_to_num(0.0).argsort(stable=True)
 
     def running_total(values: Tensor) -> Tensor:
@@ -46,6 +47,22 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     served = spent + running_total(doubt**2).sqrt() <= most[:, None]
     served &= spent <= _POOLED_SIGNIFICANCE * noise
     return close & (gap <= widest * served[..., None])
+
+
+def _exposure(at: TableEvaluation, bias: Tensor) -> Tensor:
+    """[B, S, A] the gain that a unit of each gap costs: exactly where a tie is most tempting."""
+    best = (at.gap(at.q_b) == 0) & at.choices.available
+    offer, usual = (
+        bias.masked_fill(~among, -torch.inf).amax(-1) for among in (at.indistinct, best)
+    )
+    lure, states = (offer - usual).sort(descending=True, stable=True)
+    tempting = lure[:, :_MOST_EXACT] > 0
+    weight = at.fit.stationary[:, :-1, None].repeat(bias.shape[-1], -1)
+    if count := int(tempting.sum(-1).max()):
+        run, rank = tempting.numpy().nonzero()
+        exact = at.fit.exposure(states[:, :count].numpy())
+        weight[run, states.numpy()[run, rank]] = exact[run, rank]
+    return torch.from_numpy(weight / at.fit.sample.tick[:, None, None])
 
 
 def _likely_ties(at: Evaluation) -> Tensor:

@@ -122,7 +122,7 @@ class SampledScores(Scores):
         if count > most:  # the golden ratio falls in step with no period of the chain
             rows = (rows[:most].double() * _GOLDEN % 1 * count).long()
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
-        if count > most and softmax:
+        if count > states and softmax:
             choices, at = self._at(rows)
             doubt = softmax.doubt(choices.nudged(at.outputs), choices.available[0]).double()
             drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, states)

@@ -108,7 +108,6 @@ def _upgrade_table(critic: dict[str, Any]) -> None:
     counts["moments"] = torch.cat([counts["moments"], (count * squares).sqrt()], -1)  # a bound
     contenders = explorer.pop("contenders").double()  # what the settler sampled then
     explorer |= {"stakes": contenders, "unfamiliar": torch.ones(len(contenders), dtype=torch.bool)}
-    critic["exposure"] = torch.zeros_like(contenders[:, :-1, 0])
 
 
 def _upgrade_network(trainer: dict[str, Any]) -> None:

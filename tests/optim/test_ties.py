@@ -11,6 +11,7 @@ from support import fitted, problem, rows
 
 from benchmarks.generated import KINDS, shop, tempting, with_penalty
 from nbwpg_torch import MDP, solve, train
+from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.optim import ties
 from nbwpg_torch.training.config import Config
@@ -131,3 +132,27 @@ def test_the_gain_given_up_counts_only_the_gaps_that_bring_bias():
 def test_a_shop_s_close_orders_are_not_left_to_the_bias():
     mdp = shop(6)
     assert rows(mdp, seeds=8, steps=200_000)["gain"].mean() > 0.998 * solve(mdp).gain
+
+
+@settings(max_examples=10)
+@given(st.integers(0, 10_000))
+def test_a_gap_times_its_exposure_is_the_gain_that_the_action_loses(seed):
+    """Each switch is valued afresh, on the same transitions. Mu alone would be wrong."""
+    random = np.random.default_rng(seed)
+    policy = random.dirichlet(np.ones(2), (1, 4))
+    outcomes = [
+        (state, action, following, chance, random.normal())
+        for state, action in np.ndindex(4, 2)
+        for following, chance in enumerate(random.dirichlet(np.full(4, 0.5)))
+    ]
+    mdp = replace(MDP.from_outcomes(outcomes), duration=random.uniform(0.2, 3, len(outcomes)))
+    fit = fitted(mdp, policy, 20_000)[2].fit
+    losses = np.zeros((4, 2))
+    for state, action in np.ndindex(4, 2):
+        logits = np.log(np.pad(policy, ((0, 0), (0, 1), (0, 0)), constant_values=1))
+        logits[0, state] = -1e3 * (np.arange(2) != action)
+        losses[state, action] = -Fit(fit.sample, logits).gain[0]
+    losses -= losses.min(-1, keepdims=True)
+    gaps = (fit.q_b.max(-1, keepdims=True) - fit.q_b)[0, :4]
+    assert gaps * fit.exposure(np.arange(4)[None])[0] == pytest.approx(losses, abs=1e-4)
+    assert gaps * fit.stationary[0, :4, None] != pytest.approx(losses, abs=1e-4)

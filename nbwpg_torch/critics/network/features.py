@@ -73,8 +73,10 @@ class Features(Stateful):
         gradient, standardise = torch.empty_like(self.weights), self.normaliser.frozen()
         layers, slopes = self._layers(self.weights), self._layers(gradient)
         arrays = self.weights.numpy(), gradient.numpy(), *self.moments.numpy()
-        for batch, target in zip(rows.numpy(), targets, strict=True):
-            forward = self._run(layers, standardise(torch.from_numpy(observations[batch])))
+        used, batches = rows.unique(return_inverse=True)
+        inputs = standardise(torch.from_numpy(observations[used.numpy()]))
+        for batch, target in zip(batches, targets, strict=True):
+            forward = self._run(layers, inputs.index_select(0, batch))
             forward.pull(self._error(forward.outputs, target, emphasis), slopes)
             self.updates += 1
             adam(*arrays, self.updates, _RATE)

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE, Critic, Evaluation, Levels
+from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.critics.table.counts import Counts, Sample
 from nbwpg_torch.critics.table.exploration import Explorer
@@ -22,22 +22,18 @@ from nbwpg_torch.rollouts.experience import Transitions
 # is optimal from every start, and a route cannot prove itself until its own states improve.
 WIDENING = 0.01
 _FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
-_FORGETTING = 0.97
 _TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
 
 
 @dataclass(frozen=True)
 class TableEvaluation(Evaluation):
     ordinary: Tensor  # [B] a size of reward that no avoidable penalty inflates
-    # [B, S] mu, or more where a tie was lately followed: an action may make its own state common,
-    # and then it costs more gain than the present mu says.
-    exposure: Tensor
     fit: Fit
     errors: Errors
 
 
 class TableCritic(Critic):
-    saved: tuple[str, ...] = ("counts", "explorer", "exposure")
+    saved: tuple[str, ...] = ("counts", "explorer")
     regime = Regime.TABLE
 
     def __init__(self, available: Flags, widening: float = WIDENING, timed: bool = False) -> None:
@@ -46,7 +42,6 @@ class TableCritic(Critic):
         self.counts = self._empty()
         self.measures: list[Counts] = []  # the same steps, with each measure as their reward
         self.explorer = Explorer(*self.counts.shape)
-        self.exposure = torch.zeros(available.shape[:2], dtype=torch.float64)
 
     def grow(self, states: int) -> None:
         """Make room for more states."""
@@ -54,7 +49,6 @@ class TableCritic(Critic):
             self.available = np.pad(
                 self.available, ((0, 0), (0, extra), (0, 0)), constant_values=True
             )
-            self.exposure = torch.nn.functional.pad(self.exposure, (0, extra))
             for counts in (self.counts, *self.measures):
                 counts.grow(extra)
             self.explorer.grow(extra)
@@ -139,7 +133,6 @@ class TableCritic(Critic):
             mixing_time=torch.from_numpy(mixing_time),
             spread=torch.from_numpy(fit.spread) / tick,
             ordinary=torch.from_numpy(fit.ordinary),
-            exposure=(_by_state(fit.stationary) / tick[:, None]).maximum(self.exposure),
             fit=fit,
             errors=errors,
         )
@@ -147,11 +140,6 @@ class TableCritic(Critic):
     def adapt(self, at: TableEvaluation) -> None:
         available = np.pad(self.available, _TERMINAL_ROW)
         self.explorer.update(at.fit, at.errors, available, at.mixing_time.numpy())
-        gap, error = (
-            part.gather(-1, at.likeliest)[..., 0] for part in (at.gap(at.q_b), at.gap_error)
-        )
-        giving_up = (gap > 0) & (gap <= SIGNIFICANCE * error)
-        self.exposure = _FORGETTING * torch.where(giving_up, at.exposure, self.exposure)
 
     def surprises(self, at: TableEvaluation) -> list[tuple[float, float]]:
         fit, sample = at.fit, at.fit.sample

@@ -30,7 +30,7 @@ class Fit:
         weights[weights < NEGLIGIBLE] = 0.0
         self.policy = sample.tried * weights / weights.sum(-1, keepdims=True)
         # The chain runs in continuous time, so that each state holds it for its mean duration.
-        duration = np.where(sample.tried, sample.mean(sample.duration), 1.0)
+        self._duration = duration = np.where(sample.tried, sample.mean(sample.duration), 1.0)
         self._stay = np.where(sample.seen, (self.policy * duration).sum(-1), 1.0).clip(1e-6)
         self._resolvent = _resolvent(sample, self.policy, self._stay)
         self.stationary, self.deviation = self.weightings(sample.start)
@@ -71,6 +71,22 @@ class Fit:
         deviation -= RIDGE * time(deviation)
         stationary = self._per_stay(stationary)
         return np.where(stationary > 1e-10, stationary, 0.0), self._per_stay(deviation)
+
+    def exposure(self, states: Integers) -> Floats:
+        """[B, K, A] the gain that a unit of each gap in q_b costs, in each of `states` [B, K].
+
+        To first order that is mu. But an action changes how soon its own state comes round again,
+        and may make a rare one common. This is exact for a change in one state, if the policy takes
+        no third action there.
+        """
+        run, column = np.indices(states.shape, sparse=True)
+        visits = self.values(1.0 * (np.arange(self.sample.shape[1])[:, None] == states[:, None]))
+        own = visits[run, states, column][..., None]
+        later = self.sample.next_value(visits)[run, states, :, column]
+        # The time until the state comes round after each action, over that under the policy.
+        absence = (own - later).clip(0) + RIDGE * own * self._duration[run, states].clip(1e-6)
+        best = np.take_along_axis(absence, self.q_b[run, states].argmax(-1)[..., None], -1)
+        return RIDGE * own / (absence * best)
 
     def _per_stay(self, values: Floats) -> Floats:
         return values / (self._stay if values.ndim == 2 else self._stay[..., None])

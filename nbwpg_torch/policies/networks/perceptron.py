@@ -7,9 +7,10 @@ from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
 
-import numpy as np
 import torch
 from torch import Tensor
+
+from nbwpg_torch.policies.networks.activations import Activated
 
 Layers = list[tuple[Tensor, Tensor]]  # each one's weight and bias
 
@@ -29,11 +30,11 @@ class Pass:
     """One forward pass over `inputs` [N, D], with tanh or SiLU between the layers."""
 
     def __init__(self, layers: Layers, inputs: Tensor, silu: bool = False) -> None:
-        self._layers, self._silu = layers, silu
-        self.inputs, self._sums = [inputs], []  # of each layer, and of each activation
+        self._layers, self._hidden = layers, []
+        self.inputs = [inputs]  # of each layer
         for weight, bias in layers[:-1]:
-            self._sums.append(total := torch.addmm(bias, self.inputs[-1], weight.T))
-            self.inputs.append(activated(total, silu))
+            self._hidden.append(Activated(torch.addmm(bias, self.inputs[-1], weight.T), silu))
+            self.inputs.append(self._hidden[-1].values)
 
     @property
     def hidden(self) -> Tensor:
@@ -50,31 +51,14 @@ class Pass:
             torch.mm(change.T, self.inputs[n], out=gradient[n][0])
             torch.sum(change, 0, out=gradient[n][1])
             if n:
-                change = self._through(change @ self._layers[n][0], n - 1)
+                change = self._hidden[n - 1].through(change @ self._layers[n][0])
 
     def push(self, direction: Layers) -> Tensor:
         """[N, O] the change in the outputs as the layers move along `direction`."""
         change = torch.addmm(direction[0][1], self.inputs[0], direction[0][0].T)
         for n, (weight, bias) in enumerate(direction[1:], 1):
-            carried = self._through(change, n - 1)
+            carried = self._hidden[n - 1].through(change)
             change = torch.addmm(bias, self.inputs[n], weight.T).addmm_(
                 carried, self._layers[n][0].T
             )
         return change
-
-    def _through(self, change: Tensor, activation: int) -> Tensor:
-        return through(change, self._sums[activation], self._silu)
-
-
-def activated(sums: Tensor, silu: bool) -> Tensor:
-    """SiLU, or else tanh in place. NumPy's tanh is up to ten times faster than torch's."""
-    if silu:
-        return torch.nn.functional.silu(sums)
-    np.tanh(sums.numpy(), out=sums.numpy())
-    return sums
-
-
-def through(change: Tensor, sums: Tensor, silu: bool) -> Tensor:
-    """`change` times the slope of that activation, given the `sums` that it left behind."""
-    slope = torch.ops.aten.silu_backward if silu else torch.ops.aten.tanh_backward
-    return slope.default(change, sums)

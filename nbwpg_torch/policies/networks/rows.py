@@ -9,7 +9,8 @@ from torch import Tensor, nn
 
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.rows import Layout
-from nbwpg_torch.policies.networks.perceptron import Layers, activated, through
+from nbwpg_torch.policies.networks.activations import Activated
+from nbwpg_torch.policies.networks.perceptron import Layers
 
 
 def as_rows(observations: Tensor, layout: Layout) -> Tensor:
@@ -63,20 +64,19 @@ class RowPass:
     """One forward pass of a `RowNetwork`, differentiated by hand as in `Pass`."""
 
     def __init__(self, layers: Layers, inputs: Tensor, silu: bool = False) -> None:
-        self._silu = silu
         (first, bias), (second, shift), self._last = layers
         self._count, width = len(inputs), len(bias)
         self._own, self._others = (x.contiguous() for x in second.split([width, 2 * width], 1))
         self._inputs = inputs.flatten(0, 1)
-        self._sums = [torch.addmm(bias, self._inputs, first.T)]
-        self._middle = activated(self._sums[0], silu)
+        self._first = Activated(torch.addmm(bias, self._inputs, first.T), silu)
+        self._middle = self._first.values
         self._pooled = inputs.new_empty(self._count, 2 * width)
         self._largest = np.empty((self._count, width), np.int32)
         _pool(self._by_state(self._middle).numpy(), self._pooled.numpy(), self._largest)
         total = self._middle @ self._own.T
         self._by_state(total).add_(torch.addmm(shift, self._pooled, self._others.T)[:, None])
-        self._sums.append(total)
-        self.hidden = activated(total, silu)  # [N * R, width]
+        self._second = Activated(total, silu)
+        self.hidden = self._second.values  # [N * R, width]
 
     @cached_property
     def outputs(self) -> Tensor:
@@ -88,7 +88,7 @@ class RowPass:
         first, second, last = gradient
         torch.mm(change.T, self.hidden, out=last[0])
         torch.sum(change, 0, out=last[1])
-        change = (change @ self._last[0]).mul_(self._slopes[1])
+        change = self._second.through(change @ self._last[0])
         summed = self._by_state(change).sum(1)
         second[0][:, :width], second[0][:, width:] = (
             change.T @ self._middle,
@@ -98,26 +98,22 @@ class RowPass:
         change, (mean, largest) = change @ self._own, (summed @ self._others)[:, None].chunk(2, -1)
         rows = self._by_state(change)
         rows.add_(mean, alpha=1 / rows.shape[1]).scatter_add_(1, self._index, largest)
-        torch.mm(change.mul_(self._slopes[0]).T, self._inputs, out=first[0])
+        torch.mm(self._first.through(change).T, self._inputs, out=first[0])
         torch.sum(change, 0, out=first[1])
 
     def push(self, direction: Layers) -> Tensor:
         (first, bias), (second, shift), (last, offset) = direction
         own, others = second.split([len(bias), 2 * len(bias)], 1)
-        change = torch.addmm(bias, self._inputs, first.T).mul_(self._slopes[0])
+        change = self._first.through(torch.addmm(bias, self._inputs, first.T))
         rows = self._by_state(change)
         pooled = torch.cat([rows.mean(1), rows.gather(1, self._index)[:, 0]], -1)
         shared = torch.addmm(shift, self._pooled, others.T).addmm_(pooled, self._others.T)
         change = (change @ self._own.T).addmm_(self._middle, own.T)
         self._by_state(change).add_(shared[:, None])
         change = torch.addmm(offset, self.hidden, last.T).addmm_(
-            change.mul_(self._slopes[1]), self._last[0].T
+            self._second.through(change), self._last[0].T
         )
         return change.view(self._count, -1)
-
-    @cached_property
-    def _slopes(self) -> list[Tensor]:
-        return [through(torch.ones_like(x), x, self._silu) for x in self._sums]
 
     @cached_property
     def _index(self) -> Tensor:

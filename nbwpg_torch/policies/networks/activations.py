@@ -1,0 +1,71 @@
+"""tanh and SiLU as compiled loops. Those of torch take longer than the matrix products."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.polynomial import Polynomial
+from torch import Tensor
+
+from nbwpg_torch.compiled import compiled
+
+_ONE, _HALF, _FLAT = np.float32([1, 0.5, 8.5])  # beyond the last, tanh is 1 to within rounding
+
+
+def _lambert(depth: int) -> Any:
+    """tanh(x) / x = 1 / (1 + x^2 / (3 + x^2 / (5 + ...))), as two polynomials in x^2."""
+    above, below = Polynomial([0.0]), Polynomial([1.0])
+    for odd in range(2 * depth - 1, 0, -2):
+        above, below = below, odd * below + Polynomial([0, 1]) * above
+    return (tuple(np.float32(part.coef[::-1] / below.coef[0])) for part in (above, below))
+
+
+_ABOVE, _BELOW = _lambert(13)  # good to 3e-7
+
+
+class Activated:
+    """One layer's `values`. They overwrite its `sums`."""
+
+    def __init__(self, sums: Tensor, silu: bool) -> None:
+        self.values, flat = sums, sums.numpy().ravel()
+        self._slopes = torch.empty_like(sums) if silu else None
+        if self._slopes is None:
+            _apply_tanh(flat)
+        else:
+            _apply_silu(flat, self._slopes.numpy().ravel())
+
+    def through(self, change: Tensor) -> Tensor:
+        """`change` times the activation's slope, in place."""
+        if self._slopes is not None:
+            return change.mul_(self._slopes)
+        _through_tanh(change.numpy().ravel(), self.values.numpy().ravel())
+        return change
+
+
+@compiled
+def _tanh(x: Any) -> Any:
+    x = min(max(x, -_FLAT), _FLAT)
+    square, above, below = x * x, _ABOVE[0], _BELOW[0]
+    for k in range(1, len(_ABOVE)):
+        above, below = above * square + _ABOVE[k], below * square + _BELOW[k]
+    return x * above / below
+
+
+@compiled
+def _apply_tanh(sums: Any) -> None:
+    for k in range(len(sums)):
+        sums[k] = _tanh(sums[k])
+
+
+@compiled
+def _apply_silu(sums: Any, slopes: Any) -> None:
+    for k in range(len(sums)):
+        gate = _HALF + _HALF * _tanh(_HALF * sums[k])
+        sums[k] *= gate
+        slopes[k] = gate + sums[k] * (_ONE - gate)
+
+
+@compiled
+def _through_tanh(change: Any, values: Any) -> None:
+    for k in range(len(change)):
+        change[k] *= _ONE - values[k] * values[k]
