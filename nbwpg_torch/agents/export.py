@@ -25,6 +25,7 @@ from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.files.cells import escape_cell
 from nbwpg_torch.mdp.components import place_values
 from nbwpg_torch.policies.backend import torch_settings
+from nbwpg_torch.policies.parts import after_gate
 
 _WHOLE = re.compile(r"-[1-9]\d{0,10}")  # a spreadsheet leaves such a name as it is
 
@@ -141,7 +142,7 @@ class Standalone(nn.Module):
 
     def __init__(self, agent: GreedyPolicy) -> None:
         super().__init__()
-        self._spaces = spaces = agent.spaces
+        self.spaces = spaces = agent.spaces
         self._table: Tensor | None = None
         if spaces.is_finite or agent.state_names:
             self._table = torch.tensor(agent.table())
@@ -149,7 +150,7 @@ class Standalone(nn.Module):
             self.network = agent.trained
 
     def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Any:
-        spaces = self._spaces
+        spaces = self.spaces
         numbers = observations.reshape(observations.shape[0], -1) * _constant([1.0])
         if spaces.states and (self._table is not None or spaces.view.inputs != "numbers"):
             worth = _constant(place_values(spaces.states.sizes))
@@ -158,10 +159,13 @@ class Standalone(nn.Module):
                 return self._typed(self._choices(self._table[index][:, None], joint=True))
             numbers = index[:, None] == torch.arange(spaces.states.size)
         outputs = self.network(numbers.to(next(self.network.parameters()).dtype)).detach()
+        if spaces.layout and spaces.view.outputs == "axes":
+            rows = outputs.unflatten(1, (spaces.rows, -1))
+            outputs = after_gate(rows, _allowed(rows, action_mask), spaces.row_axes).flatten(1)
         return self.decided(outputs, action_mask)
 
     def decided(self, outputs: Tensor, action_mask: Tensor | None) -> Any:
-        actions, parts = self._spaces.actions, []
+        actions, parts = self.spaces.actions, []
         logits, means = outputs[:, : actions.logits], outputs[:, actions.logits : actions.size]
         if actions.axes:
             if action_mask is not None:
@@ -173,14 +177,14 @@ class Standalone(nn.Module):
         return self._typed(torch.cat(parts, -1)[:, actions.order()])
 
     def _choices(self, chosen: Tensor, joint: bool) -> Tensor:
-        choices = self._spaces.actions.choices
+        choices = self.spaces.actions.choices
         if joint:
             worth = torch.tensor(place_values(choices.sizes).tolist())
             chosen = chosen // worth % torch.tensor(choices.sizes)
         return chosen + torch.tensor(choices.starts)
 
     def _amounts(self, means: Tensor) -> Tensor:
-        box = self._spaces.actions.amounts
+        box = self.spaces.actions.amounts
         rising = means.clamp(-FARTHEST, FARTHEST).exp()  # ONNX Runtime has no sinh of doubles
         means = torch.where(torch.tensor(box.open), (rising - 1 / rising) / 2, means)
         amounts = _constant(box.origin) + _constant(box.radius) * means
@@ -189,7 +193,7 @@ class Standalone(nn.Module):
 
     def _typed(self, numbers: Tensor) -> Any:
         """The actions that hold `numbers` [N, components], in the space's own form."""
-        space = self._spaces.action
+        space = self.spaces.action
         has_box = any(isinstance(leaf, gym.Box) for leaf in leaf_spaces(space))
         if isinstance(space, gym.Tuple | gym.Dict) and not has_box:
             return numbers  # released programs expect these end to end
@@ -209,12 +213,18 @@ class AnyRows(nn.Module):
     def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Tensor:
         (normaliser, head), like = self.one.network.children(), next(self.parameters())
         outputs = head.network(normaliser(observations.to(like.dtype))).detach()  # type: ignore[operator]
-        if action_mask is not None:
-            outputs = outputs.masked_fill(action_mask.view_as(outputs) == 0, -torch.inf)
+        allowed = _allowed(outputs, action_mask)
         if isinstance(self._action, gym.Discrete):
-            return outputs[..., 0].argmax(-1) + int(self._action.start)
+            scores = outputs.masked_fill(~allowed, -torch.inf)
+            return scores[..., 0].argmax(-1) + int(self._action.start)
+        if axes := self.one.spaces.row_axes:
+            outputs = after_gate(outputs, allowed, axes)
         actions = self.one.decided(outputs.flatten(0, 1), None)
         return actions.reshape(*outputs.shape[:2], *actions.shape[2:])
+
+
+def _allowed(logits: Tensor, action_mask: Tensor | None) -> Tensor:
+    return (torch.ones_like(logits) if action_mask is None else action_mask.view_as(logits)) != 0
 
 
 def _assemble(space: Any, columns: Iterator[Tensor]) -> Any:

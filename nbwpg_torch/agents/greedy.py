@@ -11,8 +11,8 @@ from nbwpg_torch.agents.interface import labels_in, spaces_of
 from nbwpg_torch.assessment.playing import likeliest_in_table
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
-from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.networks.modules import Softmax
+from nbwpg_torch.policies.parts import distribution_of
 
 _CHUNK = 1024  # states at a time, since one-hot rows for all of them might not fit in memory
 

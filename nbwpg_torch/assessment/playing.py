@@ -9,7 +9,8 @@ from nbwpg_torch.assessment.estimators.trace import FEWEST_GROUPS, Trace, finger
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Policies
-from nbwpg_torch.policies.distributions import Distribution, distribution_of
+from nbwpg_torch.policies.distributions import Distribution
+from nbwpg_torch.policies.parts import distribution_of
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.rollouts.rules import Rule

@@ -9,6 +9,7 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim import schedules, ties
@@ -126,8 +127,9 @@ class SampledAction:
         share = (weighting > 0).double()
         typical = (term / weighting).nan_to_num(0.0).abs().sum() / share.sum().clamp_min(1)
         # That is a sum over the K parts of an action, and each holds the noise of all K.
-        typical = self._unit * typical / term.shape[-1] ** 1.5
-        return typical * weighting, share * (typical > 0)
+        typical = self._unit * typical / term.shape[-1]
+        crowding = self._at.choices.distribution.crowding()
+        return typical / crowding.sqrt() * weighting, share * (typical > 0)
 
     def pull(self, term: Tensor) -> Tensor:
         """A bonus for the log of how often each action is taken, over all states together.
@@ -135,16 +137,18 @@ class SampledAction:
         An action that a poor early policy had no use for would otherwise never be sampled again.
         The bonus is bounded, so one that is far worse everywhere still dies out.
         """
-        choices, rarity = self._at.choices, term.new_zeros(term.numel())
+        choices = self._at.choices
         part, available, actions = choices.distribution.each_part(
             choices.available[0], choices.actions
         )
+        rarity = term.new_zeros(len(actions))
         if (axes := list(part.axes)) and self._pull:
             offers = available[:, : sum(axes)].split(axes, -1)
             for offered, taken in zip(offers, actions.T[: len(axes)].long(), strict=True):
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
                 rarity += (even / taken.bincount(minlength=len(even)))[taken]
-        return (self._pull * rarity).clamp_max(_LARGEST_PULL).view_as(term)
+        pull = (self._pull * rarity).clamp_max(_LARGEST_PULL).view(*term.shape[:2], -1)
+        return pad(pull, (0, term.shape[-1] - pull.shape[-1]))  # a gate gets none
 
     def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

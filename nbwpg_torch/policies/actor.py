@@ -47,7 +47,6 @@ class SampledChoices(Choices):
     actions: Tensor  # [N, ...] as the policy drew them
     distribution: Distribution
     rows: int = 1  # that the network reads in each observation
-    nudge: Tensor | None = None  # [N, K] what was added to the outputs of every row
     sampled: ClassVar[bool] = True
 
     @property
@@ -55,10 +54,7 @@ class SampledChoices(Choices):
         return self.distribution.parts
 
     def log_likelihood(self, outputs: Tensor) -> Tensor:
-        return self.distribution.log_prob(self.nudged(outputs), self.available, self.actions)
-
-    def nudged(self, outputs: Tensor) -> Tensor:
-        return outputs if self.nudge is None else outputs + self.nudge.repeat(1, self.rows)
+        return self.distribution.log_prob(outputs, self.available, self.actions)
 
     def __getitem__(self, rows: slice | Tensor) -> "SampledChoices":
         return replace(
@@ -66,7 +62,6 @@ class SampledChoices(Choices):
             available=self.available[:, rows],
             observations=self.observations[rows],
             actions=self.actions[rows],
-            nudge=None if self.nudge is None else self.nudge[rows],
         )
 
     def chunks(self) -> list[slice]:

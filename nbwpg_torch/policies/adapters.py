@@ -11,6 +11,7 @@ from torch import Tensor, nn
 
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.policies.distributions import Axes
+from nbwpg_torch.policies.parts import after_gate
 
 
 def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.Module:
@@ -18,7 +19,8 @@ def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.M
     plain, view, like = spaces.plain_view(), spaces.view, next(module.parameters())
     layers = [module]
     if spaces.layout:  # it must keep taking any number of rows
-        return module.eval()
+        gated = view.outputs == "axes"
+        return (nn.Sequential(module, Gate(spaces.row_axes)) if gated else module).eval()
     if plain.inputs != "numbers" and view.inputs == "numbers":
         assert spaces.states
         layers.insert(
@@ -57,6 +59,18 @@ class Joint(nn.Module):
     def forward(self, logits: Tensor) -> Tensor:
         parts = logits.split(self.axes, -1)
         return reduce(lambda a, b: (a[..., None] + b[..., None, :]).flatten(-2), parts)
+
+
+class Gate(nn.Module):
+    """Where all the rows wait, it leaves them only their first choices. `axes` are one row's."""
+
+    def __init__(self, axes: Axes) -> None:
+        super().__init__()
+        self.axes = axes
+
+    def forward(self, logits: Tensor) -> Tensor:
+        rows = logits.unflatten(1, (-1, sum(self.axes)))
+        return after_gate(rows, torch.ones_like(rows, dtype=torch.bool), self.axes).flatten(1)
 
 
 class Stretch(nn.Module):

@@ -14,7 +14,6 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.compiled import compiled
-from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies import clipping
 
@@ -59,23 +58,29 @@ class Distribution(ABC):
         """[N] the trace of the Fisher matrix, where there are only choices. It vanishes if sure."""
         raise NotImplementedError
 
-    def by_output(self, weights: Tensor) -> Tensor:
-        """From `weights` [N, parts] to ones that broadcast against the outputs."""
-        return weights
+    def weighted_score(
+        self, outputs: Tensor, available: Tensor, actions: Tensor, weights: Tensor
+    ) -> Tensor:
+        """[N, O] the sum of the parts' scores, under `weights` [N, parts]."""
+        return self.score(outputs, available, actions) * weights
+
+    def cross_entropy_slope(
+        self, outputs: Tensor, available: Tensor, actions: Tensor, targets: Tensor
+    ) -> Tensor:
+        """[N, logits] for fitting the choices to chances `targets`, which favour `actions`."""
+        firsts = torch.tensor(np.cumsum((0, *self.axes[:-1])))
+        taken = actions[:, : len(self.axes)].long() + firsts
+        # A score is its action, one-hot, less the chances.
+        score = self.score(outputs, available, actions)[:, : targets.shape[1]]
+        return (-score - targets).scatter_add_(1, taken, torch.ones_like(score))
+
+    def crowding(self) -> Tensor:
+        """[parts] among how many like parts each one shares the credit for a step."""
+        return torch.full((self.parts,), float(self.parts), dtype=torch.float64)
 
     def each_part(self, available: Any, actions: Any) -> tuple["Distribution", Any, Any]:
         """The distribution of one part, with the masks and the actions of all N * parts."""
         return self, available, actions
-
-
-def distribution_of(spaces: Spaces) -> Distribution:
-    axes, bounded = spaces.actions.axes, tuple(spaces.actions.amounts.bounded.tolist())
-    if (rows := spaces.rows) > 1 and len(axes) + len(bounded) >= rows:
-        axes, bounded = axes[: len(axes) // rows], bounded[: len(bounded) // rows]
-        return EachRow(Categorical(axes) if axes else Normal(bounded), rows)
-    if axes and bounded:
-        return Mixed(Categorical(axes), Normal(bounded))
-    return Categorical(axes) if axes else Normal(bounded)
 
 
 class Categorical(Distribution):
@@ -216,60 +221,3 @@ class Mixed(Distribution):
 
     def _parts(self, actions: Tensor) -> tuple[Tensor, Tensor]:
         return actions[:, : len(self.axes)].long(), actions[:, len(self.axes) :]
-
-
-class EachRow(Distribution):
-    """One draw for each row. Each counts as a sample, so the trust region is that of one row."""
-
-    def __init__(self, row: Distribution, rows: int) -> None:
-        self._row, self.parts = row, rows
-        self.axes, self.amounts = row.axes * rows, row.amounts * rows
-        self._halves = 2 if row.amounts else 1  # all the means come before all the deviations
-
-    def log_prob(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
-        each = self._row.log_prob(
-            self._split(outputs), self._apart(available), self._apart(actions)
-        )
-        return each.reshape(*outputs.shape[:-1], self.parts)
-
-    def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
-        each = self._row.score(self._split(outputs), self._apart(available), self._apart(actions))
-        return self._joined(each)
-
-    def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
-        times = self._row.fisher(self._split(outputs), self._apart(available))
-        return lambda change: self._joined(times(self._split(change)))
-
-    def draw(
-        self, outputs: Floats, available: Flags, random: np.random.Generator
-    ) -> tuple[Any, Floats]:
-        actions, log_probs = self._row.draw(self._split(outputs), self._apart(available), random)
-        return actions.reshape(len(outputs), -1), log_probs.reshape(len(outputs), -1).sum(1)
-
-    def likeliest(self, outputs: Floats, available: Flags) -> Any:
-        each = self._row.likeliest(self._split(outputs), self._apart(available))
-        return each.reshape(len(outputs), -1)
-
-    def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
-        each = self._row.doubt(self._split(outputs), self._apart(available))
-        return each.view(-1, self.parts).sum(1)
-
-    def by_output(self, weights: Tensor) -> Tensor:
-        width = sum(self._row.axes) + self._row.amounts
-        return weights.repeat_interleave(width, -1).repeat(1, self._halves)
-
-    def each_part(self, available: Any, actions: Any) -> tuple[Distribution, Any, Any]:
-        return self._row, self._apart(available), self._apart(actions)
-
-    def _apart(self, values: Any) -> Any:
-        """From [..., N, R * K] to [..., N * R, K]."""
-        return values.reshape(*values.shape[:-2], values.shape[-2] * self.parts, -1)
-
-    def _split(self, outputs: Any) -> Any:
-        """The same for outputs."""
-        halves = outputs.reshape(*outputs.shape[:-1], self._halves, self.parts, -1)
-        return self._apart(halves.swapaxes(-3, -2).reshape(outputs.shape))
-
-    def _joined(self, outputs: Tensor) -> Tensor:
-        halves = outputs.view(-1, self.parts, self._halves, outputs.shape[-1] // self._halves)
-        return halves.swapaxes(1, 2).flatten(1)

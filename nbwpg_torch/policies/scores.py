@@ -9,8 +9,8 @@ from torch import Tensor
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices
-from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.linearised import ByAutograd, Linearised
+from nbwpg_torch.policies.parts import distribution_of
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
@@ -79,16 +79,14 @@ class SampledScores(Scores):
     def gradient(self, weighted_values: Tensor) -> Tensor:
         total = self._theta.new_zeros(self.shape[2], weighted_values.shape[2])
         by_state = weighted_values[0].unflatten(0, (-1, self.choices.width))
-        by_output = self.choices.distribution.by_output
         for rows in self.choices.chunks():
             choices, at = self._at(rows)
-            scores = choices.distribution.score(
-                choices.nudged(at.outputs), choices.available[0], choices.actions
-            )
+            taken = at.outputs, choices.available[0], choices.actions
             for column, values in enumerate(by_state[rows].unbind(-1)):
                 if unit := float(values.abs().max()):  # it may lie beyond float32's range
+                    weights = (values / unit).to(at.outputs)
                     total[:, column] += unit * at.pull(
-                        scores * by_output((values / unit).to(scores))
+                        choices.distribution.weighted_score(*taken, weights)
                     )
         return total[None]
 
@@ -124,11 +122,11 @@ class SampledScores(Scores):
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
         if count > states and softmax:
             choices, at = self._at(rows)
-            doubt = softmax.doubt(choices.nudged(at.outputs), choices.available[0]).double()
+            doubt = softmax.doubt(at.outputs, choices.available[0]).double()
             drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, states)
             rows, stands_for = rows[drawn], stands_for[drawn] / chance
         choices, at = self._at(rows)
-        curvature = distribution.fisher(choices.nudged(at.outputs), choices.available[0])
+        curvature = distribution.fisher(at.outputs, choices.available[0])
         return rows, stands_for, at, curvature
 
 

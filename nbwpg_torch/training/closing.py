@@ -15,7 +15,7 @@ from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.optim import ties
 from nbwpg_torch.policies.actor import Policies, SampledChoices
-from nbwpg_torch.policies.distributions import distribution_of
+from nbwpg_torch.policies.parts import distribution_of
 from nbwpg_torch.policies.scores import scores_at
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.rules import labelled

@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import onnxruntime
 import pytest
+import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from support import ROOT, curves
 from written import Written
@@ -143,8 +144,12 @@ class Noise(Written):
 )
 def test_onnx_runtime_gives_the_actions_of_act(shape, actions, masked, policy):
     train(env := partial(Noise, shape, actions, masked), steps=400, policy=policy, run_dir="run")
-    (agent := load_policy("run")).export("policy.onnx")
-    other = env() if policy is None else Noise((7, 2), None, False)
+    agent, other = load_policy("run"), env() if policy is None else Noise((7, 2), None, False)
+    if policy:  # so that the gate is sometimes open and sometimes shut
+        last = agent.trained[1].network.last
+        last.weight.data.normal_()
+        last.bias.data -= agent.trained(5 + torch.randn(99, 14)).mean()
+    agent.export("policy.onnx")
     seen, infos = zip(*(other.reset(seed=seed) for seed in range(100)), strict=True)
     feed = {"observations": np.array(seen)}
     feed |= {"action_mask": np.array([x["action_mask"] for x in infos], bool)} if masked else {}
@@ -154,3 +159,4 @@ def test_onnx_runtime_gives_the_actions_of_act(shape, actions, masked, policy):
     for found, wanted in zip(outputs, parts, strict=True):
         assert found == pytest.approx(np.array(wanted), abs=1e-4)
     assert np.ptp(outputs[-1]) > 0
+    assert not policy or 0.1 < outputs[0].any(-1).mean() < 0.9

@@ -17,8 +17,9 @@ from nbwpg_torch.envs.spaces.enumeration import leaves
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.policies.actor import Actor, flat_parameters
 from nbwpg_torch.policies.build import build_policy
-from nbwpg_torch.policies.distributions import Categorical, Normal, distribution_of
+from nbwpg_torch.policies.distributions import Categorical, Normal
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
+from nbwpg_torch.policies.parts import EachRow, Gated, distribution_of
 from nbwpg_torch.training import defaults, presets
 from nbwpg_torch.training.config import Config
 
@@ -103,10 +104,10 @@ def test_the_derivatives_by_hand_match_autograd(kind):
     close(ours.push(direction), theirs.push(direction))
 
     # Taken row by row, the distribution is that of the whole action.
-    rows, whole = (
-        distribution_of(spaces),
-        Categorical((3,) * 5) if kind == "levels" else Normal((True,) * 5),
+    row, whole = (
+        Categorical((3,) * n) if kind == "levels" else Normal((True,) * n) for n in (1, 5)
     )
+    rows = EachRow(row, 5)
     mask = torch.ones(9, spaces.action_count, dtype=torch.bool)
     drawn = torch.from_numpy(
         rows.draw(ours.outputs.numpy(), mask.numpy(), np.random.default_rng(0))[0]
@@ -115,6 +116,28 @@ def test_the_derivatives_by_hand_match_autograd(kind):
     close(rows.log_prob(*at, drawn).sum(-1, keepdim=True), whole.log_prob(*at, drawn))
     close(rows.score(*at, drawn), whole.score(*at, drawn))
     close(rows.fisher(*at)(change), whole.fisher(*at)(change))
+
+
+@pytest.mark.parametrize("forbidden", [None, 1, 2], ids=["free", "masked", "cannot wait"])
+def test_the_gate_matches_an_enumeration_of_all_the_actions(forbidden):
+    gated, every = Gated(Categorical((2,)), 3), torch.cartesian_prod(*[torch.arange(2)] * 3)
+    outputs = torch.randn(6).double().repeat(8, 1).requires_grad_()
+    mask = (torch.arange(6) != (-1 if forbidden is None else forbidden)).repeat(8, 1)
+    rows = outputs[0].detach().masked_fill(~mask[0], -torch.inf).view(3, 2).softmax(-1)
+    opens = 1.0 if forbidden == 2 else (outputs[0].detach().sum() / 3 / 2**0.5).sigmoid()
+    chances = opens * rows[torch.arange(3), every].prod(-1) + (1 - opens) * ~every.any(-1)
+    log_probs, possible = gated.log_prob(outputs, mask, every).sum(-1), chances > 0
+    torch.testing.assert_close(log_probs.exp().detach(), chances)
+    (slopes,) = torch.autograd.grad(log_probs[possible].sum(), outputs)
+    scores = gated.score(outputs.detach(), mask, every)
+    torch.testing.assert_close(scores[possible], slopes[possible])
+
+    many = (x[:1].detach().numpy().repeat(20_000, 0) for x in (outputs, mask))
+    drawn = gated.draw(*many, np.random.default_rng(0))[0] @ [4, 2, 1]
+    assert np.bincount(drawn, minlength=8) / 20_000 == pytest.approx(chances.numpy(), abs=0.015)
+    # Its curvature is that of seeing the gate's own draw, so it is no less than the true one.
+    fisher = gated.fisher(outputs.detach()[:6], mask[:6])(torch.eye(6).double())
+    assert torch.linalg.eigvalsh(fisher - scores.T @ (chances[:, None] * scores)).min() > -1e-12
 
 
 @pytest.mark.parametrize(

@@ -13,9 +13,9 @@ from nbwpg_torch.critics.network.regimes import LOW_NOISE, Choice, Regimes
 from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.envs.spaces.encoding import Spaces
-from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Policies, SampledChoices
-from nbwpg_torch.policies.distributions import distribution_of
+from nbwpg_torch.policies.parts import distribution_of
 from nbwpg_torch.rollouts.calendar import seasonal_part
 from nbwpg_torch.rollouts.collector import Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Steps
@@ -31,9 +31,6 @@ _SHORTEST_VALUE_TRACE = 0.6
 _INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
 _MOST_TWINS, _FEWEST_GROUPS = 8, 4
 _TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the variance
-# The first and the last share of the steps in which all rows get one random nudge to their logits,
-# and its usual size.
-_NUDGED, _NUDGE = (0.5, 0.04), 3.0
 _FIRST_ROLLOUT = 128
 # In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
 _LEASHED, _RUNAWAY, _SHORTEST_LEASH = 0.3, 0.6, 16
@@ -92,7 +89,6 @@ class NetworkCritic(Critic):
         self.features, self._rows = Features(spaces, width, seed), spaces.rows
         if spaces.layout:
             self._kept = min(self._kept, max(_MOST_ROWS // spaces.rows, _FEWEST_STEPS))
-        self._nudges = self._distribution.parts > 1 and not self._distribution.amounts
         self.window: Steps | None = None
         self.steps = self.fresh = 0  # in all, and in the last batch
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
@@ -107,23 +103,7 @@ class NetworkCritic(Critic):
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act, draw = policies.actor.acting(policies.theta[0]), self._distribution.draw
-        if not self._nudges:
-            return lambda seen, mask, random: draw(act(seen), mask, random)
-        rows, width = self._rows, sum(self._distribution.axes) // self._rows
-        share = _NUDGED[0] * (_NUDGED[1] / _NUDGED[0]) ** (self.steps / self.budget)
-        share *= (2 / width) ** 2  # among many choices, few nudges are joint moves worth trying
-
-        def together(seen: Floats, mask: Flags, random: np.random.Generator) -> tuple[Any, Any]:
-            """Rows that draw apart never find out what they could save by all acting at once.
-
-            The nudge takes the place of log pi, which is not needed, to be collected with its step.
-            """
-            size = _NUDGE * random.lognormal(size=(len(seen), 1))
-            size *= random.random(size.shape) < share
-            nudge = (size * random.standard_normal((len(seen), width))).astype(np.float32)
-            return draw(act(seen) + np.tile(nudge, rows), mask, random)[0], nudge
-
-        return together
+        return lambda seen, mask, random: draw(act(seen), mask, random)
 
     def rollout_length(self, budget: int) -> Integers:
         """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
@@ -179,7 +159,6 @@ class NetworkCritic(Critic):
             actions=actions,
             distribution=self._distribution,
             rows=self._rows,
-            nudge=torch.from_numpy(scored.log_prob) if self._nudges else None,
         )
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = np.zeros(len(steps.age))
@@ -226,9 +205,7 @@ class NetworkCritic(Critic):
         if self.steps > self.budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
             log_prob, errors = self.window.log_prob[-self.fresh :], at.fit.td_error[-self.fresh :]
-            errors = errors[
-                ~log_prob.any(-1) if self._nudges else log_prob >= np.quantile(log_prob, 0.05)
-            ]
+            errors = errors[log_prob >= np.quantile(log_prob, 0.05)]
             least, most = self.extremes
             self.extremes = [
                 min(least, float(errors.min(initial=0))),

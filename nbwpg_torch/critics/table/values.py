@@ -79,7 +79,7 @@ class Fit:
         and may make a rare one common. This is exact for a change in one state, if the policy takes
         no third action there.
         """
-        run, column = np.indices(states.shape, sparse=True)
+        run, column = np.arange(len(states))[:, None], np.arange(states.shape[1])
         visits = self.values(1.0 * (np.arange(self.sample.shape[1])[:, None] == states[:, None]))
         own = visits[run, states, column][..., None]
         later = self.sample.next_value(visits)[run, states, :, column]

@@ -68,6 +68,11 @@ class Spaces:
             )
 
     @property
+    def row_axes(self) -> tuple[int, ...]:
+        """The number of choices on each axis of one row's action."""
+        return self.actions.axes[: len(self.actions.axes) // self.rows]
+
+    @property
     def pairs(self) -> int | None:
         """The number of state-action pairs, if both are finite."""
         finite = self.states and self.actions.is_finite

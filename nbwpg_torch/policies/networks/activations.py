@@ -9,7 +9,8 @@ from torch import Tensor
 
 from nbwpg_torch.compiled import compiled
 
-_ONE, _HALF, _FLAT = np.float32([1, 0.5, 8.5])  # beyond the last, tanh is 1 to within rounding
+_ONE, _HALF = np.float32(1), np.float32(0.5)
+_FLAT = np.float32(8.5)  # beyond this, tanh is 1 to within rounding
 
 
 def _lambert(depth: int) -> Any:
@@ -17,7 +18,7 @@ def _lambert(depth: int) -> Any:
     above, below = Polynomial([0.0]), Polynomial([1.0])
     for odd in range(2 * depth - 1, 0, -2):
         above, below = below, odd * below + Polynomial([0, 1]) * above
-    return (tuple(np.float32(part.coef[::-1] / below.coef[0])) for part in (above, below))
+    return (tuple((part.coef[::-1] / below.coef[0]).astype("f")) for part in (above, below))
 
 
 _ABOVE, _BELOW = _lambert(13)  # good to 3e-7

@@ -16,9 +16,9 @@ from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Actor, Choices, Policies, flat_parameters
-from nbwpg_torch.policies.distributions import distribution_of
 from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.policies.networks.rows import EndToEnd
+from nbwpg_torch.policies.parts import distribution_of
 from nbwpg_torch.rollouts.collector import NEVER, Behaviour, Collector, Unbound, at_random
 from nbwpg_torch.rollouts.rules import Rule
 from nbwpg_torch.rollouts.samplers import open_sampler
@@ -158,15 +158,8 @@ def _slope(
     """[N, O] the gradient of the loss in the outputs."""
     actions, slope, first = spaces.actions, torch.zeros_like(outputs), spaces.actions.logits
     if first:
-        # A score is its action, one-hot, less the chances.
-        chosen = torch.from_numpy(label)
-        score = distribution_of(spaces).score(outputs, torch.from_numpy(available), chosen)
-        taken = chosen[:, : len(actions.axes)].long() + torch.tensor(
-            np.cumsum((0, *actions.axes[:-1]))
-        )
-        slope[:, :first] = (-score[:, :first] - targets).scatter_add_(
-            1, taken, torch.ones_like(score)
-        )
+        taken = torch.from_numpy(available), torch.from_numpy(label)
+        slope[:, :first] = distribution_of(spaces).cross_entropy_slope(outputs, *taken, targets)
     if actions.amounts.size:
         wanted = torch.from_numpy(label[:, len(actions.axes) :])
         error = outputs[:, first : actions.size] - wanted
