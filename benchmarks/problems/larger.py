@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
 
 from benchmarks.problems.luck import normal, poisson, poisson_breaks
 from benchmarks.problems.problem import Cost, Policy, Problem, floats, mean_of
-from benchmarks.problems.small import SmallProblem
+from benchmarks.problems.small import SmallProblem, grid
 from nbwpg_torch import solve
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.problems.models import model_of
@@ -297,6 +297,42 @@ def _uniform(stream, step):
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
     return np.int64(bits >> np.uint64(11)) / 2.0**53
+
+
+class CallCentre(SmallProblem):
+    """Two kinds of impatient caller. An action puts agents on each kind, at a wage.
+
+    Unlike in the networks above, the rates of its events change smoothly with state and action.
+    """
+
+    most = 30, 30
+
+    def __init__(self) -> None:
+        super().__init__(floats(2), MultiDiscrete([9, 9]))
+
+    @staticmethod
+    @compiled
+    def move(calls, agents, luck):
+        served, event = np.minimum(calls, agents), 32 * luck[0]
+        cost = 2.5 * agents.sum() + 0.1 * agents.sum() ** 2 + 3 * calls[0] + 2 * calls[1]
+        rates = np.concatenate((np.array([4.0, 3.0]), served + 0.15 * (calls - served)))
+        kind = np.searchsorted(rates.cumsum(), event)
+        if kind < 4:
+            calls[kind % 2] = min(calls[kind % 2] + 1 - 2 * (kind // 2), 30)
+        return cost
+
+    def breaks_at(self, states, actions):
+        served = np.minimum(states, actions)
+        rates = np.c_[np.tile([4.0, 3.0], (len(states), 1)), served + 0.15 * (states - served)]
+        return (rates.cumsum(1) / 32,)
+
+    @cached_property
+    def best(self) -> float:
+        every = np.tile(grid([9, 9]), (len(self.states()), 1, 1))
+        return -solve(self.models(every)[0], "gain").gain
+
+    def rule(self, observation):
+        return observation.clip(0, 8).astype(int)
 
 
 class ServiceShop(SmallProblem):

@@ -16,7 +16,6 @@ from nbwpg_torch.optim import schedules, ties
 
 Rounds = tuple[tuple[float, ...], ...]
 _HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
-_LEAST_LEFT = 0.1
 # An action with many parts gets longer steps, since it needs more of them to act together.
 _FEW_PARTS, _MOST_LENGTH = 12, 3.0
 _OUTLIER, _LARGEST_PULL = 10.0, 2.0  # typical advantages
@@ -105,11 +104,10 @@ class SampledAction:
         if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
             log_spread = entropy * at.choices.width / amounts - 0.5
-        # Twins leave less noise, so steps can be bolder. But a sure policy's twins leave none, and
+        # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
         # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
-        boldness = max(at.fit.left, _LEAST_LEFT) ** -0.5
-        self._unit = 1 / max(boldness * at.fit.shrunk, 1e-12)
-        self.temperature = boldness * schedules.network_temperature(progress, log_spread)
+        self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)
+        self.temperature = schedules.network_temperature(progress, log_spread, at.fit.boldness)
         self._pull = schedules.network_pull(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:

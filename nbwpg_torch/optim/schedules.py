@@ -23,14 +23,15 @@ def network_radius(progress: float, batch: float, noisy: float) -> float:
     return min(max(batch / 66_000, 0.05), 0.3) * (noisy * 0.04 + (1 - noisy) * 0.15) ** progress
 
 
-def network_temperature(progress: float, log_spread: float | None) -> float:
+def network_temperature(progress: float, log_spread: float | None, boldness: float) -> float:
     """The policy is its own explorer. Once it is sure, it can no longer learn what it has wrong.
 
     A Gaussian, whose mean log deviation is given, gets the full bonus only once it has narrowed.
-    Otherwise the bonus would widen it beyond the action's bounds.
+    Otherwise the bonus would widen it beyond the action's bounds. It grows with the steps'
+    `boldness`, but only so far that the policy still remembers its last few steps.
     """
     narrowed = 1.0 if log_spread is None else min(max(-2 * log_spread - 1, 0.2), 1.0)
-    return 0.05 * narrowed * (1 - progress)
+    return 0.05 * min(boldness, 10**0.5) * narrowed * (1 - progress)
 
 
 def network_pull(progress: float) -> float:

@@ -11,6 +11,7 @@ from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.stateful import Stateful
 
+_STRETCH, _GOLDEN = 32, (5**0.5 - 1) / 2  # the golden ratio falls in step with no period
 COLUMN_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.float64)
 
 
@@ -53,6 +54,16 @@ class Steps(NamedTuple):
 
     def last(self, count: int) -> "Steps":
         return self.take(slice(-count, None))
+
+    def thinned(self, count: int) -> "Steps":
+        """At most that many, in short stretches that are spread over all the steps."""
+        if (total := len(self.age)) <= count:
+            return self
+        stretches = np.arange(-(-total // _STRETCH))
+        chosen = np.sort((stretches * _GOLDEN % 1).argsort()[: max(count // _STRETCH, 1)])
+        rows = (_STRETCH * chosen[:, None] + np.arange(_STRETCH)).ravel()
+        kept = self.take(rows := rows[rows < total])
+        return kept._replace(follows=kept.follows & (np.diff(rows, append=-1) == 1))
 
     @classmethod
     def joined(cls, *batches: "Steps") -> "Steps":

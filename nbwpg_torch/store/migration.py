@@ -45,8 +45,9 @@ def earlier_measurement(summary: dict[str, Any]) -> dict[str, Any]:
 
 
 def _without_goals(trainer: dict[str, Any]) -> None:
-    """Fill in the state of a run that had no rules, measures, limits or twins."""
+    """Fill in the state of a run that had no rules, measures, limits, twins or events."""
     trainer.setdefault("survey", [])
+    (trainer["critic"].get("network") or {}).setdefault("events", None)
     if "prices" in trainer:
         return
     trainer |= {"prices": Prices((), ()).state_dict(), "kept": Kept().state_dict(), "pilot": {}}

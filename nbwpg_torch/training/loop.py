@@ -53,7 +53,8 @@ class Trainer(State):
             )
             self.iteration += 1
             progress = self.iteration / self.plan.iterations
-            self.theta = self.average.add(self.theta, progress, evaluation.regime is Regime.NOISY)
+            noisy = evaluation.regime in (Regime.NOISY, Regime.EVENTS)
+            self.theta = self.average.add(self.theta, progress, noisy)
             yield Iteration(evaluation, scores, step, levels)
         if self.plan.reserve:
             close(self)

@@ -22,3 +22,12 @@ def test_an_optimum_is_what_its_policy_earns_where_the_chances_depend_on_the_act
     simulated = Problem.cost(problem, problem.rule, effort=0.1)
     assert simulated.mean == pytest.approx(problem.best, abs=4 * simulated.error)
     assert problem.gap(lambda seen: np.full(len(seen), 20.0)) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_a_step_reads_no_more_luck_than_it_draws(name):
+    """Compiled code checks no bounds, so it would read whatever lies beyond."""
+    problem = FAMILIES[name](0)
+    problem.move = problem.move.py_func
+    problem.reset(seed=0), problem.action_space.seed(0)
+    assert np.isfinite([problem.step(problem.action_space.sample())[1] for _ in range(30)]).all()

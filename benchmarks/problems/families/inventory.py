@@ -82,7 +82,7 @@ class FixedCost(Solved):
     no limit (Scarf 1960; Song and Zipkin 1993).
     """
 
-    least, most = (-20, 0), (40, 1)
+    least, most, draws = (-20, 0), (40, 1), 2
 
     def __init__(self, seed: int) -> None:
         random = np.random.default_rng(seed)

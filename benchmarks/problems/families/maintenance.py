@@ -18,7 +18,7 @@ class Spares(Solved):
     period. An action says whether to replace each machine, and whether to order a spare.
     """
 
-    most = 5, 5, 3, 3
+    most, draws = (5, 5, 3, 3), 3
 
     def __init__(self, seed: int) -> None:
         random = np.random.default_rng(seed)

@@ -1,17 +1,19 @@
 """The critic for vectors: least-squares TD on learned features, for one run."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 
 from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
+from nbwpg_torch.critics.network.collecting import next_leash, rollout_lengths, twins_for
+from nbwpg_torch.critics.network.events import Events, may_have_events
 from nbwpg_torch.critics.network.features import Features
+from nbwpg_torch.critics.network.fit import Fit, Luck, fit_values
 from nbwpg_torch.critics.network.novelty import novelty
 from nbwpg_torch.critics.network.regimes import LOW_NOISE, Choice, Regimes
 from nbwpg_torch.critics.network.twins import Twins
-from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Policies, SampledChoices
@@ -25,35 +27,14 @@ MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
 _WINDOW, _RECENT = 16_000, 6_000
 _MOST_ROWS, _FEWEST_STEPS = 300_000, 1000  # in the window, where each step has many rows
 _LARGEST_RATIO = 2.0
-_SHORTEST_VALUE_TRACE = 0.6
-# Without noise, and amid it. There the last values steady the fit, so the ridge can be slight. It
-# must be: in a slow chain, the differences that decide an action are a tiny part of the values.
-_INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
-_MOST_TWINS, _FEWEST_GROUPS = 8, 4
 _TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the variance
-_FIRST_ROLLOUT = 128
-# In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
-_LEASHED, _RUNAWAY, _SHORTEST_LEASH = 0.3, 0.6, 16
+_EVENTS_TRIAL = 0.1
+# With events, steps have so little noise that a few will do, if they cover many states. So this
+# many are kept from about this number of earlier batches.
+_EARLIER, _MEMORY = 12_000, 20
 _LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 _LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
 _HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
-
-
-class Fit(NamedTuple):
-    """The values at the window's N steps. Pairs of columns are for the bias and the next term."""
-
-    values: Floats  # [N, 2] v_b and v_1
-    advantages: Floats  # [N, 2]
-    returns: Floats  # [N, 2] what the features should predict
-    td_error: Floats  # [N] of v_b
-    noise: Floats  # [N] its usual size there
-    at_start: float  # v_b
-    ending: float  # what one costs
-    mixing_time: float
-    noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
-    ridge: float  # that it was fitted with
-    left: float  # the share of the TD errors' variance that twins do not have in common
-    shrunk: float  # and that of the advantages' mean size
 
 
 @dataclass(frozen=True)
@@ -94,6 +75,7 @@ class NetworkCritic(Critic):
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
         self.tries_twins = has_luck
+        self.events = Events(spaces) if has_luck and may_have_events(spaces) else None
         self.leash = 0  # the longest rollout, while the policy is or has lately been unstable
         self.left = 1.0  # as in the last fit
 
@@ -101,55 +83,46 @@ class NetworkCritic(Critic):
     def has_table(self) -> bool:
         return False
 
+    @property
+    def _events(self) -> Events | None:
+        """The model of them, once it has had time to learn, or to show that it does not suit."""
+        return self.events if self.steps > _EVENTS_TRIAL * self.budget else None
+
     def behaviour(self, policies: Policies) -> Behaviour:
         act, draw = policies.actor.acting(policies.theta[0]), self._distribution.draw
         return lambda seen, mask, random: draw(act(seen), mask, random)
 
     def rollout_length(self, budget: int) -> Integers:
-        """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
-
-        An early policy that lets a queue grow without end is cut short. The copies are out of step
-        with each other, and where nothing else restarts them, a quarter keep visiting the start.
-        """
-        sampler = self._sampler
-        limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
-        least = min(limit, _LIVES[1]) if limit else _FIRST_ROLLOUT
-        usual = max(least, self.steps / sampler.copies / 2)
-        usual = min(usual, self.leash or usual)
-        lengths = usual * np.linspace(0.6, 1.4, -(-sampler.copies // sampler.twins))
-        if not (limit or sampler.episodes.ended):
-            lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * self.mixing_time))
-        return lengths.astype(np.int64).repeat(sampler.twins)[: sampler.copies]
+        return rollout_lengths(self._sampler, self.steps, self.mixing_time, self.leash)
 
     def twins(self, progress: float) -> int:
         """They are tried where there is luck, and given up if they turn out not to share it."""
-        sampler = self._sampler
-        if progress > _TWINS_TRIAL and sampler.twins > 1 and self.left > _LITTLE_SHARED:
+        if progress > _TWINS_TRIAL and self._sampler.twins > 1 and self.left > _LITTLE_SHARED:
             self.tries_twins = self.regimes.correlation > LOW_NOISE  # then the values are at fault
-        suits = self.tries_twins and not (
-            self.regimes.is_body or sampler.has_calendar or sampler.ignores_seed
-        )
-        return int(np.clip(sampler.copies // _FEWEST_GROUPS, 1, _MOST_TWINS)) if suits else 1
+        suits = self.tries_twins and not (self.regimes.is_body or self.events)
+        return twins_for(self._sampler) if suits else 1
 
     def learn(self, experience: Steps) -> None:
+        sampler = self._sampler
         if not self.steps:
             self.regimes.see_first(experience.last(_RECENT))
-        self.fresh = len(experience.reward)
-        self.leash = self._leash(experience) if self._rows > 1 else 0
-        self.steps += self.fresh
-        self.features.restandardise(experience.observation, not self._sampler.has_calendar)
-        if self.window is not None and self.fresh < self._kept:
-            experience = Steps.joined(self.window.last(self._kept - self.fresh), experience)
-        self.window = experience
-        self.regimes.see(
-            self._priced(), self._sampler.episodes.terminated, self.steps / self.budget
-        )
+        if self._rows > 1:
+            self.leash = next_leash(self.leash, experience, self.steps / self.budget)
+        if self.events and (sampler.has_calendar or not self.events.learn(experience)):
+            self.events = None
+        self.steps += len(experience.reward)
+        self.features.restandardise(experience.observation, not sampler.has_calendar)
+        experience = experience.thinned(self._kept) if self._events else experience
+        earlier, self.fresh = self._earlier(len(experience.reward)), len(experience.reward)
+        self.window = Steps.joined(*earlier, experience) if earlier else experience
+        self.regimes.see(self._priced(), sampler.episodes.terminated, self.steps / self.budget)
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
         steps = self._priced()
         # The ratio of a whole action with many parts is too wild to carry old steps over.
         parts = self._distribution.parts
         recent = slice(-(self.fresh if parts > 1 else max(self.fresh, _RECENT)), None)
+        recent = slice(None) if self._events else recent
         scored = steps.take(recent) if parts > 1 else steps
         columns = scored.available[None], scored.observation, scored.action
         available, observations, actions = map(torch.from_numpy, columns)
@@ -166,14 +139,15 @@ class NetworkCritic(Critic):
             log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(
                 -50, np.log(_LARGEST_RATIO)
             )
-        choice = self.regimes.choose(steps.last(_RECENT), self.mixing_time)
-        fit = self._fit(steps, np.exp(log_ratio), choice)
+        choice = self.regimes.choose(steps.last(_RECENT), self.mixing_time, bool(self._events))
+        ending = _ending_cost(steps, self.steps / self.budget)
+        fit = self._fit(steps, np.exp(log_ratio), choice, ending)
 
         latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
         late, rollouts = _after_mixing(latest, fit.mixing_time)
         stationary = lasting * late / max(steps.duration.mean(), 1e-300)
         gain = stationary @ latest.reward
-        bias = lasting * (fit.at_start - late @ fit.values[recent, 0]) + (1 - lasting) * fit.ending
+        bias = lasting * (fit.at_start - late @ fit.values[recent, 0]) + (1 - lasting) * ending
         estimates = {
             "log_correction": log_ratio[recent, None] - log_probs[0, recent].numpy(),
             "stationary": stationary,
@@ -196,8 +170,11 @@ class NetworkCritic(Critic):
 
     def adapt(self, at: NetworkEvaluation) -> None:
         assert self.window is not None
-        seen = self.window.observation
-        self.features.learn(seen, torch.from_numpy(at.fit.returns))
+        seen, focus = self.window.observation, None
+        if self._events:
+            moves = self.window.follows & (self.window.next_observation != seen).any(1)
+            focus = moves * (at.fit.noise.min() / at.fit.noise) ** 2 if moves.any() else None
+        self.features.learn(seen, torch.from_numpy(at.fit.returns), focus)
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
         weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
         self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
@@ -230,27 +207,32 @@ class NetworkCritic(Critic):
         return [(-self.extremes[0], self.extremes[1])]
 
     def state_dict(self) -> dict[str, Any]:
-        kept = () if self.window is None else self.window.last(self._kept)
-        return super().state_dict() | {"window": [torch.tensor(column) for column in kept]}
+        kept = self.window.last(self._kept + _EARLIER * bool(self.events)) if self.window else ()
+        return super().state_dict() | {
+            "window": [torch.tensor(column) for column in kept],
+            "events": self.events and self.events.state_dict(),
+        }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         super().load_state_dict(state)
+        self.events = self.events if state["events"] else None
+        if self.events:
+            self.events.load_state_dict(state["events"])
         self.window = (
             Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
         )
 
-    def _leash(self, steps: Steps) -> int:
-        """Among many rows, some run away under the first policies, and would drown all the rest."""
-        going = steps.take(steps.age >= _SHORTEST_LEASH // 4)
-        if (
-            self.steps > _LEASHED * self.budget
-            or len(going.age) < 2
-            or not np.ptp(going.reward) * np.ptp(going.age)
-        ):
-            return 0
-        if np.corrcoef(going.age, going.reward)[0, 1] < -_RUNAWAY:
-            return max(min(self.leash or _FIRST_ROLLOUT, _FIRST_ROLLOUT) // 4, _SHORTEST_LEASH)
-        return int(self.leash * 1.25)
+    def _earlier(self, fresh: int) -> list[Steps]:
+        """The steps that stay in the window, beside that many new ones."""
+        if self.window is None or (fresh >= self._kept and not self._events):
+            return []
+        if not self._events:
+            return [self.window.last(self._kept - fresh)]
+        old = self.window.take(slice(-self.fresh))
+        lately = self.window.last(self.fresh).thinned(
+            max(_EARLIER // _MEMORY, _EARLIER - len(old.age))
+        )
+        return [old.thinned(_EARLIER - len(lately.age)), lately]
 
     def _priced(self) -> Steps:
         steps = self.window
@@ -259,67 +241,19 @@ class NetworkCritic(Critic):
             return steps
         return steps._replace(reward=steps.reward - steps.measures @ self.prices)
 
-    def _fit(self, steps: Steps, ratio: Floats, choice: Choice) -> Fit:
-        # An ending leads back to the start, at the cost of a whole episode's return.
-        start = self.features(self._sampler.starts).mean(0, keepdim=True)
-        breaks = self.features(steps.next_observation[~steps.follows])
-        breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
-        ending = _ending_cost(steps, self.steps / self.budget)
-        reward = steps.reward - ending * steps.absorbed
-        if self._sampler.has_calendar and not steps.absorbed.any():
+    def _fit(self, steps: Steps, ratio: Floats, choice: Choice, ending: float) -> Fit:
+        """An ending leads back to the start, at the cost `ending`."""
+        sampler, reward = self._sampler, steps.reward - ending * steps.absorbed
+        if sampler.has_calendar and not steps.absorbed.any():
             reward = reward - seasonal_part(reward, steps.duration, steps.age)
         if self.regimes.exploring:
             reward = novelty(steps, self.features.normaliser)
-
-        (_, trace, noisy), value_trace = choice, max(choice.trace, _SHORTEST_VALUE_TRACE)
-        features, caution = (
-            self.features(steps.observation),
-            _caution(steps, noisy, self.leash),
-        )
-        count = self._sampler.twins
-        twins = Twins(steps.luck, count, self.left) if count > 1 else None
-        system = LeastSquaresTD(steps, features, breaks, ratio, value_trace, caution, twins)
-        weights, td_b = system.solve(reward, self.features.prior[:, 0])
-        v_b = system.value(weights)
-        next_weights, td_1 = system.solve(-v_b * steps.duration, self.features.prior[:, 1])
-        values = np.c_[v_b, system.value(next_weights)]
-
-        def ahead(length: float) -> Floats:
-            return np.c_[system.advantage(td_b, length), system.advantage(td_1, length)]
-
-        # Where the environment's noise outweighs the values' errors, it differs widely by state.
-        size = abs(td_b).mean() + 1e-300
-        noise = size * (system.typical(abs(td_b)) / size).clip(0.3, 10) ** noisy
-        advantages, surplus, left = ahead(trace), ahead(value_trace), 1.0
-        before = abs(advantages[:, 0] / noise).mean()
-        if twins:
-            advantages, surplus = (twins.less_luck(x, noise) for x in (advantages, surplus))
-            own = twins.less_luck(td_b[:, None], noise)[:, 0]
-            left = (own / noise).var() / max((td_b / noise).var(), 1e-300)
-        # v_1 sums v_b for as long as it takes to fade.
-        mixing_time = 2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300)
-        return Fit(
-            values=values,
-            advantages=advantages,
-            returns=values + surplus,
-            td_error=td_b,
-            noise=noise,
-            at_start=system.value(weights, start)[0],
-            ending=ending,
-            mixing_time=mixing_time,
-            noisy=noisy,
-            ridge=caution.ridge,
-            left=left,
-            shrunk=abs(advantages[:, 0] / noise).mean() / before if before else 1.0,
-        )
-
-
-def _caution(steps: Steps, noisy: float, leash: int) -> Caution:
-    return Caution(
-        slowest=1 / (leash or max(int(steps.age.max()) + 1, _LEAST_HORIZON)),
-        inertia=(1 - noisy) * _INERTIA[0] + noisy * _INERTIA[1],
-        ridge=_RIDGE[0] ** (1 - noisy) * _RIDGE[1] ** noisy,
-    )
+        start = self.features(sampler.starts).mean(0, keepdim=True)
+        horizon = self.leash or max(int(steps.age.max()) + 1, _LEAST_HORIZON)
+        twins = Twins(steps.luck, sampler.twins, self.left) if sampler.twins > 1 else None
+        luck = Luck(twins, self._events, self.left)
+        steps = steps._replace(reward=reward)
+        return fit_values(steps, ratio, self.features, start, choice, horizon, luck)
 
 
 def _ending_cost(steps: Steps, progress: float) -> float:

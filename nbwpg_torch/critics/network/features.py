@@ -62,11 +62,15 @@ class Features(Stateful):
         reader = self._layers(self.weights)[0] if keep else None
         self.normaliser.follow(torch.from_numpy(observations), reader)
 
-    def learn(self, observations: Floats, values: Tensor) -> None:
-        """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed."""
+    def learn(self, observations: Floats, values: Tensor, focus: Floats | None = None) -> None:
+        """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed.
+
+        With a `focus` [N], rows are drawn in that proportion, each with the row after it. Their
+        difference then counts as much as their level: in a slow chain it is a sliver of that.
+        """
         updates = _UPDATES[self.sizes[1] > _NARROW or self._pools]
         size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, _MINIBATCH))
-        rows = torch.randint(len(values), (updates, size), generator=self.random)
+        rows, pairing = self._draw(values, focus, updates, size)
         spread, mean = torch.std_mean(values, 0, correction=0)
         targets = ((values[rows] - mean) / torch.where(spread > 0, spread, 1.0)).float()
         emphasis = self.weights.new_tensor(_EMPHASIS) / size
@@ -77,7 +81,10 @@ class Features(Stateful):
         inputs = standardise(torch.from_numpy(observations[used.numpy()]))
         for batch, target in zip(batches, targets, strict=True):
             forward = self._run(layers, inputs.index_select(0, batch))
-            forward.pull(self._error(forward.outputs, target, emphasis), slopes)
+            error = self._error(forward.outputs, target, emphasis)
+            if pairing is not None:
+                error += pairing * (error - error.roll(size // 2, 0))
+            forward.pull(error, slopes)
             self.updates += 1
             adam(*arrays, self.updates, _RATE)
 
@@ -91,6 +98,18 @@ class Features(Stateful):
         target = (features.T @ (values / unit).float()) * unit
         gram.diagonal().add_(ridge * gram.trace() + 1e-12)
         self.prior = torch.linalg.solve(gram, target)
+
+    def _draw(
+        self, values: Tensor, focus: Floats | None, updates: int, size: int
+    ) -> tuple[Tensor, Tensor | None]:
+        """[updates, size] rows. If each half follows the other, [2] the weights of their gaps."""
+        if focus is None:
+            return torch.randint(len(values), (updates, size), generator=self.random), None
+        count = updates * size // 2
+        first = torch.from_numpy(focus).multinomial(count, True, generator=self.random)
+        pairing = values.var(0) / (values[first] - values[first + 1]).square().mean(0)
+        first = first.view(updates, -1)
+        return torch.cat([first, first + 1], 1), pairing.nan_to_num(0.0, 0.0).clamp_max(1e8).float()
 
     def _layers(self, flat: Tensor) -> Layers:
         return layers_of(flat, self.sizes, self._pools)

@@ -52,13 +52,15 @@ class Regimes(Stateful):
     def see_errors(self, td_error: Floats, weight: float, twins: int) -> None:
         self.correlation += weight * (correlation(td_error, twins) - self.correlation)
 
-    def choose(self, steps: Steps, mixing_time: float) -> Choice:
+    def choose(self, steps: Steps, mixing_time: float, has_events: bool = False) -> Choice:
         """Noise leaves successive TD errors uncorrelated, and errors in the values do not.
 
         But the policy's own draws look like noise once the values are good, so a body is never
         taken for noisy.
         """
-        if self._distribution.amounts and has_momentum(steps):
+        if has_events:
+            regime, trace = Regime.EVENTS, 0.0
+        elif self._distribution.amounts and has_momentum(steps):
             # A shorter trace would be as short-sighted as a discount.
             regime, trace = Regime.MOMENTUM, float(1 - 1 / np.clip(mixing_time / 10, *_REACH))
         elif self.is_body:

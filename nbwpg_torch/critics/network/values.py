@@ -13,7 +13,7 @@ from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.actor import CHUNK
 from nbwpg_torch.rollouts.experience import Steps
 
-_MOST_ROWS = 10_000  # for the features' covariance
+_MOST_ROWS = 10_000
 _SMOOTHING = 0.01  # the ridge for a fit that needs no detail
 
 
@@ -39,30 +39,33 @@ class LeastSquaresTD:
         ratio: Floats,
         trace: float,
         caution: Caution,
+        emphasis: Floats,
         twins: Twins | None = None,
+        change: Tensor | None = None,
     ) -> None:
         """`features` is [N, F]. `breaks` holds the next state's, for each row that none follows.
 
         `ratio` [N] is pi over the behaviour. Truncated, it carries old steps over to this policy.
+        `emphasis` [N] weighs the states. A `change` [N, F] replaces the features' own.
         """
         self._features, self._follows = features, steps.follows
         self._ratio, self._duration = ratio, steps.duration / max(steps.duration.mean(), 1e-300)
-        self._every = slice(None, None, 1 + len(features) // _MOST_ROWS)
-        self._mean = features[self._every].mean(0)
+        every, emphasis = _sparingly(features), emphasis / emphasis.mean()
+        self._mean = features[every].mean(0)
         shape = len(features), features.shape[1] + 1
         self._traces, self._change = torch.empty(2, *shape, dtype=torch.float32)
         _assemble(
             features.numpy(), self._mean.numpy(), breaks.numpy(), steps.follows, self._duration,
-            ratio, trace, self._traces.numpy(), self._change.numpy(),
+            ratio, emphasis, trace, self._traces.numpy(), self._change.numpy(),
         )  # fmt: skip
-        self._few = pad(features[self._every] - self._mean, (1, 0), value=1.0)
-        gram = _mean_product(self._few, self._few)
-        self._gram = gram + _ridge(gram, _SMOOTHING)
-        length = self._traces[:, 0].mean()
+        if change is not None:
+            torch.neg(change, out=self._change[:, 1:])
+        length, centred = self._traces[:, 0].mean(), pad(features - self._mean, (1, 0), value=1.0)
         if twins:
             twins.weigh(self._traces, ratio)
-            few = twins.whitened(pad(features - self._mean, (1, 0), value=1.0))[self._every]
-            gram = _mean_product(few, few)
+            centred = twins.whitened(centred)
+        few = centred[every] * torch.from_numpy(emphasis[every, None] ** 0.5).float()
+        gram = _mean_product(few, few)
         ridge = _ridge(gram, caution.ridge)
         covariance = gram * length + ridge
         matrix = _mean_product(self._traces, self._change) + ridge
@@ -89,17 +92,30 @@ class LeastSquaresTD:
         weights = (weights / unit).float()
         return (unit * (features @ weights - self._mean @ weights).double()).numpy()
 
-    def typical(self, values: Floats) -> Floats:
-        """[N] a smooth regression of `values` on the features."""
-        few = torch.from_numpy(values[self._every] / (unit := values.mean() + 1e-300)).float()
-        weights = (
-            unit * torch.linalg.solve(self._gram, _mean_product(self._few, few[:, None]))[:, 0]
-        )
-        return float(weights[0]) + self.value(weights[1:])
-
     def advantage(self, td_error: Floats, trace: float) -> Floats:
         """[N] each TD error plus the fading sum of those after it in its rollout."""
         return _sum_ahead(td_error, self._follows, self._ratio, trace)
+
+
+class Smoother:
+    """Regresses values [N] of about unit size on `features` [N, F], with no detail."""
+
+    def __init__(self, features: Tensor) -> None:
+        self._features, self._every = features, _sparingly(features)
+        self._mean = features[self._every].mean(0)
+        self._few = pad(features[self._every] - self._mean, (1, 0), value=1.0)
+        gram = _mean_product(self._few, self._few)
+        self._gram = gram + _ridge(gram, _SMOOTHING)
+
+    def __call__(self, values: Floats) -> Floats:
+        target = _mean_product(self._few, torch.from_numpy(values[self._every, None]).float())
+        level, weights = torch.linalg.solve(self._gram, target)[:, 0].float().tensor_split([1])
+        return (level + self._features @ weights - self._mean @ weights).double().numpy()
+
+
+def _sparingly(features: Tensor) -> slice:
+    """Enough of the rows for their covariance."""
+    return slice(None, None, 1 + len(features) // _MOST_ROWS)
 
 
 def _mean_product(left: Tensor, right: Tensor) -> Tensor:
@@ -135,7 +151,7 @@ def _hastened(matrix: Tensor, covariance: Tensor, slowest: float) -> Tensor:
 @compiled
 def _assemble(
     features: Any, mean: Any, breaks: Any, follows: Any, duration: Any,
-    ratio: Any, trace: float, traces: Any, change: Any,
+    ratio: Any, emphasis: Any, trace: float, traces: Any, change: Any,
 ) -> None:  # fmt: skip
     """Fill in each row's trace, and its features less the next state's. The constant is first."""
     running, decay, used = np.zeros(traces.shape[1], np.float32), np.float32(0), 0
@@ -143,10 +159,11 @@ def _assemble(
         here, weight = features[row], np.float32(ratio[row])
         following = features[row + 1] if follows[row] else breaks[used]
         used += not follows[row]
-        running[0] = 1 + decay * running[0]
+        own = np.float32(emphasis[row])
+        running[0] = own + decay * running[0]
         traces[row, 0], change[row, 0] = weight * running[0], duration[row]
         for k in range(len(here)):
-            running[k + 1] = here[k] - mean[k] + decay * running[k + 1]
+            running[k + 1] = own * (here[k] - mean[k]) + decay * running[k + 1]
             traces[row, k + 1], change[row, k + 1] = weight * running[k + 1], here[k] - following[k]
         decay = np.float32(trace * min(ratio[row], 1.0) * follows[row])
 

@@ -1,0 +1,50 @@
+"""How the network critic wants its steps collected: how long rollouts are, and which are twins."""
+
+import numpy as np
+
+from nbwpg_torch.mdp.model import Integers
+from nbwpg_torch.rollouts.collector import Collector
+from nbwpg_torch.rollouts.experience import Steps
+from nbwpg_torch.rollouts.parallel.shards import SHARD_SIZE, SHARDS
+
+_FIRST_ROLLOUT, _LONGEST_FIRST = 128, 1000  # the second is for an environment with a time limit
+# In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
+_LEASHED, _RUNAWAY, _SHORTEST_LEASH = 0.3, 0.6, 16
+
+
+def rollout_lengths(sampler: Collector, steps: int, mixing_time: float, leash: int) -> Integers:
+    """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
+
+    The copies are out of step with each other, and where nothing else restarts them, a quarter keep
+    visiting the start.
+    """
+    limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
+    least = min(limit, _LONGEST_FIRST) if limit else _FIRST_ROLLOUT
+    usual = max(least, steps / sampler.copies / 2)
+    lengths = min(usual, leash or usual) * np.linspace(
+        0.6, 1.4, -(-sampler.copies // sampler.twins)
+    )
+    if not (limit or sampler.episodes.ended):
+        lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * mixing_time))
+    return lengths.astype(np.int64).repeat(sampler.twins)[: sampler.copies]
+
+
+def next_leash(leash: int, steps: Steps, progress: float) -> int:
+    """The longest rollout while the policy is or has lately been unstable, and otherwise 0.
+
+    Among many rows, some run away under the first policies, and would drown all the rest.
+    """
+    going = steps.age >= _SHORTEST_LEASH // 4
+    age, reward = steps.age[going], steps.reward[going]
+    if progress > _LEASHED or len(age) < 2 or not np.ptp(reward) * np.ptp(age):
+        return 0
+    if np.corrcoef(age, reward)[0, 1] < -_RUNAWAY:
+        return max(min(leash or _FIRST_ROLLOUT, _FIRST_ROLLOUT) // 4, _SHORTEST_LEASH)
+    return int(leash * 1.25)
+
+
+def twins_for(sampler: Collector) -> int:
+    """As many as leave several groups, and as fit in one worker's share of the copies."""
+    if sampler.has_calendar or sampler.ignores_seed:
+        return 1
+    return int(np.clip(sampler.copies // SHARDS, 1, SHARD_SIZE))
