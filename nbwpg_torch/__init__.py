@@ -17,7 +17,7 @@ from nbwpg_torch.problems.environments import register_problems as _register_pro
 
 if TYPE_CHECKING:
     from nbwpg_torch.experiments.comparison import compare
-    from nbwpg_torch.experiments.run import train
+    from nbwpg_torch.experiments.starting import train
     from nbwpg_torch.store.loading import load_policy
 
 __all__ = [
@@ -36,7 +36,7 @@ __all__ = [
 
 _NEED_TORCH = {
     "compare": "experiments.comparison",
-    "train": "experiments.run",
+    "train": "experiments.starting",
     "load_policy": "store.loading",
 }
 

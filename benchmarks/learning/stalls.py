@@ -11,7 +11,7 @@ from benchmarks.generated import plain
 from benchmarks.harness import Bench, publish
 from nbwpg_torch import MDP, solve
 from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.experiments.run import new_run
+from nbwpg_torch.experiments.starting import new_run
 from nbwpg_torch.problems.environments import FiniteEnv
 from nbwpg_torch.training.config import Config
 

@@ -25,7 +25,7 @@ from nbwpg_torch.training.config import Config
 
 def train(args: arguments.Train, given: dict[str, Any]) -> None:
     with _uncollected():
-        from nbwpg_torch.experiments.run import new_run, resumed_run
+        from nbwpg_torch.experiments.starting import new_run, resumed_run
         from nbwpg_torch.store.folder import Folder
 
     if args.run.resume:

@@ -23,6 +23,7 @@ _TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory fr
 # A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
 _MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
 _ROW_ITERATIONS = 100
+_NOISY_ITERATIONS, _NOISY_BATCH = 100, 3000  # it takes more only once they have this many steps
 _GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
 _LARGEST_BATCH = 300_000
 _HEAD_START = 0.3
@@ -82,6 +83,8 @@ def _for_vectors(
     # The batches grow with the budget, and the work that does not depend on their size is shared.
     largest = min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions)) * (1 + _GROWTH) / (2 * _GROWTH)
     most_iterations = _ROW_ITERATIONS if spaces.layout else _MOST_ITERATIONS[spaces.view.outputs]
+    if task.has_luck and spaces.actions.is_finite:  # amid noise, smaller batches would add little
+        most_iterations = min(most_iterations, max(steps // _NOISY_BATCH, _NOISY_ITERATIONS))
     iterations = max(min(0.3 * steps**0.5, most_iterations), steps / largest)
     iterations = max(
         int(min(iterations, (steps - reserve - budget.opening) / (24 * sampler.copies))), 1

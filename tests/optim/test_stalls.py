@@ -9,7 +9,7 @@ from torch import nn
 
 from benchmarks.learning.stalls import Shown
 from nbwpg_torch import MDP
-from nbwpg_torch.experiments.run import new_run
+from nbwpg_torch.experiments.starting import new_run
 from nbwpg_torch.optim.damping import LEAST, adapted
 from nbwpg_torch.training.config import Config
 

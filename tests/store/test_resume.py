@@ -14,7 +14,7 @@ from support import Scripted, curves, fork, problem, summary, wait_until
 
 from nbwpg_torch import InputError, from_arrays, load_policy, train, write_mdp
 from nbwpg_torch.experiments import run as run_module
-from nbwpg_torch.experiments.run import new_run, resumed_run
+from nbwpg_torch.experiments.starting import new_run, resumed_run
 from nbwpg_torch.store.folder import Folder
 from nbwpg_torch.store.storage import FORMAT
 from nbwpg_torch.training import defaults

@@ -16,7 +16,8 @@ from written import Bakery, Store, Tank, Written
 from nbwpg_torch import InputError, compare, load_policy, train
 from nbwpg_torch.assessment.limits import parse_limit
 from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.experiments.run import Run, rules_of
+from nbwpg_torch.experiments.rules import rules_of
+from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.training.config import Config
 
 pytestmark = [

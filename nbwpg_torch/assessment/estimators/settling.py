@@ -200,6 +200,7 @@ class Settling:
 
 def _quarters(series: Floats) -> Floats:
     """[M, 4] the mean in each quarter of each rollout."""
+    series = series.repeat(4, 1) if series.shape[1] < 4 else series
     return np.transpose([part.mean(1) for part in np.array_split(series, 4, axis=1)])
 
 

@@ -174,7 +174,9 @@ class NetworkCritic(Critic):
         if self._events:
             moves = self.window.follows & (self.window.next_observation != seen).any(1)
             focus = moves * (at.fit.noise.min() / at.fit.noise) ** 2 if moves.any() else None
-        self.features.learn(seen, torch.from_numpy(at.fit.returns), focus)
+        # Amid noise the values move slowly, unless the batch is large.
+        news = 1.0 if self._events else np.clip(self.fresh / _RECENT, 0.6, 1) ** at.fit.noisy
+        self.features.learn(seen, torch.from_numpy(at.fit.returns), focus, news)
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
         weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
         self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)

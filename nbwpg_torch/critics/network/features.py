@@ -62,13 +62,18 @@ class Features(Stateful):
         reader = self._layers(self.weights)[0] if keep else None
         self.normaliser.follow(torch.from_numpy(observations), reader)
 
-    def learn(self, observations: Floats, values: Tensor, focus: Floats | None = None) -> None:
+    def learn(
+        self, observations: Floats, values: Tensor, focus: Floats | None, news: float
+    ) -> None:
         """Move toward `values` [N, 2]. Only their shape matters, so their unit is removed.
+
+        There are fewer updates if `news` is below 1.
 
         With a `focus` [N], rows are drawn in that proportion, each with the row after it. Their
         difference then counts as much as their level: in a slow chain it is a sliver of that.
         """
         updates = _UPDATES[self.sizes[1] > _NARROW or self._pools]
+        updates = max(round(news * updates), _UPDATES[1])
         size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, _MINIBATCH))
         rows, pairing = self._draw(values, focus, updates, size)
         spread, mean = torch.std_mean(values, 0, correction=0)

@@ -1,0 +1,75 @@
+"""Long chains of stock and networks in heavy traffic, with no rule to start from."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from benchmarks.harness import Bench, publish, spread
+from benchmarks.learning.operations import STEPS, trained
+from benchmarks.problems.larger import CallCentre, DualSourcing, NModel, Reentrant, SerialChain
+from nbwpg_torch.training.config import Config
+
+PLAIN = {
+    "N-model": NModel,
+    "serial chain": SerialChain,
+    "dual sourcing, lead 3": DualSourcing,
+    "call centre": CallCentre,
+}
+LONG = 30_000_000
+NETWORKS = {"six classes": (2, 14.13), "twelve classes": (4, 32.17)}  # stations, published PPO
+
+
+def larger_run(name: str, seed: int) -> dict[str, Any]:
+    """Where costs are simulated, the best known is a rule, and it meets the same luck."""
+    (policy, taken), problem = trained(Config(steps=STEPS, seed=seed), PLAIN[name]), PLAIN[name]()
+    cost = problem.cost(policy)
+    best = problem.cost(problem.rule).mean if cost.error else problem.best
+    return taken | {"gap": cost.mean / best - 1}
+
+
+def larger(bench: Bench) -> None:
+    rows = [
+        (
+            name,
+            f"{PLAIN[name]().best:.3f}",
+            spread([100 * run["gap"] for run in runs], ".2f"),
+            f"{np.median([run['seconds'] for run in runs]):.0f} s",
+        )
+        for name, runs in zip(
+            PLAIN, bench.by_seed([partial(larger_run, x) for x in PLAIN]), strict=True
+        )
+    ]
+    publish("larger", ("problem", "best known", "gap, %", "CPU time"), rows)
+
+
+def network_run(stations: int, seed: int) -> dict[str, Any]:
+    config = Config(env="reentrant", env_kwargs={"stations": stations}, steps=LONG, seed=seed)
+    (policy, taken), problem = trained(config), Reentrant(stations)
+    cost, rule = problem.cost(policy), problem.cost(problem.rule)
+    return taken | {"cost": cost.mean, "error": cost.error, "rule": rule.mean}
+
+
+def networks(bench: Bench) -> None:
+    results = bench.by_seed([partial(network_run, stations) for stations, _ in NETWORKS.values()])
+    rows = [
+        (
+            name,
+            spread([run["cost"] for run in runs], ".2f"),
+            f"{max(run['error'] for run in runs):.2f}",
+            f"{runs[0]['rule']:.2f}",
+            published,
+            Reentrant(stations).best,
+            f"{np.median([run['seconds'] for run in runs]):.0f} s",
+        )
+        for (name, (stations, published)), runs in zip(NETWORKS.items(), results, strict=True)
+    ]
+    headers = (
+        "our cost",
+        "its standard error",
+        "the rule",
+        "published PPO",
+        "best known",
+        "CPU time",
+    )
+    publish("networks", ("network", *headers), rows)
