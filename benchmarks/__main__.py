@@ -13,14 +13,13 @@ from benchmarks.learning import (
     control,
     critics,
     finite,
-    larger,
     operations,
     peers,
     priority,
     stalls,
     third_party,
 )
-from benchmarks.practice import goals, rows
+from benchmarks.practice import goals, larger, rows
 from benchmarks.timing import solver, speed, workers
 
 SECTIONS = {

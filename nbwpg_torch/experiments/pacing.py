@@ -17,6 +17,7 @@ _PROBE_SHARE, _MOST_PROBED = 0.005, 1024  # of the time, and in steps
 # Seconds that the learner is first guessed to need: for a step, and for each root of a step.
 _EACH_STEP, _EACH_ROOT, _COMPILED_STEP = 8e-6, 0.02, 3e-7
 _CLOSING = 1.0  # seconds for the summary and the last save
+_SETTLED, _PLENTY = 3, 200  # iterations: to know the pace, and to learn
 _PACE = 0.3  # the weight of the latest iteration
 _SLOW_STEP, _MOSTLY, _LONG = 1e-4, 0.6, 10.0  # seconds, a share of the time, and seconds
 
@@ -65,7 +66,7 @@ class Pacer:
         trainer, now = self._trainer, time.perf_counter()
         batch, collecting = trainer.env_steps - self._steps, trainer.collecting - self._collecting
         # The first iterations also compile.
-        weight = 1.0 if (count := self._count + 1) <= 3 else _PACE
+        weight = 1.0 if (count := self._count + 1) <= _SETTLED else _PACE
         self._each_step += weight * (collecting / max(batch, 1) - self._each_step)
         self._each_iteration += weight * (now - self._then - collecting - self._each_iteration)
         self._batch += weight * (batch - self._batch)
@@ -76,7 +77,7 @@ class Pacer:
             count,
         )
         self._advise(now - self._began)
-        if self._deadline and count >= 3 and trainer.iteration < trainer.plan.iterations:
+        if self._deadline and count >= _SETTLED and trainer.iteration < trainer.plan.iterations:
             self._fit(self._deadline - now - _CLOSING)
 
     def _fit(self, seconds: float) -> None:
@@ -85,10 +86,11 @@ class Pacer:
         fixed = self._each_iteration / 2
         each = self._each_step + fixed / max(self._batch, 1)
         left = trainer.plan.iterations - trainer.iteration
+        if self._count == _SETTLED:  # a large guess has so many iterations that no time is left
+            left = min(left, max(int(seconds / 2 / max(self._each_iteration, 1e-9)), _PLENTY))
         steps = min(max(seconds - left * fixed, 0) / each, 3 * trainer.plan.steps)
-        trainer.rebudget(
-            trainer.env_steps + int(steps), seconds < 2 * fixed + trainer.plan.reserve * each
-        )
+        hurry = seconds < 2 * fixed + trainer.plan.reserve * each
+        trainer.rebudget(trainer.env_steps + int(steps), 1 if hurry else left)
 
     def _advise(self, seconds: float) -> None:
         trainer, cores = self._trainer, os.cpu_count() or 1

@@ -28,7 +28,7 @@ class NaturalStep(Optimiser):
     def __init__(
         self, runs: int, plan: Plan, objective: str, use_q_1: bool, tie_tolerance: float | None
     ) -> None:
-        self._plan, self._objective = plan, objective
+        self.plan, self._objective = plan, objective
         self._use_q_1, self._tie_tolerance = use_q_1, tie_tolerance
         self.barrier = Barrier(runs)
         self.damping = torch.full((runs,), damping.LEAST, dtype=torch.float64)
@@ -38,12 +38,12 @@ class NaturalStep(Optimiser):
         return stalls.stalled(self.shortfall, self._shortfall(at))
 
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
-        progress = iteration / self._plan.iterations
+        progress = iteration / self.plan.iterations
         # A new critic's noise would wash a good start away.
-        waits = bool(self._plan.head_start) and progress < _WARM_UP
-        progress += self._plan.head_start * (1 - progress)
-        rule = advantages_of(at, progress, self._plan.steps / self._plan.iterations)
-        if iteration == stalls.watched_from(self._plan.iterations):
+        waits = bool(self.plan.head_start) and progress < _WARM_UP
+        progress += self.plan.head_start * (1 - progress)
+        rule = advantages_of(at, progress, self.plan.steps / self.plan.iterations)
+        if iteration == stalls.watched_from(self.plan.iterations):
             self.shortfall = self._shortfall(at)
 
         # The terms whose sums against the scores are the gradients of gain and bias.

@@ -20,6 +20,8 @@ class Step(NamedTuple):
 
 
 class Optimiser(Stateful, ABC):
+    plan: "Plan"
+
     @property
     def finished(self) -> bool:
         """Whether every later step would leave every run where it is."""

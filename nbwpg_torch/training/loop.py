@@ -77,18 +77,17 @@ class Trainer(State):
         plan, reached = self.plan, self.env_steps + self.sampler.copies
         self.iteration = sum(plan.due(done + 1) < reached for done in range(plan.iterations))
 
-    def rebudget(self, steps: int, hurry: bool) -> None:
-        """Spread a new budget over the iterations that are left. In a `hurry`, only one is."""
-        plan, least = self.plan, 24 * self.sampler.copies
-        self.iteration = plan.iterations - 1 if hurry else self.iteration
+    def rebudget(self, steps: int, left: int) -> None:
+        """Spread a new budget over that many more iterations."""
+        plan, least = self.plan._replace(iterations=self.iteration + left), 24 * self.sampler.copies
         reserve = budget_of(
             replace(self.config, steps=max(steps, self.env_steps)), self.task.spaces.is_finite
         ).reserve
-        steps = max(steps, self.env_steps + reserve + least * (plan.iterations - self.iteration))
+        steps = max(steps, self.env_steps + reserve + least * left)
         self.config = replace(self.config, steps=steps)
         self.budget = budget_of(self.config, self.task.spaces.is_finite)
         self.plan = plan.through(self.iteration, self.env_steps, steps, self.budget.reserve)
-        self.critic.budget = steps
+        self.critic.budget, self.optimiser.plan = steps, self.plan
 
     def _collect(self, policies: Policies) -> tuple[Policies, Any]:
         """Teach the critic from a new batch. The policies come back with their normaliser moved."""

@@ -12,8 +12,11 @@ import torch
 from support import fork, wait_until
 
 from nbwpg_torch import InputError, train
+from nbwpg_torch.critics.table.critic import TableCritic
+from nbwpg_torch.experiments import pacing
 from nbwpg_torch.experiments import run as run_module
 from nbwpg_torch.rollouts.parallel import pools
+from nbwpg_torch.rollouts.simulator import Simulator
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -145,6 +148,23 @@ def test_a_stored_run_cannot_name_a_scheduler(nbwpg):
     record["config"] |= {"scheduler": "nowhere://at-all", "workers": None}
     Path("run/config.json").write_text(json.dumps(record))
     assert nbwpg("train", "--resume", "run", "--steps", 400).status == 0
+
+
+def test_minutes_on_a_quick_table_go_to_steps_and_not_only_to_iterations(monkeypatch):
+    """An iteration takes 20 ms and a step 2 µs. The first guess makes 160 iterations."""
+    clock, evaluate, collect = [0.0], TableCritic.evaluate, Simulator.collect
+
+    def after(seconds, function, *arguments):
+        clock[0] += seconds
+        return function(*arguments)
+
+    monkeypatch.setattr(time, "perf_counter", lambda: clock[0])
+    monkeypatch.setattr(TableCritic, "evaluate", lambda *x: after(0.02, evaluate, *x))
+    monkeypatch.setattr(Simulator, "collect", lambda *x: after(2e-6 * x[2], collect, *x))
+    monkeypatch.setattr(pacing, "_PLENTY", 20)
+    monkeypatch.setattr(pacing, "_CLOSING", 0)
+    assert train("B3", minutes=0.02).summary["env_steps"] > 250_000
+    assert clock[0] == pytest.approx(1.2, rel=0.15)
 
 
 @pytest.mark.iterations(20)
