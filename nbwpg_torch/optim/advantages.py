@@ -104,6 +104,10 @@ class SampledAction:
         if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
             log_spread = entropy * at.choices.width / amounts - 0.5
+            # Amounts amid noise follow sums of inputs that move together, as along a pipeline. Such
+            # directions have little curvature, and a rough solve would leave them for last.
+            self.damping *= 0.1**at.fit.noisy
+            self.iterations += round(self.iterations * at.fit.noisy)
         # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
         # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
         self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)
