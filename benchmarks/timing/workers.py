@@ -6,6 +6,7 @@ import time
 from functools import partial
 from typing import Any
 
+import gymnasium
 from gymnasium.spaces import Discrete
 
 from benchmarks import plain
@@ -26,10 +27,28 @@ class Slow(plain.LostSales):
         self.seconds = seconds
 
     def move(self, order):
-        end = time.process_time() + self.seconds
-        while time.process_time() < end:
-            pass
+        _spin(self.seconds)
         return super().move(order)
+
+
+class SlowQueue(gymnasium.Wrapper):
+    """The same delay on a problem that gets the table critic."""
+
+    def __init__(self) -> None:
+        super().__init__(gymnasium.make("nbwpg/queue-v0", disable_env_checker=True).unwrapped)
+
+    def step(self, action: Any) -> Any:
+        _spin(STEP_SECONDS)
+        return self.env.step(action)
+
+
+def _spin(seconds: float) -> None:
+    end = time.process_time() + seconds
+    while time.process_time() < end:
+        pass
+
+
+CASES = {"table": (SlowQueue, 200_000), "network": (Slow, STEPS)}
 
 
 def _counter(decide: Any, random: Any, count: int = 10**9) -> None:
@@ -58,23 +77,28 @@ def adapter(bench: Bench) -> None:
     publish("adapter", ("added to a decision", "growth over 10,000 restarts"), [row])
 
 
-def workers_run(count: int) -> dict[str, float]:
-    began, config = time.perf_counter(), Config(steps=STEPS, workers=count)
-    run, learned = Run(open_task(config, Slow), config), time.process_time()
+def workers_run(critic: str, count: int) -> dict[str, float]:
+    (env, steps), began = CASES[critic], time.perf_counter()
+    config = Config(steps=steps, workers=count)
+    run, learned = Run(open_task(config, env), config), time.process_time()
     run.finish()
     return {"wall": time.perf_counter() - began, "parent": time.process_time() - learned}
 
 
 def workers(bench: Bench) -> None:
     """With two workers, the parent's own CPU time is the part that no more of them can shorten."""
-    one, two = Bench(1, bench.cache).run([partial(workers_run, count) for count in (1, 2)])
-    serial = two["parent"]
-    times = {"1": one["wall"], "2": two["wall"]}
-    times |= {f"{n}, estimated": serial + (one["wall"] - serial) / n for n in (8, 64, 512)}
-    rows = [
-        (k, f"{x:.0f} s", f"{x / one['wall']:.2f}", f"{serial / x:.0%}") for k, x in times.items()
-    ]
-    publish("workers", ("workers", "wall time", "beside one", "the learner's share"), rows)
+    rows = []
+    for critic in CASES:
+        one, two = Bench(1, bench.cache).run([partial(workers_run, critic, n) for n in (1, 2)])
+        serial, times = two["parent"], {"1": one["wall"], "2": two["wall"]}
+        times |= {f"{n}, estimated": serial + (one["wall"] - serial) / n for n in (8, 64, 512)}
+        rows += [
+            (critic, k, f"{x:.0f} s", f"{x / one['wall']:.2f}", f"{serial / x:.0%}")
+            for k, x in times.items()
+        ]
+    publish(
+        "workers", ("critic", "workers", "wall time", "beside one", "the learner's share"), rows
+    )
 
 
 def minutes_run(name: str) -> dict[str, float]:
