@@ -7,14 +7,13 @@ import numpy as np
 
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import STEPS, trained
-from benchmarks.problems.larger import CallCentre, DualSourcing, NModel, Reentrant, SerialChain
+from benchmarks.problems.larger import DualSourcing, NModel, Reentrant, SerialChain
 from nbwpg_torch.training.config import Config
 
 PLAIN = {
     "N-model": NModel,
     "serial chain": SerialChain,
     "dual sourcing, lead 3": DualSourcing,
-    "call centre": CallCentre,
 }
 LONG = 30_000_000
 NETWORKS = {"six classes": (2, 14.13), "twelve classes": (4, 32.17)}  # stations, published PPO

@@ -17,7 +17,7 @@ def pulls(actions, available, axes, progress=0.0):
         actions=actions,
         distribution=Categorical(axes),
     )
-    at = SimpleNamespace(choices=choices, fit=SimpleNamespace(noisy=1.0, left=1.0, shrunk=1.0))
+    at = SimpleNamespace(choices=choices, fit=SimpleNamespace(noisy=1.0, boldness=1.0, shrunk=1.0))
     term = torch.zeros(1, len(actions), 1, dtype=torch.float64)
     return SampledAction(at, progress, 1000).pull(term)[0, :, 0] / network_pull(0.0)
 
