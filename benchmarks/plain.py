@@ -42,20 +42,6 @@ class LostSales(Plain):
         return left if left > 0 else -self.penalty * left
 
 
-class FineOrders(LostSales):
-    """The same in smaller units, so that an order has 201 levels."""
-
-    def __init__(self) -> None:
-        super().__init__(4, 9, box=True)
-        self.action_space = Discrete(201)
-
-    def move(self, order):
-        left = self.state[0] - int(self.np_random.poisson(67))
-        self.state = [*self.state[1:], int(order)]
-        self.state[0] = min(self.state[0] + max(left, 0), 1340)
-        return left if left > 0 else -self.penalty * left
-
-
 class CrissCross(Plain):
     """In the regime BM."""
 

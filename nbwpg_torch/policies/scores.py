@@ -11,11 +11,12 @@ from nbwpg_torch.errors import blaming
 from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices
 from nbwpg_torch.policies.linearised import ByAutograd, Linearised
 from nbwpg_torch.policies.parts import distribution_of
+from nbwpg_torch.rollouts.experience import GOLDEN
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
 _FISHER_STATES = 1536, 1024  # for a Gaussian, and for a softmax, whose states are chosen with care
-_CANDIDATES, _GOLDEN = 4, (5**0.5 - 1) / 2
+_CANDIDATES = 4
 _FISHER_ROWS, _FEWEST_STATES = 6144, 16  # where each state has many rows
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
 
@@ -119,8 +120,8 @@ class SampledScores(Scores):
         states = min(_FISHER_STATES[bool(softmax)], _FISHER_ROWS // self.choices.rows)
         states = max(states, _FEWEST_STATES)
         rows, most = torch.arange(count), states * (_CANDIDATES if softmax else 1)
-        if count > most:  # the golden ratio falls in step with no period of the chain
-            rows = (rows[:most].double() * _GOLDEN % 1 * count).long()
+        if count > most:
+            rows = (rows[:most].double() * GOLDEN % 1 * count).long()
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
         if count > states and softmax:
             choices, at = self._at(rows)

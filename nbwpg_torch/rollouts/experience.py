@@ -11,7 +11,8 @@ from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.rollouts.endings import Episodes
 from nbwpg_torch.stateful import Stateful
 
-_STRETCH, _GOLDEN = 32, (5**0.5 - 1) / 2  # the golden ratio falls in step with no period
+GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period of a chain
+_STRETCH = 32
 COLUMN_TYPES = (np.int32, np.int32, np.float64, np.int32, np.int32, np.float64)
 
 
@@ -60,7 +61,7 @@ class Steps(NamedTuple):
         if (total := len(self.age)) <= count:
             return self
         stretches = np.arange(-(-total // _STRETCH))
-        chosen = np.sort((stretches * _GOLDEN % 1).argsort()[: max(count // _STRETCH, 1)])
+        chosen = np.sort((stretches * GOLDEN % 1).argsort()[: max(count // _STRETCH, 1)])
         rows = (_STRETCH * chosen[:, None] + np.arange(_STRETCH)).ravel()
         kept = self.take(rows := rows[rows < total])
         return kept._replace(follows=kept.follows & (np.diff(rows, append=-1) == 1))
