@@ -19,7 +19,7 @@ from benchmarks.learning import (
     stalls,
     third_party,
 )
-from benchmarks.practice import goals, larger, rows
+from benchmarks.practice import ablation, goals, larger, rows
 from benchmarks.timing import solver, speed, workers
 
 SECTIONS = {
@@ -29,6 +29,7 @@ SECTIONS = {
     "larger": larger.larger,
     "networks": larger.networks,
     "breadth": breadth.breadth,
+    "ablation": ablation.ablation,
     "pairing": goals.pairing,
     "starts": goals.starts,
     "limits": goals.limits,

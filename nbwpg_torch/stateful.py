@@ -1,9 +1,11 @@
-"""Saving and restoring the parts of a run as tensors and plain values, never as pickles."""
+"""Saving and restoring the parts of a run as tensors and plain values, never as pickles.
+
+Workers use these classes but never save them, and start seconds sooner without importing torch.
+"""
 
 from typing import Any
 
 import numpy as np
-import torch
 
 
 class Stateful:
@@ -19,6 +21,8 @@ class Stateful:
         return {name: _store(getattr(self, name)) for name in self.saved}
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        import torch
+
         for name in self.saved:
             current, stored = getattr(self, name), state[name]
             if hasattr(current, "load_state_dict"):
@@ -34,6 +38,8 @@ class Stateful:
 
 
 def _store(value: Any) -> Any:
+    import torch
+
     if hasattr(value, "state_dict"):
         return value.state_dict()
     if isinstance(value, np.random.Generator):

@@ -5,10 +5,9 @@ import pytest
 import torch
 from hypothesis import settings
 
+from nbwpg_torch import tuning
 from nbwpg_torch.cli.main import main
-from nbwpg_torch.critics.network import features
 from nbwpg_torch.experiments import run as run_module
-from nbwpg_torch.training import presets
 
 torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
@@ -30,7 +29,7 @@ def _same_start(tmp_path, monkeypatch):
 def _brief_features(request, monkeypatch):
     """Fitting the critic's features takes most of a short run's time, and few tests need it."""
     if not request.node.get_closest_marker("full_features"):
-        monkeypatch.setattr(features, "_UPDATES", (15, 6))
+        monkeypatch.setattr(tuning, "UPDATES", (15, 6))
 
 
 @pytest.fixture(autouse=True)
@@ -38,9 +37,8 @@ def _few_iterations(request, monkeypatch):
     """A short run's time follows its iterations, and a table takes 100 on almost any budget."""
     marker = request.node.get_closest_marker("iterations")
     if marker and (most := marker.args[0]):
-        monkeypatch.setattr(presets, "_TABLE_ITERATIONS", min(most, presets._TABLE_ITERATIONS))
-        for outputs, usual in presets._MOST_ITERATIONS.items():
-            monkeypatch.setitem(presets._MOST_ITERATIONS, outputs, min(most, usual))
+        for name in ("TABLE_ITERATIONS", "SOFTMAX_ITERATIONS", "GAUSSIAN_ITERATIONS"):
+            monkeypatch.setattr(tuning, name, min(most, getattr(tuning, name)))
 
 
 @pytest.fixture

@@ -159,7 +159,7 @@ class Standalone(nn.Module):
                 return self._typed(self._choices(self._table[index][:, None], joint=True))
             numbers = index[:, None] == torch.arange(spaces.states.size)
         outputs = self.network(numbers.to(next(self.network.parameters()).dtype)).detach()
-        if spaces.layout and spaces.view.outputs == "axes":
+        if spaces.view.gate:
             rows = outputs.unflatten(1, (spaces.rows, -1))
             outputs = after_gate(rows, _allowed(rows, action_mask), spaces.row_axes).flatten(1)
         return self.decided(outputs, action_mask)

@@ -9,12 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.stateful import Stateful
-
-SIGNIFICANCE = 3.0  # standard errors within which two values count as tied
 
 
 @dataclass(frozen=True)
@@ -51,7 +50,7 @@ class Evaluation:
     @cached_property
     def indistinct(self) -> Tensor:
         """[B, N, K] the actions that q_b cannot tell from the best."""
-        return (self.gap(self.q_b) <= SIGNIFICANCE * self.gap_error) & self.choices.available
+        return (self.gap(self.q_b) <= tuning.SIGNIFICANCE * self.gap_error) & self.choices.available
 
     def gap(self, values: Tensor) -> Tensor:
         """[B, N, K] how far each available action falls short of the state's best."""

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.network.critic import NetworkCritic
 from nbwpg_torch.critics.regime import Regime
@@ -22,8 +23,7 @@ from nbwpg_torch.rollouts.collector import Behaviour, Unbound
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.table import as_transitions, draw_in_turn
 
-_TRIAL = 0.2  # the share of a run within which the table may still give way to the network
-_HEADROOM = 4  # after that it may grow to this many times its limit, and ignores the rest
+_HEADROOM = 4  # after its trial, it may grow to this many times its limit, and ignores the rest
 
 
 class ObservationTable(TableCritic):
@@ -122,7 +122,10 @@ class TableOrNetwork(Critic):
     def learn(self, experience: Steps) -> None:
         self.steps, self.network.budget = self.steps + len(experience.reward), self.budget
         if self.counting:
-            on_trial = self._insist or self.steps - len(experience.reward) < _TRIAL * self.budget
+            on_trial = (
+                self._insist
+                or self.steps - len(experience.reward) < tuning.TABLE_TRIAL * self.budget
+            )
             fits = self.table.admit(experience, self._most * (1 if on_trial else _HEADROOM))
             steady = (fits or not on_trial) and self.table.count(experience)
             self.counting = steady or not on_trial

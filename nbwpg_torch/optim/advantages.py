@@ -9,16 +9,12 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim import schedules, ties
 
 Rounds = tuple[tuple[float, ...], ...]
-_HUGE = 30.0  # a gap of this many ordinary rewards must not wait for the temperature to fall
-# An action with many parts gets longer steps, since it needs more of them to act together.
-_FEW_PARTS, _MOST_LENGTH = 12, 3.0
-_OUTLIER, _LARGEST_PULL = 10.0, 2.0  # typical advantages
 
 
 class Advantages(Protocol):
@@ -54,8 +50,8 @@ def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
 
 
 class EveryAction:
-    largest = 2.0  # one disastrous action would otherwise use up the trust region
-    longest, damping, iterations, radius = 8.0, 1e-10, 50, 4.0
+    largest, longest, radius = tuning.TABLE_CLIP, tuning.LONGEST_STEP, tuning.TABLE_RADIUS
+    damping, iterations = 1e-10, 50
     fractions: Rounds = ((2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1),)
 
     def __init__(self, at: Any, progress: float) -> None:
@@ -86,27 +82,24 @@ class EveryAction:
 
     def aversion(self, advantage: Tensor) -> Tensor:
         """An action's chance falls with the square of a huge gap, so its expected cost vanishes."""
-        excess = self._at.gap(advantage) / (_HUGE * self._at.ordinary[:, None, None])
+        excess = self._at.gap(advantage) / (tuning.HUGE_GAP * self._at.ordinary[:, None, None])
         return 2 * excess.nan_to_num(0.0).clamp(1.0, 1e13).log()
 
 
 class SampledAction:
-    damping, iterations = 0.03, 10
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
     def __init__(self, at: Any, progress: float, batch: float) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
-        self.longest *= min(max(at.choices.width / _FEW_PARTS, 1.0), _MOST_LENGTH)
+        self.longest *= min(max(at.choices.width / tuning.FEW_PARTS, 1.0), tuning.MOST_STRETCH)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
-        self.largest = math.inf if at.fit.noisy else _OUTLIER * at.choices.width**0.5
-        log_spread = None
+        self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
+        self.damping, self.iterations, log_spread = tuning.DAMPING, tuning.SOLVER_ITERATIONS, None
         if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
             entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
             log_spread = entropy * at.choices.width / amounts - 0.5
-            # Amounts amid noise follow sums of inputs that move together, as along a pipeline. Such
-            # directions have little curvature, and a rough solve would leave them for last.
-            self.damping *= 0.1**at.fit.noisy
+            self.damping *= tuning.FINER_DAMPING**at.fit.noisy
             self.iterations += round(self.iterations * at.fit.noisy)
         # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
         # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
@@ -149,8 +142,16 @@ class SampledAction:
             for offered, taken in zip(offers, actions.T[: len(axes)].long(), strict=True):
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
                 rarity += (even / taken.bincount(minlength=len(even)))[taken]
-        pull = (self._pull * rarity).clamp_max(_LARGEST_PULL).view(*term.shape[:2], -1)
-        return pad(pull, (0, term.shape[-1] - pull.shape[-1]))  # a gate gets none
+        pull = (self._pull * rarity).clamp_max(tuning.LARGEST_PULL).view(*term.shape[:2], -1)
+        if pull.shape[-1] == term.shape[-1]:
+            return pull
+        # Waiting may beat the first, random choices, and behind a shut gate they could not improve.
+        acts = choices.actions.any(-1).long()
+        rarity = (len(acts) / 2 / acts.bincount().double())[acts]
+        gate = (tuning.GATE_PULL * self._pull * rarity).clamp_max(
+            tuning.GATE_PULL * tuning.LARGEST_PULL
+        )
+        return torch.cat([pull, gate[None, :, None]], -1)
 
     def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

@@ -2,9 +2,8 @@
 
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.stateful import Stateful
-
-_FROM = 0.75  # of a run
 
 
 class Average(Stateful):
@@ -16,7 +15,7 @@ class Average(Stateful):
 
     def add(self, theta: Tensor, progress: float, noisy: bool) -> Tensor:
         """The parameters to go on with, which at the end of the run are the mean."""
-        if progress <= _FROM or not (noisy or self.count):
+        if progress <= 1 - tuning.AVERAGED or not (noisy or self.count):
             self.theta, self.count = None, 0
             return theta
         self.count += 1

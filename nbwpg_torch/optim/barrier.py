@@ -3,11 +3,9 @@
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch import tuning
+from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.stateful import Stateful
-
-_STIFFNESS = 100.0  # losing one slack of gain costs this many times all the bias on offer
-_GAIN_PHASE = (0.02, 0.25)  # the least and the most of a run that it takes
 
 
 class Barrier(Stateful):
@@ -21,12 +19,12 @@ class Barrier(Stateful):
         self, at: Evaluation, gain_on_offer: Tensor, bias_on_offer: Tensor, progress: float
     ) -> tuple[Tensor, Tensor]:
         """[B] the multiplier m = beta / slack, and the slack g - g* + zeta."""
-        noise = SIGNIFICANCE * at.gain_error
+        noise = tuning.SIGNIFICANCE * at.gain_error
         # Sampled actions cannot show that no gain is left, and the gain phase would waste the steps
         # before mixing, in which a policy may fall into a poor class of states.
         done = (gain_on_offer <= noise) | at.choices.sampled
-        converged = done & (progress >= _GAIN_PHASE[0])
-        self.active = self.active | converged | (progress >= _GAIN_PHASE[1])
+        converged = done & (progress >= tuning.GAIN_PHASE[0])
+        self.active = self.active | converged | (progress >= tuning.GAIN_PHASE[1])
         # g* is the best gain that the run has proved, so it follows any gain found later.
         proved = torch.maximum(self.reference, at.gain - noise)
         self.reference = torch.where(self.active, proved, self.reference)
@@ -34,5 +32,5 @@ class Barrier(Stateful):
         # Past the barrier, a sliver of slack leaves a large multiplier that restores the gain.
         slack = (at.gain - proved + zeta).maximum(0.1 * zeta)
         steps_to_mix = 1 + at.mixing_time
-        beta = _STIFFNESS * (bias_on_offer + steps_to_mix * zeta)
+        beta = tuning.STIFFNESS * (bias_on_offer + steps_to_mix * zeta)
         return (beta / slack).clamp_max(1e12), slack

@@ -7,12 +7,11 @@ so large that only a vanishing part of it does what the scores promised, and the
 import torch
 from torch import Tensor, nn
 
+from nbwpg_torch import tuning
 from nbwpg_torch.policies.actor import Actor
 
 LEAST = 1e-10
-_POOR, _GOOD = 0.25, 0.75  # shares of the promised improvement
 _FACTOR = 10.0
-_LAST_LAYER = 30.0  # with more, the weights grow far larger and fit no better
 
 
 def adapted(damping: Tensor, fidelity: Tensor) -> Tensor:
@@ -20,7 +19,7 @@ def adapted(damping: Tensor, fidelity: Tensor) -> Tensor:
 
     At its largest the direction is nearly the plain gradient, along which a short step must gain.
     """
-    verdict = (fidelity < _POOR).double() - (fidelity > _GOOD).double()
+    verdict = (fidelity < tuning.FIDELITY[0]).double() - (fidelity > tuning.FIDELITY[1]).double()
     return (damping * _FACTOR**verdict).clamp(LEAST, 1.0)
 
 
@@ -30,7 +29,9 @@ def freedom(actor: Actor) -> Tensor:
     last = {id(parameter) for layer in layers[-1:] for parameter in layer.parameters()}
     return torch.cat(
         [
-            torch.full((p.numel(),), _LAST_LAYER if id(p) in last else 1.0, dtype=torch.float64)
+            torch.full(
+                (p.numel(),), tuning.LAST_LAYER if id(p) in last else 1.0, dtype=torch.float64
+            )
             for p in actor.trainable.values()
         ]
     )

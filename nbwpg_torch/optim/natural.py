@@ -8,6 +8,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.optim import damping, stalls, ties
 from nbwpg_torch.optim.advantages import advantages_of
@@ -16,10 +17,6 @@ from nbwpg_torch.optim.gradients import gain_term, post_mixing_term, pre_mixing_
 from nbwpg_torch.optim.optimiser import Optimiser, Plan, Step
 from nbwpg_torch.optim.surrogate import Objective, Surrogate
 from nbwpg_torch.policies.scores import Scores
-
-_PATIENCE, _BEHIND = 0.4, 0.005  # after this share of a run, a larger shortfall earns more steps
-_CATCH_UP = 3  # at most, on each batch
-_WARM_UP = 0.04  # of a run
 
 
 class NaturalStep(Optimiser):
@@ -39,8 +36,7 @@ class NaturalStep(Optimiser):
 
     def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
         progress = iteration / self.plan.iterations
-        # A new critic's noise would wash a good start away.
-        waits = bool(self.plan.head_start) and progress < _WARM_UP
+        waits = bool(self.plan.head_start) and progress < tuning.WARM_UP
         progress += self.plan.head_start * (1 - progress)
         rule = advantages_of(at, progress, self.plan.steps / self.plan.iterations)
         if iteration == stalls.watched_from(self.plan.iterations):
@@ -71,11 +67,11 @@ class NaturalStep(Optimiser):
 
         # A network whose states look alike needs more steps than a short run has batches. So one
         # that is held back by its damping, and is clearly behind, steps again on the same values.
-        for _ in range(_CATCH_UP * (progress >= _PATIENCE and not at.choices.sampled)):
+        for _ in range(tuning.CATCH_UP * (progress >= tuning.PATIENCE and not at.choices.sampled)):
             if not (moving := moving & (self.damping > damping.LEAST)).any():
                 break
             now = replace(at, log_probs=scores.actor.log_probs(theta, at.choices))
-            if not (moving := moving & (self._shortfall(now) > _BEHIND)).any():
+            if not (moving := moving & (self._shortfall(now) > tuning.BEHIND)).any():
                 break
             # The barrier's slack is shared by all the steps on one batch.
             left = objective.beta + ((now.mass - at.mass) * guard).sum((1, 2))

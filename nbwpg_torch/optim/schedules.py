@@ -1,17 +1,19 @@
 """How the step changes through a run. `progress` goes from 0 to 1."""
 
+from nbwpg_torch import tuning
+
 
 def table_temperature(progress: float) -> float:
     """The entropy bonus holds a worse action about 1 / temperature below the best in log pi.
 
     It falls until that action is negligible, and leaves the last tenth of the run to settle.
     """
-    return 30.0 ** -min(progress / 0.9, 1.0)
+    return tuning.TABLE_COOLING ** -min(progress / 0.9, 1.0)
 
 
 def table_pull(progress: float) -> float:
     """The bonus for log pi(best) rescues a bad start, and fades so that it moves no optimum."""
-    return 0.01**progress
+    return tuning.TABLE_PULL**progress
 
 
 def network_radius(progress: float, batch: float, noisy: float) -> float:
@@ -20,7 +22,8 @@ def network_radius(progress: float, batch: float, noisy: float) -> float:
     A larger mean `batch` gives a truer direction, which can be followed further. Where the
     environment has no noise to average out, the last steps stay longer.
     """
-    return min(max(batch / 66_000, 0.05), 0.3) * (noisy * 0.04 + (1 - noisy) * 0.15) ** progress
+    first = min(max(batch / tuning.RADIUS_BATCH, tuning.RADIUS[0]), tuning.RADIUS[1])
+    return first * _between(*tuning.LAST_RADIUS, noisy) ** progress
 
 
 def network_temperature(progress: float, log_spread: float | None, boldness: float) -> float:
@@ -30,13 +33,15 @@ def network_temperature(progress: float, log_spread: float | None, boldness: flo
     Otherwise the bonus would widen it beyond the action's bounds. It grows with the steps'
     `boldness`, but only so far that the policy still remembers its last few steps.
     """
-    narrowed = 1.0 if log_spread is None else min(max(-2 * log_spread - 1, 0.2), 1.0)
-    return 0.05 * min(boldness, 10**0.5) * narrowed * (1 - progress)
+    narrowed = (
+        1.0 if log_spread is None else min(max(-2 * log_spread - 1, tuning.WIDE_GAUSSIAN), 1.0)
+    )
+    return tuning.TEMPERATURE * min(boldness, tuning.BOLDEST_TWINS) * narrowed * (1 - progress)
 
 
 def network_pull(progress: float) -> float:
     """The bonus for rare actions outlasts the first, poor policies. Later it would only blur."""
-    return 0.05 * max(1 - progress / 0.3, 0.0)
+    return tuning.PULL * max(1 - progress / tuning.PULL_LASTS, 0.0)
 
 
 def network_length(progress: float, noisy: float) -> float:
@@ -45,4 +50,8 @@ def network_length(progress: float, noisy: float) -> float:
     Each must be short, or the sum grows sure of itself by luck. Later ones rest on more samples
     and a better critic, and so count for more.
     """
-    return noisy * (0.5 + 1.5 * progress) + (1 - noisy) * 8
+    return _between(tuning.LONGEST_STEP, _between(*tuning.NOISY_STEP, progress), noisy)
+
+
+def _between(first: float, last: float, share: float) -> float:
+    return first + share * (last - first)

@@ -9,27 +9,24 @@ import math
 import torch
 from torch import Tensor
 
-from nbwpg_torch.critics.critic import SIGNIFICANCE, Evaluation
+from nbwpg_torch import tuning
+from nbwpg_torch.critics.critic import Evaluation
 from nbwpg_torch.critics.table.critic import TableEvaluation
 from nbwpg_torch.optim.gradients import post_mixing_term, pre_mixing_term
 
-_SHARE_OF_SPREAD = 0.01
-_CAUTION = 1.3  # standard errors by which a gap may be wider than it seems: nine times in ten
-_POOLED_SIGNIFICANCE = 4.0  # standard errors; one tie alone never reaches it
 _MOST_EXACT = 16  # states whose cost is worked out exactly, at one solve each
-_PRIOR = 0.3  # the ties that a state is expected to hold, before any evidence
 
 
 def tolerance(at: Evaluation, asked: float | None) -> Tensor:
     """[B] the most estimated gain that a run may give up for bias."""
-    return _SHARE_OF_SPREAD * at.spread if asked is None else torch.full_like(at.spread, asked)
+    return tuning.TIE_TOLERANCE * at.spread if asked is None else torch.full_like(at.spread, asked)
 
 
 def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     """[B, S, A] the ties that cost at most `most` [B] of gain. `bias` is the bias's term."""
     gap, error, weight = at.gap(at.q_b), at.gap_error, _exposure(at, bias)
     # A tie must explain the gap, and the noise be small enough to show that little is at stake.
-    at_stake = weight * (gap + _CAUTION * error)
+    at_stake = weight * (gap + tuning.TIE_CAUTION * error)
     close = _likely_ties(at) & (at_stake <= most[:, None, None])
     close = (close | (gap == 0)) & at.choices.available
 
@@ -45,7 +42,7 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
 
     spent, noise = running_total(cost), (weight * error * close).amax(-1).norm(dim=-1, keepdim=True)
     served = spent + running_total(doubt**2).sqrt() <= most[:, None]
-    served &= spent <= _POOLED_SIGNIFICANCE * noise
+    served &= spent <= tuning.POOLED_SIGNIFICANCE * noise
     return close & (gap <= widest * served[..., None])
 
 
@@ -77,7 +74,7 @@ def _likely_ties(at: Evaluation) -> Tensor:
     crowding = (at.stationary[..., None] / gap).where(~at.indistinct & (gap > 0), 0.0).sum((1, 2))
     crowding /= at.stationary.sum(-1).clamp_min(1e-300)
     if_tied = (-0.5 * (gap / error) ** 2).exp() / (math.sqrt(2 * math.pi) * error)
-    return at.indistinct & (_PRIOR * if_tied >= crowding[:, None, None])
+    return at.indistinct & (tuning.TIE_PRIOR * if_tied >= crowding[:, None, None])
 
 
 def gain_given_up(at: Evaluation) -> Tensor:
@@ -96,7 +93,7 @@ def gain_at_risk(at: Evaluation) -> Tensor:
 
     They are weighted by its own mu, so this holds only to first order in a change of policy.
     """
-    gap, noise = at.gap(at.q_b), SIGNIFICANCE * at.gap_error
+    gap, noise = at.gap(at.q_b), tuning.SIGNIFICANCE * at.gap_error
     behind, doubt = ((at.mass * part).sum(-1) for part in (gap, noise))
     overtaking = ((noise - gap) * at.indistinct).amax(-1)
     return (at.stationary * (behind + doubt.maximum(overtaking))).sum(-1)

@@ -97,14 +97,21 @@ class Actor:
     def acting(self, theta: Tensor) -> Callable[[Floats], Floats]:
         """The outputs [N, O] for vectors [N, D], at parameters [P]."""
         if self._built_in:
-            network = BuiltIn(self.module, theta)
-            return lambda seen: ByHand(network, torch.from_numpy(seen)).outputs.numpy()
+            return BuiltIn(self.module, theta).act
         self.assign(theta)
-        kind = torch.promote_types(self._like.dtype, torch.float32)
+        kind, network = torch.promote_types(self._like.dtype, torch.float32), self.module
+        first, *rest = self.module.children()
+        prepare: Callable[[Tensor], Tensor] = self._inputs
+        if (
+            isinstance(first, Normaliser)
+            and self._like.is_cpu
+            and self._like.dtype == torch.float32
+        ):
+            prepare, (network,) = first.frozen(), rest
 
         def act(seen: Floats) -> Floats:
             with torch.no_grad():
-                return self.module(self._inputs(torch.from_numpy(seen))).to("cpu", kind).numpy()
+                return network(prepare(torch.from_numpy(seen))).to("cpu", kind).numpy()
 
         return act
 

@@ -17,10 +17,9 @@ from nbwpg_torch.policies.parts import after_gate
 def adapted(module: nn.Module, spaces: Spaces, available: Tensor | None) -> nn.Module:
     """`available` [S, A] holds the masks of a finite problem."""
     plain, view, like = spaces.plain_view(), spaces.view, next(module.parameters())
-    layers = [module]
+    layers = [module, Gate(spaces.row_axes)] if view.gate else [module]
     if spaces.layout:  # it must keep taking any number of rows
-        gated = view.outputs == "axes"
-        return (nn.Sequential(module, Gate(spaces.row_axes)) if gated else module).eval()
+        return (nn.Sequential(*layers) if view.gate else module).eval()
     if plain.inputs != "numbers" and view.inputs == "numbers":
         assert spaces.states
         layers.insert(

@@ -6,7 +6,7 @@ with the index of each choice, and then the draw of each amount.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from typing import Any
 
 import numpy as np
@@ -21,8 +21,19 @@ Axes = tuple[int, ...]  # the number of logits in each softmax
 _UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
 
 
+def first_choices(axes: Axes) -> list[int]:
+    """Where each axis begins among the logits."""
+    return [0, *accumulate(axes[:-1])]
+
+
 def log_softmax(logits: Tensor, available: Tensor) -> Tensor:
-    return logits.masked_fill(~available, _UNAVAILABLE).log_softmax(-1)
+    return _masked(logits, available).log_softmax(-1)
+
+
+def _masked(logits: Tensor, available: Tensor) -> Tensor:
+    if available.all():  # filling would take longer than the softmax
+        return logits.expand(np.broadcast_shapes(logits.shape, available.shape))
+    return logits.masked_fill(~available, _UNAVAILABLE)
 
 
 class Distribution(ABC):
@@ -68,8 +79,7 @@ class Distribution(ABC):
         self, outputs: Tensor, available: Tensor, actions: Tensor, targets: Tensor
     ) -> Tensor:
         """[N, logits] for fitting the choices to chances `targets`, which favour `actions`."""
-        firsts = torch.tensor(np.cumsum((0, *self.axes[:-1])))
-        taken = actions[:, : len(self.axes)].long() + firsts
+        taken = actions[:, : len(self.axes)].long() + torch.tensor(first_choices(self.axes))
         # A score is its action, one-hot, less the chances.
         score = self.score(outputs, available, actions)[:, : targets.shape[1]]
         return (-score - targets).scatter_add_(1, taken, torch.ones_like(score))
@@ -100,7 +110,7 @@ class Categorical(Distribution):
 
     def score(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
         chances = torch.cat(self._chances(outputs, available), dim=-1)
-        chosen = actions + torch.tensor([part.start for part in self._parts])
+        chosen = actions + torch.tensor(first_choices(self.axes))
         return (-chances).scatter_add_(-1, chosen, torch.ones_like(chosen, dtype=chances.dtype))
 
     def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
@@ -126,7 +136,7 @@ class Categorical(Distribution):
         return np.stack([logits[:, part].argmax(-1) for part in self._parts], axis=-1)
 
     def _chances(self, outputs: Tensor, available: Tensor) -> list[Tensor]:
-        logits = outputs.masked_fill(~available, _UNAVAILABLE)
+        logits = _masked(outputs, available)
         return [logits[..., part].softmax(-1) for part in self._parts]
 
 

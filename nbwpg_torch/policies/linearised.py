@@ -4,13 +4,17 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Protocol
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian
 from nbwpg_torch.policies.networks.normaliser import Normaliser
-from nbwpg_torch.policies.networks.perceptron import Layers, Pass, layers_of
+from nbwpg_torch.policies.networks.perceptron import Layers, Pass, forward, layers_of
 from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, RowPass
+
+_LITTLE_WORK = 1_000_000  # multiplications, below which a plain loop beats torch
 
 
 class Linearised(Protocol):
@@ -63,6 +67,20 @@ class BuiltIn:
 
     def run(self, observations: Tensor) -> Pass | RowPass:
         return (RowPass if self._layout else Pass)(self._layers, self.standardise(observations))
+
+    def act(self, seen: Floats) -> Floats:
+        """[N, O] the outputs alone."""
+        observations = torch.from_numpy(seen)
+        if self._layout or len(seen) * self.size > _LITTLE_WORK:
+            return ByHand(self, observations).outputs.numpy()
+        outputs = forward(self.standardise(observations).numpy(), self._arrays)
+        if not self.spreads:
+            return outputs
+        return np.concatenate([outputs, self.log_std.numpy()[None].repeat(len(seen), 0)], 1)
+
+    @cached_property
+    def _arrays(self) -> tuple[Floats, ...]:
+        return tuple(torch.cat([bias[None], weight.T]).numpy() for weight, bias in self._layers)
 
     @staticmethod
     def fits(module: nn.Module) -> bool:

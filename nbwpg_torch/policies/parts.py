@@ -11,16 +11,23 @@ from torch.nn.functional import logsigmoid
 
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats
-from nbwpg_torch.policies.distributions import Axes, Categorical, Distribution, Mixed, Normal
+from nbwpg_torch.policies.distributions import (
+    Axes,
+    Categorical,
+    Distribution,
+    Mixed,
+    Normal,
+    first_choices,
+)
 
 _FORCED = 1e4  # a logit that leaves no doubt
 
 
 def distribution_of(spaces: Spaces) -> Distribution:
     axes, bounded = spaces.actions.axes, tuple(spaces.actions.amounts.bounded.tolist())
-    if spaces.layout and spaces.view.outputs != "joint":
-        if axes:
-            return Gated(Categorical(spaces.row_axes), spaces.rows)
+    if spaces.view.gate:
+        return Gated(Categorical(spaces.row_axes), spaces.rows)
+    if spaces.layout and bounded:
         return EachRow(Normal(bounded[: len(bounded) // spaces.rows]), spaces.rows)
     if axes and bounded:
         return Mixed(Categorical(axes), Normal(bounded))
@@ -90,7 +97,7 @@ def gate_of(logits: Any, available: Any, axes: Axes) -> Any:
 
     No softmax uses the mean of its logits, so any network can spare it. `axes` are one row's.
     """
-    may_wait = available[..., np.cumsum((0, *axes[:-1])).tolist()].all(-1).all(-1)
+    may_wait = available[..., first_choices(axes)].all(-1).all(-1)
     return logits.sum(-1).mean(-1) / sum(axes) ** 0.5 + _FORCED * ~may_wait
 
 
@@ -102,15 +109,17 @@ def after_gate(logits: Tensor, available: Tensor, axes: Axes) -> Tensor:
 
 
 class Gated(Distribution):
-    """First a gate opens or stays shut. If shut, all rows take their first choice: no order, say.
+    """First a gate opens or stays shut. If shut, all axes take their first choice: no order, say.
 
-    Rows that draw apart cannot find what they would save by all waiting, since some would still act
+    Axes that draw apart cannot find what they would save by all waiting, since some would still act
     and pay for the visit. The gate is the last of the parts, and stands alone when all rows wait.
+    A policy without rows counts as having one.
     """
 
     def __init__(self, row: Categorical, rows: int) -> None:
         self._rows, self._row_axes = EachRow(row, rows), row.axes
         self.axes, self.parts = self._rows.axes, rows + 1
+        self._firsts = first_choices(self.axes)
         self._slope = 1 / (rows * sum(row.axes) ** 0.5)  # of the gate's logit in each output
 
     def gate(self, outputs: Any, available: Any) -> Any:
@@ -155,14 +164,15 @@ class Gated(Distribution):
     def draw(
         self, outputs: Floats, available: Flags, random: np.random.Generator
     ) -> tuple[Any, Floats]:
-        (actions, log_probs), gate = (
-            self._rows.draw(outputs, available, random),
-            self.gate(outputs, available),
-        )
-        opens = random.random(len(gate)) < expit(gate)
-        return actions * opens[:, None], np.where(
-            opens, log_expit(gate) + log_probs, log_expit(-gate)
-        )
+        actions, log_probs = self._rows.draw(outputs, available, random)
+        gate = self.gate(outputs, available)
+        actions *= (random.random(len(gate)) < expit(gate))[:, None]
+        log_probs += log_expit(gate)
+        if (waits := ~actions.any(1)).any():  # the gate may have been open all the same
+            logits, gate = np.where(available[waits], outputs[waits], -np.inf), gate[waits]
+            first = logits[:, self._firsts] - np.logaddexp.reduceat(logits, self._firsts, 1)
+            log_probs[waits] = np.logaddexp(log_expit(-gate), log_expit(gate) + first.sum(1))
+        return actions, log_probs
 
     def likeliest(self, outputs: Floats, available: Flags) -> Any:
         return (

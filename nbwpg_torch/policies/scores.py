@@ -6,6 +6,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices
@@ -15,7 +16,6 @@ from nbwpg_torch.rollouts.experience import GOLDEN
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
-_FISHER_STATES = 1536, 1024  # for a Gaussian, and for a softmax, whose states are chosen with care
 _CANDIDATES = 4
 _FISHER_ROWS, _FEWEST_STATES = 6144, 16  # where each state has many rows
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
@@ -117,7 +117,7 @@ class SampledScores(Scores):
         """
         count, distribution = len(self.choices.actions), self.choices.distribution
         softmax = None if distribution.amounts else distribution
-        states = min(_FISHER_STATES[bool(softmax)], _FISHER_ROWS // self.choices.rows)
+        states = min(tuning.FISHER_STATES[bool(softmax)], _FISHER_ROWS // self.choices.rows)
         states = max(states, _FEWEST_STATES)
         rows, most = torch.arange(count), states * (_CANDIDATES if softmax else 1)
         if count > most:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
 
 from nbwpg_torch.envs.interface import Envs, Step
 from nbwpg_torch.envs.spaces.encoding import Spaces
@@ -125,6 +124,8 @@ class Collector(Sampler):
         )
 
     def state_dict(self) -> dict[str, Any]:
+        import torch
+
         position = {name: torch.from_numpy(getattr(self, name)) for name in _POSITION}
         envs = self.envs.state_dict()
         return super().state_dict() | {"position": position | {"envs": envs} if envs else None}

@@ -5,6 +5,7 @@ from typing import Any
 import torch
 
 from nbwpg_torch.assessment.measure import unmeasured
+from nbwpg_torch.critics.network.quadratic import Quadratic
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.optim import damping
@@ -57,6 +58,7 @@ def _without_goals(trainer: dict[str, Any]) -> None:
     for table in (critic, critic.get("table") or {}):
         table |= {"measures": []} if "counts" in table else {}
     if network := critic.get("network"):
+        network["features"]["quadratic"] = Quadratic().state_dict()
         network |= {"left": 1.0, "tries_twins": False, "leash": 0}
         if window := network["window"]:
             count = len(window[0])

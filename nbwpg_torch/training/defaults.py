@@ -9,6 +9,7 @@ import numpy as np
 from gymnasium.spaces import Discrete
 from torch import nn
 
+from nbwpg_torch import tuning
 from nbwpg_torch.assessment.limits import Limit
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
 from nbwpg_torch.envs.spaces.names import labels_of
@@ -22,10 +23,6 @@ from nbwpg_torch.rollouts.copies import CHECK_LENGTH, check_copies
 from nbwpg_torch.rollouts.parallel.shards import SHARD_SIZE, SHARDS
 from nbwpg_torch.training.config import Config
 
-STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
-FEW_PAIRS = 2_000  # a table this small is used at any budget
-_MOST_JOINT = 500  # combinations of a built-in network's axes that get a logit each
-
 
 def settle(task: Task, config: Config, module: nn.Module | None = None) -> tuple[Task, Config]:
     """The task as the policy will see it, and the settings spelled out."""
@@ -33,14 +30,15 @@ def settle(task: Task, config: Config, module: nn.Module | None = None) -> tuple
     steps = config.steps or _usual_steps(task)
     task = measuring(task, config.measures, config.parsed_limits())
     if not task.has_view:
+        own = own_module or config.policy not in (None, *BUILT_IN)
         if reads_rows(config.policy if module is None else module):
             task = task.seen_as(_row_view(task, config))
         else:
-            own = own_module or config.policy not in (None, *BUILT_IN)
             task = task.seen_as(_view(task, config, steps, own))
         task = replace(task, has_luck=not task.make)
         if task.make and (task.pool or not task.spaces.is_finite):  # else a table uses one copy
             task, config = _with_checked_copies(task, config, steps)
+        task = task if own else _by_axes(task, config)  # after those steps have shown their masks
     task = replace(task, one_instance=config.copies == 1)
     spaces, policy = task.spaces, config.policy
     labels_of(spaces, config.observation_names, config.action_names)  # it refuses a misfit
@@ -122,12 +120,10 @@ def _row_view(task: Task, config: Config) -> View:
     rows = rows_in(spaces.observation, spaces.action)
     if config.critic == "table" or config.preset != "default":
         raise InputError("--policy rows needs the network critic, and --preset default.")
-    one_row = isinstance(spaces.action, Discrete)
-    return View(
-        "numbers",
-        "joint" if one_row else "axes" if spaces.actions.is_finite else "means",
-        rows=rows,
-    )
+    if isinstance(spaces.action, Discrete):  # it picks one of the rows
+        return View("numbers", "joint", rows=rows)
+    finite = spaces.actions.is_finite
+    return View("numbers", "axes" if finite else "means", rows=rows, gate=finite)
 
 
 def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
@@ -150,7 +146,7 @@ def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
             f"and this problem has {pairs:,} and {actions.size:,}. {advice}"
         )
     if states and pairs and view.inputs == "index":
-        large = pairs > max(steps / STEPS_FOR_A_PAIR, FEW_PAIRS)
+        large = pairs > max(steps / tuning.STEPS_FOR_A_PAIR, tuning.FEW_PAIRS)
         if own_module:
             unfit = structured and states.size > MOST_ONE_HOT_STATES
         else:
@@ -160,10 +156,16 @@ def _view(task: Task, config: Config, steps: int, own_module: bool) -> View:
                 MOST_ONE_HOT_STATES if own_module else MOST_ONE_HOT * (not structured)
             )
             view = view._replace(inputs="one-hot" if one_hot else "numbers")
-    many = spaces.actions.is_finite and len(actions.sizes) > 1 and actions.size > _MOST_JOINT
-    if many and view.inputs != "index" and not own_module and not _masks(task)[1]:
-        view = view._replace(outputs="axes")
     return view
+
+
+def _by_axes(task: Task, config: Config) -> Task:
+    """With a softmax for each axis and a gate, if many combinations are all unmasked."""
+    spaces, choices = task.spaces, task.spaces.actions.choices
+    many = spaces.actions.is_finite and len(choices.sizes) > 1 and choices.size > tuning.FEW_ACTIONS
+    if not many or spaces.is_finite or spaces.layout or config.critic == "table" or _masks(task)[1]:
+        return task
+    return task.seen_as(spaces.view._replace(outputs="axes", gate=True))
 
 
 def _masks(task: Task) -> tuple[bool, bool]:

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Critic
-from nbwpg_torch.critics.table.critic import WIDENING, TableCritic
+from nbwpg_torch.critics.table.critic import TableCritic
 from nbwpg_torch.envs.spaces.encoding import MOST_PAIRS
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
@@ -17,17 +18,9 @@ from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Sampler
 from nbwpg_torch.training.budget import Budget, budget_of
 from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.defaults import STEPS_FOR_A_PAIR, row_width
+from nbwpg_torch.training.defaults import row_width
 
-_TABLE_ITERATIONS, _LARGEST_TABLE_BATCH = 100, 20_000  # the cap keeps memory from growing
-# A Gaussian moves by about its own spread in a step, so it needs more of them than a softmax.
-_MOST_ITERATIONS = {"joint": 150, "axes": 150, "means": 200, "mixed": 200}
-_ROW_ITERATIONS = 100
-_NOISY_ITERATIONS, _NOISY_BATCH = 100, 3000  # it takes more only once they have this many steps
-_GROWTH, _FIRST_BATCH = 5.0, 2000  # early steps need only a rough direction, but a fair sample
-_LARGEST_BATCH = 300_000
-_HEAD_START = 0.3
-_COUNTED = (64, 400)  # the bounds on how many distinct observations a table may hold
+_LARGEST_TABLE_BATCH, _LARGEST_BATCH = 20_000, 300_000  # so that memory does not grow
 
 
 def assemble(
@@ -48,12 +41,12 @@ def assemble(
     assert config.steps
     if config.steps < (least := sampler.copies * (1 if task.spaces.is_finite else 2)):
         raise InputError(f"--steps must be at least {least} for this environment.")
-    widening, timed = WIDENING * (config.objective != "gain"), bool(task.rules.duration_key)
+    widening, timed = tuning.WIDENING * (config.objective != "gain"), bool(task.rules.duration_key)
     budget = budget_of(config, task.spaces.is_finite)
     if task.spaces.is_finite:
         steps, reserve = config.steps, budget.reserve
         iterations = np.clip(
-            _TABLE_ITERATIONS,
+            tuning.TABLE_ITERATIONS,
             steps / _LARGEST_TABLE_BATCH,
             max((steps - reserve - budget.opening) // sampler.copies, 1),
         )
@@ -64,7 +57,9 @@ def assemble(
     else:
         assert isinstance(sampler, Collector)
         critic, plan = _for_vectors(task, config, sampler, widening, seeds[0], budget)
-    plan = plan._replace(opening=budget.opening, head_start=_HEAD_START * bool(config.start_from))
+    plan = plan._replace(
+        opening=budget.opening, head_start=tuning.HEAD_START * bool(config.start_from)
+    )
     use_q_1 = config.post_mixing != "none"
     return Method(
         critic, NaturalStep(len(seeds), plan, config.objective, use_q_1, config.tie_tolerance), plan
@@ -74,17 +69,24 @@ def assemble(
 def _for_vectors(
     task: Task, config: Config, sampler: Collector, widening: float, seed: int, budget: Budget
 ) -> tuple[Critic, Plan]:
-    from nbwpg_torch.critics.network.critic import MOST_ENTRIES, NetworkCritic
+    from nbwpg_torch.critics.network.critic import NetworkCritic
+    from nbwpg_torch.critics.network.window import MOST_ENTRIES
     from nbwpg_torch.critics.observation_table import ObservationTable, TableOrNetwork
 
     spaces, steps, insist = task.spaces, config.steps or 0, config.critic == "table"
     size, actions = spaces.observation_size, spaces.action_count
     reserve = max(budget.reserve, sampler.copies)
     # The batches grow with the budget, and the work that does not depend on their size is shared.
-    largest = min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions)) * (1 + _GROWTH) / (2 * _GROWTH)
-    most_iterations = _ROW_ITERATIONS if spaces.layout else _MOST_ITERATIONS[spaces.view.outputs]
-    if task.has_luck and spaces.actions.is_finite:  # amid noise, smaller batches would add little
-        most_iterations = min(most_iterations, max(steps // _NOISY_BATCH, _NOISY_ITERATIONS))
+    largest = (
+        min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions))
+        * (1 + tuning.BATCH_GROWTH)
+        / (2 * tuning.BATCH_GROWTH)
+    )
+    finite = spaces.actions.is_finite
+    most_iterations = tuning.SOFTMAX_ITERATIONS if finite else tuning.GAUSSIAN_ITERATIONS
+    if spaces.layout or (task.has_luck and finite):
+        afforded = 0 if spaces.layout else steps // tuning.NOISY_BATCH
+        most_iterations = min(most_iterations, max(afforded, tuning.COSTLY_ITERATIONS))
     iterations = max(min(0.3 * steps**0.5, most_iterations), steps / largest)
     iterations = max(
         int(min(iterations, (steps - reserve - budget.opening) / (24 * sampler.copies))), 1
@@ -95,12 +97,19 @@ def _for_vectors(
     most = 0
     if spaces.view.outputs == "joint" and config.critic != "network" and not spaces.layout:
         most = min(
-            max(steps // (STEPS_FOR_A_PAIR * actions), _COUNTED[0] * (actions <= 32)), _COUNTED[1]
+            max(
+                steps // (tuning.STEPS_FOR_A_PAIR * actions),
+                tuning.COUNTED[0] * (actions <= tuning.FEW_ACTIONS),
+            ),
+            tuning.COUNTED[1],
         )
         most = min(MOST_PAIRS // actions, 10_000) if insist else most
     table = ObservationTable(size, actions, widening, bool(task.rules.duration_key))
-    width = row_width(spaces.layout) if spaces.layout else 64 if size < 10 else 128
+    width = tuning.CRITIC_WIDTHS[size >= tuning.MANY_INPUTS[finite]]
+    width = row_width(spaces.layout) if spaces.layout else width
     network = NetworkCritic(sampler, spaces, width, steps, seed, task.has_luck)
     critic = TableOrNetwork(table, network, most, steps, insist)
-    growth = float(np.clip(2 * steps / (iterations * _FIRST_BATCH) - 1, 1, _GROWTH))
+    growth = float(
+        np.clip(2 * steps / (iterations * tuning.FIRST_BATCH) - 1, 1, tuning.BATCH_GROWTH)
+    )
     return critic, Plan(iterations, steps, growth, reserve)

@@ -11,7 +11,7 @@ from support import ROOT
 from torch import nn
 from written import Written
 
-from nbwpg_torch import InputError, load_policy, train
+from nbwpg_torch import InputError, load_policy, train, tuning
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.envs.spaces.enumeration import leaves
 from nbwpg_torch.envs.task import open_task
@@ -20,7 +20,7 @@ from nbwpg_torch.policies.build import build_policy
 from nbwpg_torch.policies.distributions import Categorical, Normal
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
 from nbwpg_torch.policies.parts import EachRow, Gated, distribution_of
-from nbwpg_torch.training import defaults, presets
+from nbwpg_torch.training import defaults
 from nbwpg_torch.training.config import Config
 
 pytestmark = [
@@ -37,7 +37,7 @@ ACTIONS = {
 
 @pytest.fixture(autouse=True)
 def _brief(monkeypatch):
-    monkeypatch.setattr(presets, "_ROW_ITERATIONS", 20)
+    monkeypatch.setattr(tuning, "COSTLY_ITERATIONS", 20)
 
 
 class Stalls(Written):

@@ -9,9 +9,8 @@ import torch
 from random_mdps import random_mdp
 from support import Hidden, problem, rows
 
-from nbwpg_torch import MDP, from_arrays, solve, train
+from nbwpg_torch import MDP, from_arrays, solve, train, tuning
 from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.optim import ties
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.training.state import Start
 
@@ -110,8 +109,8 @@ def test_exploration_finds_a_reward_at_the_end_of_a_long_corridor():
 def test_many_small_ties_do_not_add_up_to_a_large_loss(monkeypatch):
     mdp = random_mdp(0, states=300)
     alone, guarded = (rows(mdp, 1, steps=100_000, objective=o)["gain"] for o in ("gain", "barrier"))
-    monkeypatch.setattr(ties, "_POOLED_SIGNIFICANCE", np.inf)
-    monkeypatch.setattr(ties, "_PRIOR", np.inf)
+    monkeypatch.setattr(tuning, "POOLED_SIGNIFICANCE", np.inf)
+    monkeypatch.setattr(tuning, "TIE_PRIOR", np.inf)
     unguarded = rows(mdp, seeds=1, steps=100_000, tie_tolerance=1e9)["gain"]
     assert alone - guarded < (alone - unguarded) / 2
 

@@ -2,14 +2,13 @@
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.parallel.shards import SHARD_SIZE, SHARDS
 
-_FIRST_ROLLOUT, _LONGEST_FIRST = 128, 1000  # the second is for an environment with a time limit
-# In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
-_LEASHED, _RUNAWAY, _SHORTEST_LEASH = 0.3, 0.6, 16
+_LONGEST_FIRST = 1000  # steps of the first rollouts, in an environment with a time limit
 
 
 def rollout_lengths(sampler: Collector, steps: int, mixing_time: float, leash: int) -> Integers:
@@ -19,7 +18,7 @@ def rollout_lengths(sampler: Collector, steps: int, mixing_time: float, leash: i
     visiting the start.
     """
     limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
-    least = min(limit, _LONGEST_FIRST) if limit else _FIRST_ROLLOUT
+    least = min(limit, _LONGEST_FIRST) if limit else tuning.FIRST_ROLLOUT
     usual = max(least, steps / sampler.copies / 2)
     lengths = min(usual, leash or usual) * np.linspace(
         0.6, 1.4, -(-sampler.copies // sampler.twins)
@@ -34,12 +33,14 @@ def next_leash(leash: int, steps: Steps, progress: float) -> int:
 
     Among many rows, some run away under the first policies, and would drown all the rest.
     """
-    going = steps.age >= _SHORTEST_LEASH // 4
+    going = steps.age >= tuning.SHORTEST_LEASH // 4
     age, reward = steps.age[going], steps.reward[going]
-    if progress > _LEASHED or len(age) < 2 or not np.ptp(reward) * np.ptp(age):
+    if progress > tuning.LEASHED or len(age) < 2 or not np.ptp(reward) * np.ptp(age):
         return 0
-    if np.corrcoef(age, reward)[0, 1] < -_RUNAWAY:
-        return max(min(leash or _FIRST_ROLLOUT, _FIRST_ROLLOUT) // 4, _SHORTEST_LEASH)
+    if np.corrcoef(age, reward)[0, 1] < -tuning.RUNAWAY:
+        return max(
+            min(leash or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT) // 4, tuning.SHORTEST_LEASH
+        )
     return int(leash * 1.25)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.network.collecting import next_leash, rollout_lengths, twins_for
 from nbwpg_torch.critics.network.events import Events, may_have_events
@@ -14,6 +15,7 @@ from nbwpg_torch.critics.network.fit import Fit, Luck, fit_values
 from nbwpg_torch.critics.network.novelty import novelty
 from nbwpg_torch.critics.network.regimes import LOW_NOISE, Choice, Regimes
 from nbwpg_torch.critics.network.twins import Twins
+from nbwpg_torch.critics.network.window import Window
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.actor import Policies, SampledChoices
@@ -21,20 +23,6 @@ from nbwpg_torch.policies.parts import distribution_of
 from nbwpg_torch.rollouts.calendar import seasonal_part
 from nbwpg_torch.rollouts.collector import Behaviour, Collector
 from nbwpg_torch.rollouts.experience import Steps
-
-MOST_ENTRIES = 20_000_000  # in the observations or the masks of a batch
-# Small batches are topped up with older steps: for the values, and for the policy's gradient.
-_WINDOW, _RECENT = 16_000, 6_000
-_MOST_ROWS, _FEWEST_STEPS = 300_000, 1000  # in the window, where each step has many rows
-_LARGEST_RATIO = 2.0
-_TWINS_TRIAL, _LITTLE_SHARED = 0.3, 0.85  # a share of the run, and of the variance
-_EVENTS_TRIAL = 0.1
-# With events, steps have so little noise that a few will do, if they cover many states. So this
-# many are kept from about this number of earlier batches.
-_EARLIER, _MEMORY = 12_000, 20
-_LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
-_LIVES = (100, 1000)  # the most steps of reward that an ending costs, as a run begins and ends
-_HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
 
 
 @dataclass(frozen=True)
@@ -46,7 +34,6 @@ class NetworkCritic(Critic):
     saved = (
         "features",
         "steps",
-        "fresh",
         "mixing_time",
         "regimes",
         "extremes",
@@ -66,12 +53,8 @@ class NetworkCritic(Critic):
     ) -> None:
         self._sampler, self.budget = sampler, budget
         self._distribution = distribution_of(spaces)
-        self._kept = min(_WINDOW, MOST_ENTRIES // (spaces.observation_size + spaces.action_count))
         self.features, self._rows = Features(spaces, width, seed), spaces.rows
-        if spaces.layout:
-            self._kept = min(self._kept, max(_MOST_ROWS // spaces.rows, _FEWEST_STEPS))
-        self.window: Steps | None = None
-        self.steps = self.fresh = 0  # in all, and in the last batch
+        self.window, self.steps = Window(spaces), 0
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
         self.tries_twins = has_luck
@@ -86,7 +69,7 @@ class NetworkCritic(Critic):
     @property
     def _events(self) -> Events | None:
         """The model of them, once it has had time to learn, or to show that it does not suit."""
-        return self.events if self.steps > _EVENTS_TRIAL * self.budget else None
+        return self.events if self.steps > tuning.EVENTS_TRIAL * self.budget else None
 
     def behaviour(self, policies: Policies) -> Behaviour:
         act, draw = policies.actor.acting(policies.theta[0]), self._distribution.draw
@@ -97,7 +80,11 @@ class NetworkCritic(Critic):
 
     def twins(self, progress: float) -> int:
         """They are tried where there is luck, and given up if they turn out not to share it."""
-        if progress > _TWINS_TRIAL and self._sampler.twins > 1 and self.left > _LITTLE_SHARED:
+        if (
+            progress > tuning.TWINS_TRIAL
+            and self._sampler.twins > 1
+            and self.left > tuning.LITTLE_SHARED
+        ):
             self.tries_twins = self.regimes.correlation > LOW_NOISE  # then the values are at fault
         suits = self.tries_twins and not (self.regimes.is_body or self.events)
         return twins_for(self._sampler) if suits else 1
@@ -105,24 +92,22 @@ class NetworkCritic(Critic):
     def learn(self, experience: Steps) -> None:
         sampler = self._sampler
         if not self.steps:
-            self.regimes.see_first(experience.last(_RECENT))
+            self.regimes.see_first(experience.last(tuning.RECENT))
         if self._rows > 1:
             self.leash = next_leash(self.leash, experience, self.steps / self.budget)
         if self.events and (sampler.has_calendar or not self.events.learn(experience)):
             self.events = None
         self.steps += len(experience.reward)
         self.features.restandardise(experience.observation, not sampler.has_calendar)
-        experience = experience.thinned(self._kept) if self._events else experience
-        earlier, self.fresh = self._earlier(len(experience.reward)), len(experience.reward)
-        self.window = Steps.joined(*earlier, experience) if earlier else experience
+        (self.window.spread if self._events else self.window.top_up)(experience)
         self.regimes.see(self._priced(), sampler.episodes.terminated, self.steps / self.budget)
 
     def evaluate(self, policies: Policies) -> NetworkEvaluation:
         steps = self._priced()
-        # The ratio of a whole action with many parts is too wild to carry old steps over.
-        parts = self._distribution.parts
-        recent = slice(-(self.fresh if parts > 1 else max(self.fresh, _RECENT)), None)
-        recent = slice(None) if self._events else recent
+        # The ratio of a whole action with many rows is too wild to carry old steps over.
+        parts = self._distribution.parts if self._rows > 1 else 1
+        topped_up = len(steps.age) if self._events else tuning.RECENT * (parts == 1)
+        recent = slice(-max(self.window.fresh, topped_up), None)
         scored = steps.take(recent) if parts > 1 else steps
         columns = scored.available[None], scored.observation, scored.action
         available, observations, actions = map(torch.from_numpy, columns)
@@ -136,10 +121,12 @@ class NetworkCritic(Critic):
         log_probs = policies.actor.log_probs(policies.theta, choices)
         log_ratio = np.zeros(len(steps.age))
         if parts == 1:
-            log_ratio = (log_probs.numpy().ravel() - steps.log_prob).clip(
-                -50, np.log(_LARGEST_RATIO)
+            log_ratio = (log_probs[0].sum(-1).numpy() - steps.log_prob).clip(
+                -50, np.log(tuning.LARGEST_RATIO)
             )
-        choice = self.regimes.choose(steps.last(_RECENT), self.mixing_time, bool(self._events))
+        choice = self.regimes.choose(
+            steps.last(tuning.RECENT), self.mixing_time, bool(self._events)
+        )
         ending = _ending_cost(steps, self.steps / self.budget)
         fit = self._fit(steps, np.exp(log_ratio), choice, ending)
 
@@ -169,21 +156,18 @@ class NetworkCritic(Critic):
         )
 
     def adapt(self, at: NetworkEvaluation) -> None:
-        assert self.window is not None
-        seen, focus = self.window.observation, None
-        if self._events:
-            moves = self.window.follows & (self.window.next_observation != seen).any(1)
-            focus = moves * (at.fit.noise.min() / at.fit.noise) ** 2 if moves.any() else None
+        steps, fresh = self._priced(), self.window.fresh
+        seen = steps.observation
         # Amid noise the values move slowly, unless the batch is large.
-        news = 1.0 if self._events else np.clip(self.fresh / _RECENT, 0.6, 1) ** at.fit.noisy
-        self.features.learn(seen, torch.from_numpy(at.fit.returns), focus, news)
+        news = np.clip(fresh / tuning.RECENT, tuning.LEAST_NEWS, 1) ** at.fit.noisy
+        self.features.learn(seen, torch.from_numpy(at.fit.returns), at.fit.focus, news)
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
-        weight = max(0.2, self.fresh / self.steps)  # the first batch replaces the guess
+        weight = max(0.2, fresh / self.steps)  # the first batch replaces the guess
         self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
         self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
         if self.steps > self.budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
-            log_prob, errors = self.window.log_prob[-self.fresh :], at.fit.td_error[-self.fresh :]
+            log_prob, errors = steps.log_prob[-fresh:], at.fit.surprise[-fresh:]
             errors = errors[log_prob >= np.quantile(log_prob, 0.05)]
             least, most = self.extremes
             self.extremes = [
@@ -193,8 +177,8 @@ class NetworkCritic(Critic):
 
     def levels(self, policies: Policies) -> Levels:
         """Plain means over the last batch, in which the policy still drew its actions."""
-        assert self.window is not None
-        steps = self.window.last(self.fresh)
+        assert self.window.steps
+        steps = self.window.steps.last(self.window.fresh)
         if totals := _share_lasting(steps) < 0.5:
             unit = steps.absorbed.sum()
         else:
@@ -209,9 +193,9 @@ class NetworkCritic(Critic):
         return [(-self.extremes[0], self.extremes[1])]
 
     def state_dict(self) -> dict[str, Any]:
-        kept = self.window.last(self._kept + _EARLIER * bool(self.events)) if self.window else ()
         return super().state_dict() | {
-            "window": [torch.tensor(column) for column in kept],
+            "window": self.window.stored(bool(self.events)),
+            "fresh": self.window.fresh,
             "events": self.events and self.events.state_dict(),
         }
 
@@ -220,24 +204,10 @@ class NetworkCritic(Critic):
         self.events = self.events if state["events"] else None
         if self.events:
             self.events.load_state_dict(state["events"])
-        self.window = (
-            Steps(*(part.numpy() for part in state["window"])) if state["window"] else None
-        )
-
-    def _earlier(self, fresh: int) -> list[Steps]:
-        """The steps that stay in the window, beside that many new ones."""
-        if self.window is None or (fresh >= self._kept and not self._events):
-            return []
-        if not self._events:
-            return [self.window.last(self._kept - fresh)]
-        old = self.window.take(slice(-self.fresh))
-        lately = self.window.last(self.fresh).thinned(
-            max(_EARLIER // _MEMORY, _EARLIER - len(old.age))
-        )
-        return [old.thinned(_EARLIER - len(lately.age)), lately]
+        self.window.restore(state["window"], state["fresh"])
 
     def _priced(self) -> Steps:
-        steps = self.window
+        steps = self.window.steps
         assert steps is not None
         if not self.prices.any():
             return steps
@@ -251,7 +221,7 @@ class NetworkCritic(Critic):
         if self.regimes.exploring:
             reward = novelty(steps, self.features.normaliser)
         start = self.features(sampler.starts).mean(0, keepdim=True)
-        horizon = self.leash or max(int(steps.age.max()) + 1, _LEAST_HORIZON)
+        horizon = self.leash or max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
         twins = Twins(steps.luck, sampler.twins, self.left) if sampler.twins > 1 else None
         luck = Luck(twins, self._events, self.left)
         steps = steps._replace(reward=reward)
@@ -266,10 +236,10 @@ def _ending_cost(steps: Steps, progress: float) -> float:
     bound starts low, or a policy would learn to stand still before it has learned to move.
     """
     life = len(steps.reward) / max(steps.absorbed.sum(), 1)
-    first, last = _LIVES[0], max(_LIVES[1], steps.age.max() + 1)
+    first, last = tuning.LIVES[0], max(tuning.LIVES[1], steps.age.max() + 1)
     pay = steps.reward.mean()
     if pay < 0:  # where some steps do pay, a clumsy policy must not learn to end it all
-        pay += _HOPE * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
+        pay += tuning.HOPE * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
     return float(pay * min(life, first * (last / first) ** progress))
 
 

@@ -14,15 +14,13 @@ import torch
 from scipy.special import xlogy
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.stateful import Stateful
 
-_MOST_EVENTS = 24  # each costs a pass of the features
-_EVIDENCE = 16.0  # the log likelihood ratio for a split: luck gives it about once in 10^8 tries
-_MOST_CUTS = 3  # of one input in one tree
 _MOST_COUNTS = 5_000_000
 _FIRST_SPLITS = 1000  # steps. Later, the trees may grow whenever the data have by an eighth.
 
@@ -93,7 +91,7 @@ class Events(Stateful):
             return None
         change = steps.next_observation - steps.observation
         event, unknown = np.full(len(change), -1), np.flatnonzero(change.any(1))
-        for number in range(_MOST_EVENTS):
+        for number in range(tuning.MOST_EVENTS):
             if not len(unknown):
                 break
             if number == len(self.changes):
@@ -112,7 +110,7 @@ class Events(Stateful):
             if child:
                 cuts.add((tested, most))
                 waiting += [child, child + 1]
-        return max(Counter(tested for tested, _ in cuts).values(), default=0) <= _MOST_CUTS
+        return max(Counter(tested for tested, _ in cuts).values(), default=0) <= tuning.MOST_CUTS
 
     def _make_room(self, inputs: Integers) -> bool:
         """Widen the counts to hold these values, unless they would grow too large."""
@@ -133,7 +131,7 @@ class Events(Stateful):
         left = self.counts[leaves].cumsum(2)
         whole = left[:, :, -1:]
         evidence = _log_likelihood(left) + _log_likelihood(whole - left) - _log_likelihood(whole)
-        for place in np.flatnonzero(evidence.max((1, 2), initial=0) > _EVIDENCE):
+        for place in np.flatnonzero(evidence.max((1, 2), initial=0) > tuning.EVIDENCE):
             tested, level = divmod(evidence[place].argmax(), evidence.shape[2])
             self.nodes[leaves[place]] = len(self.nodes), tested, self.least[tested] + level
             below = left[place, tested, level]

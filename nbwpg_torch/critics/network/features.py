@@ -7,7 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.compiled import compiled
+from nbwpg_torch.critics.network.quadratic import Quadratic
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.actor import CHUNK, chunk_of
@@ -16,9 +18,6 @@ from nbwpg_torch.policies.networks.perceptron import Layers, Pass, layers_of
 from nbwpg_torch.policies.networks.rows import RowPass
 from nbwpg_torch.stateful import Stateful
 
-_MINIBATCH, _RATE = 256, 3e-3
-_NARROW, _UPDATES = 64, (150, 60)  # up to this width, and beyond it: about the same work
-_EMPHASIS = (1.0, 0.1)  # v_b decides most steps; v_1 only breaks ties
 _ROWS_AT_ONCE = 1536
 
 
@@ -28,12 +27,12 @@ class Features(Stateful):
     Where observations have rows, it is the mean over them of a network that they all share.
     """
 
-    saved = ("normaliser", "sizes", "weights", "moments", "updates", "prior", "random")
+    saved = ("normaliser", "quadratic", "sizes", "weights", "moments", "updates", "prior", "random")
 
     def __init__(self, spaces: Spaces, width: int, seed: int) -> None:
         self.normaliser = Normaliser(spaces.observation_size, spaces.layout)
         self.random, self._rows = torch.Generator().manual_seed(seed), spaces.rows
-        self._pools = bool(spaces.layout)
+        self._pools, self.quadratic = bool(spaces.layout), Quadratic()
         self.sizes = [len(self.normaliser.mean), width, width, 2]
         count = sum((before + 1) * after for before, after in pairwise(self.sizes))
         count += 2 * width**2 * self._pools
@@ -47,12 +46,14 @@ class Features(Stateful):
     def __call__(self, observations: Floats) -> Tensor:
         """[N, F] in float32."""
         layers, standardise = self._layers(self.weights), self.normaliser.frozen()
-        features = self.weights.new_empty(len(observations), self.sizes[-2])
-        size = chunk_of(self._rows)
+        size, width = chunk_of(self._rows), self.sizes[-2]
+        features = self.weights.new_empty(len(observations), width + self.quadratic.size)
+        if self.quadratic.size:
+            self.quadratic.write(observations, features[:, width:])
         for first in range(0, len(observations), size):
             inputs = standardise(torch.from_numpy(observations[first : first + size]))
             hidden = self._run(layers, inputs).hidden
-            features[first : first + size] = (
+            features[first : first + size, :width] = (
                 hidden.view(len(inputs), self._rows, -1).mean(1) if self._pools else hidden
             )
         return features
@@ -70,28 +71,35 @@ class Features(Stateful):
         There are fewer updates if `news` is below 1.
 
         With a `focus` [N], rows are drawn in that proportion, each with the row after it. Their
-        difference then counts as much as their level: in a slow chain it is a sliver of that.
+        difference then counts as much as their level: in a slow chain it is a sliver of that. The
+        network is then left only what a quadratic cannot fit.
         """
-        updates = _UPDATES[self.sizes[1] > _NARROW or self._pools]
-        updates = max(round(news * updates), _UPDATES[1])
-        size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, _MINIBATCH))
-        rows, pairing = self._draw(values, focus, updates, size)
+        updates = tuning.UPDATES[self.sizes[1] > tuning.CRITIC_WIDTHS[0] or self._pools]
+        if focus is None:
+            rates = np.full(max(round(news * updates), tuning.UPDATES[1]), tuning.RATE)
+        else:
+            rates = np.linspace(tuning.EVENTS_RATE, 0, updates, endpoint=False)
+        size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, tuning.MINIBATCH))
+        self.quadratic = Quadratic()
+        if focus is not None and observations.shape[1] <= tuning.QUADRATIC_INPUTS:
+            values = self.quadratic.remainder(observations, values, focus)
+        rows, pairing = self._draw(values, focus, len(rates), size)
         spread, mean = torch.std_mean(values, 0, correction=0)
         targets = ((values[rows] - mean) / torch.where(spread > 0, spread, 1.0)).float()
-        emphasis = self.weights.new_tensor(_EMPHASIS) / size
+        emphasis = self.weights.new_tensor(tuning.EMPHASIS) / size
         gradient, standardise = torch.empty_like(self.weights), self.normaliser.frozen()
         layers, slopes = self._layers(self.weights), self._layers(gradient)
         arrays = self.weights.numpy(), gradient.numpy(), *self.moments.numpy()
         used, batches = rows.unique(return_inverse=True)
         inputs = standardise(torch.from_numpy(observations[used.numpy()]))
-        for batch, target in zip(batches, targets, strict=True):
+        for batch, target, rate in zip(batches, targets, rates, strict=True):
             forward = self._run(layers, inputs.index_select(0, batch))
             error = self._error(forward.outputs, target, emphasis)
             if pairing is not None:
                 error += pairing * (error - error.roll(size // 2, 0))
             forward.pull(error, slopes)
             self.updates += 1
-            adam(*arrays, self.updates, _RATE)
+            adam(*arrays, self.updates, rate)
 
     def remember(self, observations: Floats, values: Tensor, ridge: float) -> None:
         """Express `values` [N, 2] in the features as they now are. `ridge` is relative."""

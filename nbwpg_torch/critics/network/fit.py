@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.network.events import Events
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.regimes import Choice
@@ -13,17 +14,6 @@ from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.critics.network.values import Caution, LeastSquaresTD, Smoother
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.rollouts.experience import Steps
-
-_SHORTEST_VALUE_TRACE, _EVENTS_VALUE_TRACE = 0.6, 0.9
-# Without noise, and amid it. There the last values steady the fit, so the ridge can be slight. It
-# must be: in a slow chain, the differences that decide an action are a tiny part of the values.
-_INERTIA, _RIDGE = (0.002, 0.15), (1e-4, 3e-7)
-# Each fit looks about 1 / inertia steps further ahead than the last, and a busy queue needs
-# thousands. So where events take the noise out, the inertia falls with it, down to this share.
-_LEAST_INERTIA = 1 / 30
-_NOISE_RANGE = 0.3, 10  # of one state's noise, beside the mean
-# Less noise allows bolder steps, by at most this factor: with twins, and with events.
-_BOLDEST = 10**0.5, 10.0
 
 
 class Fit(NamedTuple):
@@ -33,7 +23,9 @@ class Fit(NamedTuple):
     advantages: Floats  # [N, 2]
     returns: Floats  # [N, 2] what the features should predict
     td_error: Floats  # [N] of v_b
-    noise: Floats  # [N] its usual size there, before any luck is taken out
+    surprise: Floats  # [N] the same, with its luck left in
+    noise: Floats  # [N] the usual size of that in each state
+    focus: Floats | None  # [N] with events, how much each step's change in value matters
     at_start: float  # v_b
     mixing_time: float
     noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
@@ -67,18 +59,20 @@ def fit_values(
     (_, trace, noisy), (twins, events, _), prior = choice, luck, features.prior
     here, breaks = features(steps.observation), features(steps.next_observation[~steps.follows])
     breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
-    smooth, value_trace = Smoother(here), max(trace, _SHORTEST_VALUE_TRACE)
+    smooth, value_trace = Smoother(here), max(trace, tuning.NOISY_VALUE_TRACE)
     caution = Caution(
         slowest=1 / horizon,
-        inertia=(1 - noisy) * _INERTIA[0] + noisy * _INERTIA[1],
-        ridge=_RIDGE[0] ** (1 - noisy) * _RIDGE[1] ** noisy,
+        inertia=(1 - noisy) * tuning.INERTIA[0] + noisy * tuning.INERTIA[1],
+        ridge=tuning.RIDGE[0] ** (1 - noisy) * tuning.RIDGE[1] ** noisy,
     )
     change, swing, emphasis = None, np.zeros(len(ratio)), np.ones(len(ratio))
     if events:
         change, swing = events.outlook(steps, features, here, prior[:, 0])
         # Long queues have steep values and large errors, and must not decide the fit for all.
-        value_trace, emphasis = _EVENTS_VALUE_TRACE, _relative(smooth, swing) ** -2
-        caution = caution._replace(inertia=caution.inertia * max(luck.left**0.5, _LEAST_INERTIA))
+        value_trace, emphasis = tuning.TRACE, _relative(smooth, swing) ** -2
+        caution = caution._replace(
+            inertia=caution.inertia * max(luck.left**0.5, tuning.LEAST_INERTIA)
+        )
     system = LeastSquaresTD(
         steps, here, breaks, ratio, value_trace, caution, emphasis, twins, change
     )
@@ -97,9 +91,14 @@ def fit_values(
     raw = np.hypot(td_b, swing)
     noise = (raw.mean() + 1e-300) * _relative(smooth, raw) ** noisy
     advantages, surplus, left, shrunk = ahead(trace), ahead(value_trace), 1.0, 1.0
+    surprise, focus = td_b, None
     if events:
         shrunk = size(td_b) / size(raw)
-        left = shrunk**2
+        following = np.roll(v_b, -1)
+        following[~steps.follows] = system.value(weights, breaks)
+        surprise = td_b + following - v_b - system.mean_change(weights)
+        moves = steps.follows & (steps.next_observation != steps.observation).any(1)
+        left, focus = shrunk**2, moves * (noise.min() / noise) ** 2 if moves.any() else None
     elif twins:
         before = size(advantages[:, 0])
         advantages, surplus = (twins.less_luck(x, noise) for x in (advantages, surplus))
@@ -110,7 +109,9 @@ def fit_values(
         advantages=advantages,
         returns=values + surplus,
         td_error=td_b,
+        surprise=surprise,
         noise=noise,
+        focus=focus,
         at_start=system.value(weights, start)[0],
         # v_1 sums v_b for as long as it takes to fade.
         mixing_time=2 * values[:, 1].std() / max(v_b.std() * steps.duration.mean(), 1e-300),
@@ -118,10 +119,16 @@ def fit_values(
         ridge=caution.ridge,
         left=left,
         shrunk=shrunk,
-        boldness=min(max(left, 1e-300) ** -0.5, _BOLDEST[bool(events)]),
+        boldness=_boldness(max(left, 1e-300) ** -0.5, bool(events)),
     )
+
+
+def _boldness(quieter: float, has_events: bool) -> float:
+    """How much longer a step may be, now that its noise is that many times smaller."""
+    further = has_events * min(tuning.EVENTS_TRUST * quieter, tuning.BOLDEST_EVENTS)
+    return max(min(quieter, tuning.BOLDEST_TWINS), further)
 
 
 def _relative(smooth: Smoother, sizes: Floats) -> Floats:
     """[N] how large `sizes` usually are in each state, beside their mean."""
-    return smooth(sizes / (sizes.mean() + 1e-300)).clip(*_NOISE_RANGE)
+    return smooth(sizes / (sizes.mean() + 1e-300)).clip(*tuning.NOISE_RANGE)

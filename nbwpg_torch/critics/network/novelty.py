@@ -2,14 +2,13 @@
 
 import torch
 
+from nbwpg_torch import tuning
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.rollouts.experience import Steps
-
-_ENDING = 200  # the worth of an ending that is still rare, in steps of novelty
 
 
 def novelty(steps: Steps, normaliser: Normaliser) -> Floats:
     """[N] a reward for being far from the usual observations, and for finding an ending."""
     distance = normaliser(torch.from_numpy(steps.observation)).flatten(1).square().mean(-1).numpy()
-    return distance + _ENDING * distance.mean() * steps.absorbed
+    return distance + tuning.NOVEL_ENDING * distance.mean() * steps.absorbed

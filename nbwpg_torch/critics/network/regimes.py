@@ -8,21 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.distributions import Axes, Distribution
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.stateful import Stateful
 
-_USUAL_TRACE = 0.9  # where the values' errors outweigh the noise
-_CORRELATIONS = (0.04, 0.1)  # at the first the trace is 0, and at the second it is the usual one
-LOW_NOISE = sum(_CORRELATIONS) / 2
-# How many steps a trace reaches where pushes are real-valued. A poor gait can mix quickly, so even
-# the least is long.
-_REACH = (30, 50)
+LOW_NOISE = sum(tuning.CORRELATIONS) / 2
 _FEWEST_STEPS, _MOST_ROWS = 100, 4096  # for a test to say anything, and for it to be quick
 _ENOUGH_ENDINGS = 8  # one alone is too little to learn from
-_PATIENCE = 0.3  # the share of a run after which a reward for the action alone is taken as the task
 
 
 class Choice(NamedTuple):
@@ -38,7 +33,7 @@ class Regimes(Stateful):
 
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
-        self.correlation, self.exploring, self.is_body = _CORRELATIONS[1], True, False
+        self.correlation, self.exploring, self.is_body = tuning.CORRELATIONS[1], True, False
 
     def see_first(self, steps: Steps) -> None:
         """The first actions are random, which shows best what they do."""
@@ -62,13 +57,13 @@ class Regimes(Stateful):
             regime, trace = Regime.EVENTS, 0.0
         elif self._distribution.amounts and has_momentum(steps):
             # A shorter trace would be as short-sighted as a discount.
-            regime, trace = Regime.MOMENTUM, float(1 - 1 / np.clip(mixing_time / 10, *_REACH))
+            regime, trace = Regime.MOMENTUM, float(1 - 1 / np.clip(mixing_time / 10, *tuning.REACH))
         elif self.is_body:
-            regime, trace = Regime.MOMENTUM, _USUAL_TRACE
+            regime, trace = Regime.MOMENTUM, tuning.TRACE
         else:  # the trace moves smoothly between these two, and the nearer one gives the name
-            trace = float(np.interp(self.correlation, _CORRELATIONS, (0, _USUAL_TRACE)))
-            regime = Regime.NOISY if trace < _USUAL_TRACE / 2 else Regime.LOW_NOISE
-        noisy = max(1 - trace / _USUAL_TRACE, 0)
+            trace = float(np.interp(self.correlation, tuning.CORRELATIONS, (0, tuning.TRACE)))
+            regime = Regime.NOISY if trace < tuning.TRACE / 2 else Regime.LOW_NOISE
+        noisy = max(1 - trace / tuning.TRACE, 0)
         return Choice(Regime.NOVELTY if self.exploring else regime, trace, noisy)
 
 
@@ -92,7 +87,7 @@ def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bo
         terms += [np.ones((len(reward), 1)), clipped, abs(clipped), clipped**2]
     basis = np.hstack(terms).astype(float)
     residual = reward - basis @ np.linalg.lstsq(basis, reward)[0]
-    return progress < _PATIENCE and bool(residual.var() < 1e-4 * reward.var())
+    return progress < tuning.NOVELTY_LASTS and bool(residual.var() < 1e-4 * reward.var())
 
 
 def correlation(td_error: Floats, twins: int = 1) -> float:

@@ -5,7 +5,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.critics.network.twins import Twins
@@ -60,11 +59,14 @@ class LeastSquaresTD:
         )  # fmt: skip
         if change is not None:
             torch.neg(change, out=self._change[:, 1:])
-        length, centred = self._traces[:, 0].mean(), pad(features - self._mean, (1, 0), value=1.0)
+        length, centred = (
+            self._traces[:, 0].mean(),
+            _centred(features if twins else features[every], self._mean),
+        )
         if twins:
             twins.weigh(self._traces, ratio)
-            centred = twins.whitened(centred)
-        few = centred[every] * torch.from_numpy(emphasis[every, None] ** 0.5).float()
+            centred = twins.whitened(centred)[every]
+        few = centred.mul_(torch.from_numpy(emphasis[every, None] ** 0.5).float())
         gram = _mean_product(few, few)
         ridge = _ridge(gram, caution.ridge)
         covariance = gram * length + ridge
@@ -92,6 +94,11 @@ class LeastSquaresTD:
         weights = (weights / unit).float()
         return (unit * (features @ weights - self._mean @ weights).double()).numpy()
 
+    def mean_change(self, weights: Tensor) -> Floats:
+        """[N] the change in v over each step, as the TD errors count it."""
+        unit = weights.abs().max() + 1e-300
+        return -(unit * (self._change[:, 1:] @ (weights / unit).float()).double()).numpy()
+
     def advantage(self, td_error: Floats, trace: float) -> Floats:
         """[N] each TD error plus the fading sum of those after it in its rollout."""
         return _sum_ahead(td_error, self._follows, self._ratio, trace)
@@ -103,7 +110,7 @@ class Smoother:
     def __init__(self, features: Tensor) -> None:
         self._features, self._every = features, _sparingly(features)
         self._mean = features[self._every].mean(0)
-        self._few = pad(features[self._every] - self._mean, (1, 0), value=1.0)
+        self._few = _centred(features[self._every], self._mean)
         gram = _mean_product(self._few, self._few)
         self._gram = gram + _ridge(gram, _SMOOTHING)
 
@@ -111,6 +118,14 @@ class Smoother:
         target = _mean_product(self._few, torch.from_numpy(values[self._every, None]).float())
         level, weights = torch.linalg.solve(self._gram, target)[:, 0].float().tensor_split([1])
         return (level + self._features @ weights - self._mean @ weights).double().numpy()
+
+
+def _centred(features: Tensor, mean: Tensor) -> Tensor:
+    """[N, 1 + F] with the constant feature first."""
+    centred = features.new_empty(len(features), 1 + len(mean))
+    centred[:, 0] = 1.0
+    torch.sub(features, mean, out=centred[:, 1:])
+    return centred
 
 
 def _sparingly(features: Tensor) -> slice:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Critic, Evaluation, Levels
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.critics.table.counts import Counts, Sample
@@ -18,9 +19,6 @@ from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.rollouts.experience import Transitions
 
-# The share of the start distribution that is spread over all states seen. A bias-optimal policy
-# is optimal from every start, and a route cannot prove itself until its own states improve.
-WIDENING = 0.01
 _FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
 _TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
 
@@ -36,7 +34,9 @@ class TableCritic(Critic):
     saved: tuple[str, ...] = ("counts", "explorer")
     regime = Regime.TABLE
 
-    def __init__(self, available: Flags, widening: float = WIDENING, timed: bool = False) -> None:
+    def __init__(
+        self, available: Flags, widening: float = tuning.WIDENING, timed: bool = False
+    ) -> None:
         """`available` [B, S, A] is the sampler's own array, which it fills in as it meets masks."""
         self.available, self._widening, self._timed = available, widening, timed
         self.counts = self._empty()

@@ -4,17 +4,13 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.table.uncertainty import Errors, blame
 from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.stateful import Stateful
 
 _SWEEPS = 8  # of value iteration on the uncertainty, carried on from the last batch
-_FADE = 0.97  # lets stale uncertainty drain away; rewards are never discounted
-_DITHER = 0.1
-_FAMILIAR = 100  # visits
-_TRANSIENT = 0.25  # the weight of the decisions on the way, beside those of the long run
-_ON_POLICY = 0.25  # the policy's weight beside the settler's, so that its own values are known too
 
 
 class Explorer(Stateful):
@@ -35,14 +31,14 @@ class Explorer(Stateful):
 
     def behaviour(self, policy: Floats, available: Flags) -> Floats:
         """[B, 8, S, A] policies that take rollouts in turn."""
-        settling = _greedy(self.stakes, available) + _ON_POLICY * policy
-        seeking = _greedy(self.uncertainty, available) + _DITHER * _uniform(available)
+        settling = _greedy(self.stakes, available) + tuning.ON_POLICY * policy
+        seeking = _greedy(self.uncertainty, available) + tuning.DITHER * _uniform(available)
         spare = np.where(self.unfamiliar[:, None, None], seeking, settling)
         return np.stack([settling, seeking, *[settling] * 3, spare, settling, settling], axis=1)
 
     def update(self, fit: Fit, errors: Errors, available: Flags, mixing_time: Floats) -> None:
         sample, visits = fit.sample, np.maximum(fit.sample.visits, 1)
-        scarce = available & (sample.reached | sample.seen)[..., None] & (visits < _FAMILIAR)
+        scarce = available & (sample.reached | sample.seen)[..., None] & (visits < tuning.FAMILIAR)
         self.unfamiliar = scarce.any((1, 2))
         # To the seeker, a sample is worth the standard error that it removes, free of any unit.
         error = errors.backup / np.where(errors.unseen > 0, errors.unseen, 1.0)
@@ -50,10 +46,12 @@ class Explorer(Stateful):
         # To the settler, it is worth the expected loss that it removes.
         safety = blame(fit, errors, _open_decisions(fit, errors)) / visits
         safety /= np.maximum(safety.max((1, 2), keepdims=True), 1e-300)
-        worth = np.where(sample.tried, [safety, knowledge], 1 / (1 - _FADE)) * available
+        worth = np.where(sample.tried, [safety, knowledge], 1 / (1 - tuning.STALENESS)) * available
         for _ in range(_SWEEPS):
-            self.stakes = worth[0] + _FADE * sample.next_value(self.stakes.max(-1))
-            self.uncertainty = worth[1] + _FADE * sample.next_value(self.uncertainty.max(-1))
+            self.stakes = worth[0] + tuning.STALENESS * sample.next_value(self.stakes.max(-1))
+            self.uncertainty = worth[1] + tuning.STALENESS * sample.next_value(
+                self.uncertainty.max(-1)
+            )
 
         # Long enough to reach the far end of the states seen so far, and then to mix, unless the
         # rollout is in a state that nothing has ever left.
@@ -73,7 +71,9 @@ def _open_decisions(fit: Fit, errors: Errors) -> Floats:
     width = np.minimum((fit.q_b.max(-1, keepdims=True) - fit.q_b) / error, 40)
     chance = np.exp(-(width**2) / 6)
     passing = abs(fit.deviation) / (1 + abs(fit.deviation).sum(-1, keepdims=True))
-    return (fit.stationary + _TRANSIENT * passing)[..., None] * (errors.gap > 0) * chance / error
+    return (
+        (fit.stationary + tuning.TRANSIENT * passing)[..., None] * (errors.gap > 0) * chance / error
+    )
 
 
 def _greedy(worth: Floats, available: Flags) -> Floats:

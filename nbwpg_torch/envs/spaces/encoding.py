@@ -28,6 +28,7 @@ class View(NamedTuple):
     outputs: Outputs
     stretch: bool = True  # whether open axes are stretched, as `Amounts` explains
     rows: tuple[bool, ...] = ()  # where one network serves all rows: which parts have them
+    gate: bool = False  # whether all the axes can be held back at once, as `Gated` explains
 
 
 class Spaces:

@@ -31,7 +31,7 @@ class Activated:
         self.values, flat = sums, sums.numpy().ravel()
         self._slopes = torch.empty_like(sums) if silu else None
         if self._slopes is None:
-            _apply_tanh(flat)
+            apply_tanh(flat)
         else:
             _apply_silu(flat, self._slopes.numpy().ravel())
 
@@ -53,7 +53,7 @@ def _tanh(x: Any) -> Any:
 
 
 @compiled
-def _apply_tanh(sums: Any) -> None:
+def apply_tanh(sums: Any) -> None:
     for k in range(len(sums)):
         sums[k] = _tanh(sums[k])
 

@@ -1,11 +1,13 @@
 """Standardising observations whose statistics change as the policy does."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.rows import Layout
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian
 from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, as_rows
@@ -34,16 +36,13 @@ class Normaliser(nn.Module):
         return scaled.clamp(-_LIMIT, _LIMIT).to(observations.dtype)
 
     def frozen(self) -> Callable[[Tensor], Tensor]:
-        """`forward` as it now stands, giving float32. NumPy has less overhead on a few rows."""
-        mean, gain = self.mean.numpy().copy(), 1 / self._scale().numpy()
+        """`forward` as it now stands, giving float32, and with less overhead."""
+        mean, gain, layout = self.mean.numpy().copy(), 1 / self._scale().numpy(), self.layout
 
         def standardise(observations: Tensor) -> Tensor:
-            if self.layout:
-                observations = as_rows(observations, self.layout)
-            scaled = ((observations.numpy() - mean) * gain).astype(np.float32)
-            return torch.from_numpy(
-                np.maximum(np.minimum(scaled, _LIMIT, out=scaled), -_LIMIT, out=scaled)
-            )
+            seen = (as_rows(observations, layout) if layout else observations).numpy()
+            flat = np.ascontiguousarray(seen, float).reshape(-1, len(mean))
+            return torch.from_numpy(_standardised(flat, mean, gain).reshape(seen.shape))
 
         return standardise
 
@@ -80,6 +79,15 @@ class Normaliser(nn.Module):
 
     def _scale(self) -> Tensor:
         return torch.where(self.variance > 0, self.variance.sqrt(), 1.0)
+
+
+@compiled
+def _standardised(seen: Any, mean: Any, gain: Any) -> Any:
+    scaled = np.empty(seen.shape, np.float32)
+    for row in range(len(seen)):
+        for k in range(len(mean)):
+            scaled[row, k] = min(max((seen[row, k] - mean[k]) * gain[k], -_LIMIT), _LIMIT)
+    return scaled
 
 
 def sole_reader(module: nn.Module) -> tuple[Tensor, Tensor] | None:

@@ -81,8 +81,6 @@ def main() -> None:
 
     threading.Thread(target=listen, daemon=True).start()
     host = Host()
-    import torch  # noqa: F401  # it takes seconds, which the parent is spending too
-
     while True:
         pickle.dump(host.serve(requests.get()), sink, pickle.HIGHEST_PROTOCOL)
         sink.flush()

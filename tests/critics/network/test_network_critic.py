@@ -38,7 +38,7 @@ def critic_errors(name, chance_of_1, batches, seed):
         critic.learn(trainer.sampler.collect(critic.behaviour(policies), steps, np.array([300])))
         critic.adapt(at := critic.evaluate(policies))
     exact = evaluate(mdp, np.tile([1 - chance_of_1, chance_of_1], (1, len(mdp.states), 1)))
-    truth = np.stack([exact.v_b[0], exact.v_1[0]], -1)[critic.window.observation.argmax(-1)]
+    truth = np.stack([exact.v_b[0], exact.v_1[0]], -1)[critic.window.steps.observation.argmax(-1)]
     return (at.fit.values - truth).std(0) / truth.std(0)
 
 
@@ -141,8 +141,8 @@ def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
     critic = trainer.critic.network
     critic.regimes.correlation = 0.0
     # Later steps may be too wild to show the momentum.
-    shuffled = np.random.default_rng(0).permutation(critic.window.next_observation)
-    critic.learn(critic.window._replace(next_observation=shuffled))
+    shuffled = np.random.default_rng(0).permutation(critic.window.steps.next_observation)
+    critic.learn(critic.window.steps._replace(next_observation=shuffled))
     critic.regimes.exploring, at = False, trainer.evaluate()
     assert at.fit.noisy == noisy
     assert trainer.evaluate().regime == ("noisy" if noisy else "momentum")

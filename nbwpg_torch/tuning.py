@@ -1,0 +1,131 @@
+"""Every number of the learner that was chosen by experiment, each with its reason.
+
+One set serves all problems. A pair that is marked (first, last) moves through the run. Limits on
+memory, and guards against rounding, stay beside the code that needs them.
+"""
+
+# ---- The plan of a run
+
+TABLE_ITERATIONS = 100  # more would only shrink the batches
+SOFTMAX_ITERATIONS = 150
+GAUSSIAN_ITERATIONS = 200  # a step moves a Gaussian by about its own spread, so it needs more
+COSTLY_ITERATIONS = 100  # with rows, where each is dear; and amid noise, on a small budget
+NOISY_BATCH = 3000  # steps. Amid noise, a smaller batch adds little.
+BATCH_GROWTH = 5.0  # the last batch over the first: early steps need only a rough direction
+FIRST_BATCH = 2000  # steps, but it must still be a fair sample
+HEAD_START = 0.3  # the share of the schedules that a policy copied from a rule leaves out
+WARM_UP = 0.04  # of a run, in which that copy waits: a new critic's noise would wash it away
+AVERAGED = 0.25  # the last share of a noisy run, over which the parameters are averaged
+
+# ---- The choice of a critic and a policy
+
+STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
+FEW_PAIRS = 2_000  # a table this small is used at any budget
+COUNTED = 64, 400  # the least and the most distinct vectors that a table is allowed
+FEW_ACTIONS = 32  # more combinations get a softmax for each axis, since they share what they learn
+TABLE_TRIAL = 0.2  # of a run, within which a table of vectors may still give way to the network
+
+# ---- The barrier, and ties in gain
+
+SIGNIFICANCE = 3.0  # standard errors within which two values count as equal
+STIFFNESS = 100.0  # losing one slack of gain costs this many times all the bias on offer
+GAIN_PHASE = 0.02, 0.25  # the least and the most of a run that it takes
+TIE_TOLERANCE = 0.01  # of the rewards' spread: the gain that ties may cost, by default
+TIE_CAUTION = 1.3  # standard errors by which a gap may be wider than it seems: nine times in ten
+POOLED_SIGNIFICANCE = 4.0  # standard errors of all the ties' cost; one tie alone never reaches it
+TIE_PRIOR = 0.3  # the ties that a state is expected to hold, before any evidence
+
+# ---- The step, with a table critic
+
+# The share of the start distribution that is spread over all states seen. A bias-optimal policy
+# is optimal from every start, and a route cannot prove itself until its own states improve.
+WIDENING = 0.01
+TABLE_RADIUS = 4.0  # of the trust region. Every action is valued, so steps can be long.
+TABLE_CLIP = 2.0  # typical gaps. One disastrous action would otherwise use up the trust region.
+HUGE_GAP = 30.0  # ordinary rewards. Such a gap must not wait for the temperature to fall.
+TABLE_COOLING = 30.0  # a worse action ends this far below the best in log pi, which is negligible
+TABLE_PULL = 0.01  # what is left at the end of the bonus that rescues a bad start
+PATIENCE, BEHIND = 0.4, 0.005  # after this share of a run, a larger shortfall earns more steps
+CATCH_UP = 3  # such steps on each batch, at most
+FIDELITY = 0.25, 0.75  # shares of the promised improvement that raise and that lower the damping
+LAST_LAYER = 30.0  # times freer than the rest. With more, it grows far larger and fits no better.
+
+# ---- Where a table critic samples
+
+STALENESS = 0.97  # lets old uncertainty drain away; rewards are never discounted
+DITHER = 0.1  # the seeker's random actions, so that it cannot circle
+FAMILIAR = 100  # visits, after which a pair needs no seeker
+TRANSIENT = 0.25  # the weight of the decisions on the way, beside those of the long run
+ON_POLICY = 0.25  # the policy's weight beside the settler's, so that its own values are known too
+
+# ---- The step, with the network critic
+
+LONGEST_STEP = 8.0  # in log pi for a typical advantage. Without noise, the radius binds first.
+NOISY_STEP = 0.5, 2.0  # (first, last). Longer steps would add up to a policy that is sure by luck.
+RADIUS = 0.05, 0.3  # the least and the most at first: a larger batch can be followed further
+RADIUS_BATCH = 66_000  # the steps of a batch for each unit of radius
+LAST_RADIUS = 0.15, 0.04  # the share that is left at the end: without noise, and amid it
+DAMPING, SOLVER_ITERATIONS = 0.03, 10  # a finer solve would fit the gradient's noise
+# Amounts amid noise follow sums of inputs that move together, as along a pipeline. Such directions
+# have little curvature, so they get this share of the damping, and twice the iterations.
+FINER_DAMPING = 0.1
+TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn what it has wrong.
+WIDE_GAUSSIAN = 0.2  # its share of that bonus, which would otherwise widen it beyond its bounds
+PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
+LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
+GATE_PULL = 30.0  # times as much for a gate, since all the axes wait on it
+OUTLIER = 10.0  # typical advantages. Without noise, a larger one is a badly fitted value.
+FEW_PARTS, MOST_STRETCH = 12, 3.0  # more rows get longer steps, since they must act together
+# Taking luck out allows steps this many times bolder, at most. The bonus grows only as far as
+# twins' steps do, so that the policy still remembers its last few.
+BOLDEST_TWINS, BOLDEST_EVENTS = 10**0.5, 40.0
+EVENTS_TRUST = 0.3  # of that boldness: what events leave is the values' error, which never cancels
+FISHER_STATES = 1536, 1024  # for a Gaussian, and for a softmax, whose states are chosen with care
+
+# ---- The network critic's steps
+
+WINDOW, RECENT = 16_000, 6_000  # small batches are topped up: for the values, and the gradient
+LARGEST_RATIO = 2.0  # of pi to the policy that took an older step
+FIRST_ROLLOUT = 128  # steps. A poor first policy has little time to run away.
+LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
+# In this share of a run, rows' rollouts are cut short if rewards fall with age by this correlation.
+LEASHED, RUNAWAY, SHORTEST_LEASH = 0.3, 0.6, 16
+TWINS_TRIAL, LITTLE_SHARED = 0.3, 0.85  # after this share of a run, twins that leave more are cut
+
+# ---- Its values
+
+TRACE = 0.9  # where the values' errors outweigh the noise. Amid noise, advantages get none.
+NOISY_VALUE_TRACE = 0.6  # the values themselves always need some
+CORRELATIONS = 0.04, 0.1  # of successive TD errors. Between these, the trace rises from 0.
+REACH = 30, 50  # steps of a trace for real-valued pushes. A poor gait can mix quickly.
+INERTIA = 0.002, 0.15  # the weight of the last values: without noise, and amid it
+RIDGE = 1e-4, 3e-7  # likewise. In a slow chain, a tiny part of the values decides each action.
+NOISE_RANGE = 0.3, 10.0  # of one state's noise beside the mean, since the fit of it is rough
+LIVES = 100, 1000  # (first, last) the most steps of reward that an ending costs
+HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
+NOVEL_ENDING = 200  # the worth of an ending that is still rare, in steps of novelty
+NOVELTY_LASTS = 0.3  # of a run. After that, a reward for the action alone is taken as the task.
+
+# ---- Its features
+
+CRITIC_WIDTHS = 64, 128  # the wider is for many inputs
+MANY_INPUTS = 10, 32  # with amounts, and with finite actions, whose values need more updates
+UPDATES = 150, 60  # in an iteration, for each width: about the same work
+MINIBATCH, RATE = 256, 3e-3  # Adam's
+EVENTS_RATE = 1e-2  # it falls to 0 in each iteration, since exact targets allow an exact fit
+EMPHASIS = 1.0, 0.1  # v_b decides most steps, and v_1 only breaks ties
+LEAST_NEWS = 0.6  # the share of the updates after a small batch, which amid noise changes little
+
+# ---- Events
+
+EVENTS_TRIAL = 0.1  # of a run, in which their trees learn, or show that they do not suit
+MOST_EVENTS = 24  # each costs a pass of the features
+EVIDENCE = 16.0  # the log likelihood ratio for a split: luck gives it about once in 10^8 tries
+MOST_CUTS = 3  # of one input in one tree. More show a smooth rate, which a tree fits too coarsely.
+# Steps then have so little noise that a few will do, if they cover many states. So this many are
+# kept, from about this number of earlier batches.
+EARLIER, MEMORY = 12_000, 20
+# Each fit looks about 1 / inertia steps further ahead than the last, and a busy queue needs
+# thousands. So the inertia falls with the noise, down to this share.
+LEAST_INERTIA = 1 / 30
+QUADRATIC_INPUTS = 24  # with more, their products in pairs would cost more than the network
