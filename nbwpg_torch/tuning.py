@@ -70,12 +70,9 @@ DAMPING, SOLVER_ITERATIONS = 0.03, 10  # a finer solve would fit the gradient's 
 # have little curvature, so they get this share of the damping, and twice the iterations.
 FINER_DAMPING = 0.1
 TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn what it has wrong.
-WIDE_GAUSSIAN = 0.2  # its share of that bonus, which would otherwise widen it beyond its bounds
 PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
 GATE_PULL = 30.0  # times as much for a gate, since all the axes wait on it
-OUTLIER = 10.0  # typical advantages. Without noise, a larger one is a badly fitted value.
-FEW_PARTS, MOST_STRETCH = 12, 3.0  # more rows get longer steps, since they must act together
 # Taking luck out allows steps this many times bolder, at most. The bonus grows only as far as
 # twins' steps do, so that the policy still remembers its last few.
 BOLDEST_TWINS, BOLDEST_EVENTS = 10**0.5, 40.0
@@ -90,7 +87,6 @@ FIRST_ROLLOUT = 128  # steps. A poor first policy has little time to run away.
 LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 # In this share of a run, rows' rollouts are cut short if rewards fall with age by this correlation.
 LEASHED, RUNAWAY, SHORTEST_LEASH = 0.3, 0.6, 16
-TWINS_TRIAL, LITTLE_SHARED = 0.3, 0.85  # after this share of a run, twins that leave more are cut
 
 # ---- Its values
 
@@ -103,7 +99,6 @@ RIDGE = 1e-4, 3e-7  # likewise. In a slow chain, a tiny part of the values decid
 NOISE_RANGE = 0.3, 10.0  # of one state's noise beside the mean, since the fit of it is rough
 LIVES = 100, 1000  # (first, last) the most steps of reward that an ending costs
 HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
-NOVEL_ENDING = 200  # the worth of an ending that is still rare, in steps of novelty
 NOVELTY_LASTS = 0.3  # of a run. After that, a reward for the action alone is taken as the task.
 
 # ---- Its features

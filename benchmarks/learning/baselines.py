@@ -5,7 +5,10 @@ from collections.abc import Callable
 from typing import Any
 
 import gymnasium
+import numpy as np
 import torch
+from gymnasium.spaces import Box, MultiDiscrete
+from gymnasium.wrappers import TransformObservation
 
 
 def train_peer(
@@ -14,6 +17,7 @@ def train_peer(
     copies: int,
     steps: int,
     seed: int,
+    batch: int = 2048,
     **settings: Any,
 ) -> tuple[Any, float]:
     """The trained model, and the CPU seconds that each step of its learning took."""
@@ -22,15 +26,23 @@ def train_peer(
     from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
 
     torch.set_num_threads(1)
-    env = DummyVecEnv([make] * copies)
-    if isinstance(env.observation_space, gymnasium.spaces.Box):  # as their manual advises
+    env = DummyVecEnv([lambda: _as_numbers(make())] * copies)
+    if isinstance(env.observation_space, Box):  # as their manual advises
         env = VecNormalize(env)
     # Their default of 2,048 steps between updates is for one copy, and is shared out here.
     learner = {"PPO": PPO, "TRPO": TRPO}[algorithm]
-    model = learner("MlpPolicy", env, seed=seed, n_steps=2048 // copies, **settings)
+    model = learner("MlpPolicy", env, seed=seed, n_steps=batch // copies, **settings)
     began = time.process_time()
     model.learn(steps)
     return model, (time.process_time() - began) / model.num_timesteps
+
+
+def _as_numbers(env: gymnasium.Env) -> gymnasium.Env:
+    """They would read a state's components as one-hot codes, which hide their order."""
+    space = env.observation_space
+    if not isinstance(space, MultiDiscrete):
+        return env
+    return TransformObservation(env, np.float32, Box(-np.inf, np.inf, space.shape))
 
 
 def likeliest(model: Any, observations: Any) -> Any:

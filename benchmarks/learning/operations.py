@@ -59,18 +59,18 @@ def batch_policy(result: Any, rows: int | None = None) -> Policy:
     return policy
 
 
+def policy_of(agent: Agent) -> Policy:
+    """A model may hold more jobs than the environment's space, and they count as its most."""
+    numbering = agent.spaces.states
+    most = np.add(numbering.starts, numbering.sizes) - 1 if numbering else None
+    return lambda states: agent.on_states(states if most is None else states.clip(max=most))
+
+
 def trained(config: Config, env: Any = None) -> tuple[Policy, dict[str, Any]]:
     """The most likely action for a batch of states, and what the run took."""
     began, run = time.process_time(), Run(open_task(config, env), config)
     summary, seconds = run.finish().summary, time.process_time() - began
-    agent = Agent(run.trainer.module, interface_of(run.trainer))
-    act, numbering = agent.on_states, agent.spaces.states
-
-    def policy(states: Any) -> Any:
-        if numbering:
-            states = states.clip(max=np.add(numbering.starts, numbering.sizes) - 1)
-        return act(states)
-
+    policy = policy_of(Agent(run.trainer.module, interface_of(run.trainer)))
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
     taken = {"seconds": seconds, "megabytes": megabytes, "critic": summary["critic"]}
     return policy, taken | {"interval": summary["interval"]["gain"]}

@@ -1,6 +1,5 @@
 """What each special case of the network learner earns, by switching it off where it acts."""
 
-import math
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -10,7 +9,7 @@ from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.control import ours
 from benchmarks.learning.operations import PLAIN, plain_run, trained
 from benchmarks.problems.families import FAMILIES
-from benchmarks.problems.larger import Fleet, Items, NModel, Reentrant, SerialChain
+from benchmarks.problems.larger import Fleet, Items, Reentrant, SerialChain
 from nbwpg_torch.training.config import Config
 
 
@@ -33,38 +32,29 @@ def earned(name: str, steps: int, seed: int) -> float:
 TASKS = {
     "lost sales, gap": partial(exact_gap, "lost sales, lead 4, penalty 9", 300_000),
     "polling, gap": partial(gap, partial(FAMILIES["polling"], 0), 300_000),
-    "N-model, gap": partial(gap, NModel, 1_000_000),
     "six classes, gap": partial(gap, Reentrant, 1_000_000),
     "serial chain, gap": partial(gap, SerialChain, 500_000),
     "items, gap": partial(gap, partial(Items, 10, True), 100_000, policy="rows"),
     "fleet of 8, gap": partial(gap, partial(Fleet, 8), 300_000),
-    "fleet of 30, gap": partial(gap, partial(Fleet, 30), 200_000, policy="rows"),
     "Acrobot, return": partial(earned, "Acrobot-v1", 100_000),
-    "Pendulum, return": partial(earned, "Pendulum-v1", 100_000),
-    "MountainCar, return": partial(earned, "MountainCar-v0", 100_000),
     "Ant, return": partial(earned, "Ant-v5", 200_000),
 }
 # The task on which each is tried, and what stands in for it.
 SWITCHES: dict[str, tuple[str, dict[str, Any]]] = {
     "fewer updates after a small batch": ("lost sales, gap", {"tuning.LEAST_NEWS": 1.0}),
     "the bonus for rare actions": ("lost sales, gap", {"tuning.PULL": 0.0}),
-    "averaging": ("lost sales, gap", {"tuning.AVERAGED": 0.0}),
+    "averaging": ("polling, gap", {"tuning.AVERAGED": 0.0}),
     "noise by state": ("polling, gap", {"tuning.NOISE_RANGE": (1.0, 1.0)}),
-    "giving up twins": ("polling, gap", {"tuning.LITTLE_SHARED": math.inf}),
     "a falling rate with events": ("six classes, gap", {"tuning.EVENTS_RATE": 3e-3}),
     "the quadratic": ("six classes, gap", {"tuning.QUADRATIC_INPUTS": 0}),
     "a spread window": ("six classes, gap", {"tuning.MEMORY": 1}),
     "a finer solve for amounts": ("serial chain, gap", {"tuning.FINER_DAMPING": 1.0}),
-    "less bonus for a wide Gaussian": ("serial chain, gap", {"tuning.WIDE_GAUSSIAN": 1.0}),
     "the leash": ("items, gap", {"tuning.LEASHED": -1.0}),
-    "longer steps for many rows": ("fleet of 30, gap", {"tuning.MOST_STRETCH": 1.0}),
     "axes with a gate": ("fleet of 8, gap", {"tuning.FEW_ACTIONS": 256}),
     "finite pushes on a body": (
         "Acrobot, return",
         {"critics.network.regimes.Regimes.see_first": lambda *_: None},
     ),
-    "the worth of a rare ending": ("MountainCar, return", {"tuning.NOVEL_ENDING": 0}),
-    "clipping outliers": ("Pendulum, return", {"tuning.OUTLIER": math.inf}),
     "hope": ("Ant, return", {"tuning.HOPE": 0.0}),
 }
 

@@ -6,49 +6,17 @@ import time
 from functools import partial
 from typing import Any
 
-import gymnasium
 from gymnasium.spaces import Discrete
 
 from benchmarks import plain
 from benchmarks.harness import Bench, publish
+from benchmarks.problems.slow import Slow, SlowQueue
 from nbwpg_torch import from_simulation, train
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.training.config import Config
 
-STEPS, STEP_SECONDS = 400_000, 2e-4
-
-
-class Slow(plain.LostSales):
-    """Each step keeps its core busy for that long."""
-
-    def __init__(self, seconds: float = STEP_SECONDS) -> None:
-        super().__init__(2, 4, True)
-        self.seconds = seconds
-
-    def move(self, order):
-        _spin(self.seconds)
-        return super().move(order)
-
-
-class SlowQueue(gymnasium.Wrapper):
-    """The same delay on a problem that gets the table critic."""
-
-    def __init__(self) -> None:
-        super().__init__(gymnasium.make("nbwpg/queue-v0", disable_env_checker=True).unwrapped)
-
-    def step(self, action: Any) -> Any:
-        _spin(STEP_SECONDS)
-        return self.env.step(action)
-
-
-def _spin(seconds: float) -> None:
-    end = time.process_time() + seconds
-    while time.process_time() < end:
-        pass
-
-
-CASES = {"table": (SlowQueue, 200_000), "network": (Slow, STEPS)}
+CASES = {"table": (SlowQueue, 200_000), "network": (Slow, 400_000)}
 
 
 def _counter(decide: Any, random: Any, count: int = 10**9) -> None:

@@ -117,7 +117,7 @@ class Critic(Stateful, ABC):
         """Without the prices. A table gives those of the likeliest actions."""
         raise NotImplementedError
 
-    def twins(self, progress: float) -> int:
+    def twins(self) -> int:
         """How many copies of the environment should now get each seed."""
         return 1
 

@@ -146,8 +146,8 @@ class TableOrNetwork(Critic):
     def levels(self, policies: Policies) -> Levels:
         return (self.table if self.counting else self.network).levels(policies)
 
-    def twins(self, progress: float) -> int:
-        return 1 if self.counting else self.network.twins(progress)
+    def twins(self) -> int:
+        return 1 if self.counting else self.network.twins()
 
     def charge(self, prices: Floats) -> None:
         self.prices = self.table.prices = self.network.prices = prices

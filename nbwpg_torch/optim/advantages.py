@@ -87,24 +87,19 @@ class EveryAction:
 
 
 class SampledAction:
+    largest = math.inf  # an outlier may be a rare, dear outcome
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
     def __init__(self, at: Any, progress: float, batch: float) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
-        self.longest *= min(max(at.choices.width / tuning.FEW_PARTS, 1.0), tuning.MOST_STRETCH)
-        # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
-        self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
-        self.damping, self.iterations, log_spread = tuning.DAMPING, tuning.SOLVER_ITERATIONS, None
-        if amounts := at.choices.distribution.amounts:  # log pi is -z^2 / 2 - log sigma
-            entropy = -float((at.mass * at.log_probs).sum() / at.mass.sum())
-            log_spread = entropy * at.choices.width / amounts - 0.5
-            self.damping *= tuning.FINER_DAMPING**at.fit.noisy
-            self.iterations += round(self.iterations * at.fit.noisy)
+        finer = at.fit.noisy * bool(at.choices.distribution.amounts)
+        self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
+        self.iterations = round(tuning.SOLVER_ITERATIONS * (1 + finer))
         # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
         # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
         self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)
-        self.temperature = schedules.network_temperature(progress, log_spread, at.fit.boldness)
+        self.temperature = schedules.network_temperature(progress, at.fit.boldness)
         self._pull = schedules.network_pull(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:

@@ -26,17 +26,9 @@ def network_radius(progress: float, batch: float, noisy: float) -> float:
     return first * _between(*tuning.LAST_RADIUS, noisy) ** progress
 
 
-def network_temperature(progress: float, log_spread: float | None, boldness: float) -> float:
-    """The policy is its own explorer. Once it is sure, it can no longer learn what it has wrong.
-
-    A Gaussian, whose mean log deviation is given, gets the full bonus only once it has narrowed.
-    Otherwise the bonus would widen it beyond the action's bounds. It grows with the steps'
-    `boldness`, but only so far that the policy still remembers its last few steps.
-    """
-    narrowed = (
-        1.0 if log_spread is None else min(max(-2 * log_spread - 1, tuning.WIDE_GAUSSIAN), 1.0)
-    )
-    return tuning.TEMPERATURE * min(boldness, tuning.BOLDEST_TWINS) * narrowed * (1 - progress)
+def network_temperature(progress: float, boldness: float) -> float:
+    """The policy is its own explorer. Once it is sure, it can no longer learn what it has wrong."""
+    return tuning.TEMPERATURE * min(boldness, tuning.BOLDEST_TWINS) * (1 - progress)
 
 
 def network_pull(progress: float) -> float:

@@ -83,7 +83,7 @@ class Surrogate:
     def _fidelity(self, direction: Tensor, lengths: Tensor, value: Tensor) -> Tensor:
         """[B] `value` over the best that `lengths` would bring if the logits were linear."""
         at, scores = self._at, self._scores
-        if at.choices.sampled or scores.actor.is_tabular:
+        if at.choices.sampled or scores.actor.is_linear:
             return torch.ones_like(value)
         change = scores.times(direction[..., None]).view_as(at.log_probs)
         linear = at.choices.log_likelihood(at.log_probs + lengths[..., None, None] * change)

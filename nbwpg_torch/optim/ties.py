@@ -24,7 +24,10 @@ def tolerance(at: Evaluation, asked: float | None) -> Tensor:
 
 def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     """[B, S, A] the ties that cost at most `most` [B] of gain. `bias` is the bias's term."""
-    gap, error, weight = at.gap(at.q_b), at.gap_error, _exposure(at, bias)
+    gap, error = at.gap(at.q_b), at.gap_error
+    if not (at.indistinct & (gap > 0)).any():
+        return at.indistinct
+    weight = _exposure(at, bias)
     # A tie must explain the gap, and the noise be small enough to show that little is at stake.
     at_stake = weight * (gap + tuning.TIE_CAUTION * error)
     close = _likely_ties(at) & (at_stake <= most[:, None, None])

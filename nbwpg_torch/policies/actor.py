@@ -11,9 +11,10 @@ from torch.func import functional_call, vmap
 
 from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.policies.batched import batched
 from nbwpg_torch.policies.distributions import Distribution, log_softmax
 from nbwpg_torch.policies.linearised import BuiltIn, ByAutograd, ByHand, Linearised
-from nbwpg_torch.policies.networks.modules import Softmax
+from nbwpg_torch.policies.networks.modules import Sigmoid, Softmax
 from nbwpg_torch.policies.networks.normaliser import Normaliser, sole_reader
 
 # Finite logits never reach zero, and in the long run even 1e-30 of a fatal action is certain.
@@ -78,7 +79,9 @@ class Actor:
         self.trainable = {n: p for n, p in module.named_parameters() if p.requires_grad}
         self._like = next(iter(self.trainable.values()))
         self.is_tabular, self._built_in = type(module) is Softmax, BuiltIn.fits(module)
-        self.vectorised = self.is_tabular or self._built_in or self._supports_vmap()
+        self.is_linear = type(module) in (Softmax, Sigmoid)  # the logits, in the parameters
+        self._batched = batched(module)
+        self.vectorised = self.is_linear or self._built_in or self._supports_vmap()
 
     def assign(self, theta: Tensor) -> None:
         """Write [P] parameters into the module."""
@@ -138,7 +141,9 @@ class Actor:
         if self.is_tabular:
             return theta.unflatten(-1, self._like.shape)
         inputs, rows = self._inputs(observations), theta.reshape(-1, theta.shape[-1])
-        if self.vectorised and len(rows) > 1:
+        if self._batched:
+            outputs = self._batched.outputs(rows, inputs)
+        elif self.vectorised and len(rows) > 1:
             outputs = vmap(self._call, (0, None))(rows, inputs)
         else:
             outputs = torch.stack([self._call(row, inputs) for row in rows])
@@ -146,6 +151,11 @@ class Actor:
 
     def score_matrix(self, theta: Tensor, choices: Choices) -> Tensor:
         """[B, N * K, P] grad log pi at parameters [B, P]."""
+        if self._batched and not choices.sampled:
+            chances = self.log_probs(theta, choices).exp()[:, :, None]
+            weights = torch.diag_embed(choices.available.double()) - chances
+            scores = self._batched.pull(theta, self._inputs(choices.observations), weights).double()
+            return (scores - chances @ scores).flatten(1, 2)  # as below
         theta = theta.detach().requires_grad_()
         if not self.vectorised:
             totals = self.log_probs(theta, choices).flatten(1).sum(0)

@@ -19,6 +19,7 @@ from nbwpg_torch.policies import clipping
 
 Axes = tuple[int, ...]  # the number of logits in each softmax
 _UNAVAILABLE = -1e30  # exp gives exactly 0, and unlike -inf it survives multiplication by 0
+_MANY_LOGITS = 10_000  # then filling in a mask takes far longer than looking whether there is one
 
 
 def first_choices(axes: Axes) -> list[int]:
@@ -31,7 +32,7 @@ def log_softmax(logits: Tensor, available: Tensor) -> Tensor:
 
 
 def _masked(logits: Tensor, available: Tensor) -> Tensor:
-    if available.all():  # filling would take longer than the softmax
+    if available.numel() > _MANY_LOGITS and available.all():
         return logits.expand(np.broadcast_shapes(logits.shape, available.shape))
     return logits.masked_fill(~available, _UNAVAILABLE)
 

@@ -101,7 +101,7 @@ class Trainer(State):
                 self.env_steps += check_seeds(users, behaviour, trial)
             users.turn = users.turn + users.has_calendar  # then rollouts seldom end by themselves
         if isinstance(sampler, Collector) and self.iteration >= _EARLY:  # twins would look seasonal
-            sampler.share_luck(self.critic.twins(self.iteration / self.plan.iterations))
+            sampler.share_luck(self.critic.twins())
         steps = max(due - self.env_steps, sampler.copies)
         began = time.perf_counter()
         experience = sampler.collect(behaviour, steps, self.rollout_length())

@@ -13,7 +13,7 @@ from nbwpg_torch.critics.network.events import Events, may_have_events
 from nbwpg_torch.critics.network.features import Features
 from nbwpg_torch.critics.network.fit import Fit, Luck, fit_values
 from nbwpg_torch.critics.network.novelty import novelty
-from nbwpg_torch.critics.network.regimes import LOW_NOISE, Choice, Regimes
+from nbwpg_torch.critics.network.regimes import Choice, Regimes
 from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.critics.network.window import Window
 from nbwpg_torch.envs.spaces.encoding import Spaces
@@ -57,7 +57,7 @@ class NetworkCritic(Critic):
         self.window, self.steps = Window(spaces), 0
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
-        self.tries_twins = has_luck
+        self.tries_twins = has_luck  # runs that began before there were twins go on without them
         self.events = Events(spaces) if has_luck and may_have_events(spaces) else None
         self.leash = 0  # the longest rollout, while the policy is or has lately been unstable
         self.left = 1.0  # as in the last fit
@@ -78,14 +78,7 @@ class NetworkCritic(Critic):
     def rollout_length(self, budget: int) -> Integers:
         return rollout_lengths(self._sampler, self.steps, self.mixing_time, self.leash)
 
-    def twins(self, progress: float) -> int:
-        """They are tried where there is luck, and given up if they turn out not to share it."""
-        if (
-            progress > tuning.TWINS_TRIAL
-            and self._sampler.twins > 1
-            and self.left > tuning.LITTLE_SHARED
-        ):
-            self.tries_twins = self.regimes.correlation > LOW_NOISE  # then the values are at fault
+    def twins(self) -> int:
         suits = self.tries_twins and not (self.regimes.is_body or self.events)
         return twins_for(self._sampler) if suits else 1
 

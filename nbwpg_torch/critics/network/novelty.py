@@ -2,13 +2,11 @@
 
 import torch
 
-from nbwpg_torch import tuning
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.rollouts.experience import Steps
 
 
 def novelty(steps: Steps, normaliser: Normaliser) -> Floats:
-    """[N] a reward for being far from the usual observations, and for finding an ending."""
-    distance = normaliser(torch.from_numpy(steps.observation)).flatten(1).square().mean(-1).numpy()
-    return distance + tuning.NOVEL_ENDING * distance.mean() * steps.absorbed
+    """[N] a reward for being far from the usual observations."""
+    return normaliser(torch.from_numpy(steps.observation)).flatten(1).square().mean(-1).numpy()

@@ -15,7 +15,6 @@ from nbwpg_torch.policies.distributions import Axes, Distribution
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.stateful import Stateful
 
-LOW_NOISE = sum(tuning.CORRELATIONS) / 2
 _FEWEST_STEPS, _MOST_ROWS = 100, 4096  # for a test to say anything, and for it to be quick
 _ENOUGH_ENDINGS = 8  # one alone is too little to learn from
 

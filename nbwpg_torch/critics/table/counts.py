@@ -5,7 +5,6 @@ from copy import copy
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.errors import InputError
@@ -114,9 +113,6 @@ class Sample:
         self.run, self.reward = run, self.reward - self.level[run]
 
         self.frequency = count / self.visits.flat[self.pair]
-        offsets = np.searchsorted(self.pair, np.arange(self.visits.size + 1))
-        shape = self.visits.size, runs * states
-        self._next = sparse.csr_array((self.frequency, self.successor, offsets), shape=shape)
 
     def excess(self, gain: Floats) -> tuple[Floats, Floats]:
         """The mean and the variance of r - g tau on each edge, for `gain` [B]."""
@@ -139,13 +135,25 @@ class Sample:
 
     def next_value(self, values: Floats) -> Floats:
         """[B, S, A, ...] the mean of `values` [B, S, ...] at the next state."""
-        flat = values.reshape(self._next.shape[1], *values.shape[2:])
-        return (self._next @ flat).reshape(*self.shape, *values.shape[2:])
+        flat = np.ascontiguousarray(values, float).reshape(self.seen.size, -1)
+        means = _carry(flat, self.successor, self.pair, self.frequency, self.visits.size)
+        return means.reshape(*self.shape, *values.shape[2:])
 
     def arrivals(self, weights: Floats) -> Floats:
         """[B, S, K] where `weights` [B, S, A, K] on the pairs are one step later."""
-        flat = self._next.T @ weights.reshape(self.visits.size, -1)
-        return flat.reshape(*self.shape[:2], -1)
+        flat = np.ascontiguousarray(weights, float).reshape(self.visits.size, -1)
+        later = _carry(flat, self.pair, self.successor, self.frequency, self.seen.size)
+        return later.reshape(*self.shape[:2], -1)
+
+
+@compiled
+def _carry(values: Any, source: Any, target: Any, share: Any, size: int) -> Any:
+    """A sparse matrix times `values`. On a small problem, SciPy's checks would take far longer."""
+    total = np.zeros((size, values.shape[1]))
+    for edge in range(len(share)):
+        for k in range(values.shape[1]):
+            total[target[edge], k] += share[edge] * values[source[edge], k]
+    return total
 
 
 @compiled
