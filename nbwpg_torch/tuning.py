@@ -22,7 +22,7 @@ AVERAGED = 0.25  # the last share of a noisy run, over which the parameters are 
 STEPS_FOR_A_PAIR = 200  # a table needs about this many for each state and action
 FEW_PAIRS = 2_000  # a table this small is used at any budget
 COUNTED = 64, 400  # the least and the most distinct vectors that a table is allowed
-FEW_ACTIONS = 32  # more combinations get a softmax for each axis, since they share what they learn
+FEW_ACTIONS = 32  # more combinations get a softmax for each axis, which share what they learn
 TABLE_TRIAL = 0.2  # of a run, within which a table of vectors may still give way to the network
 
 # ---- The barrier, and ties in gain
@@ -72,10 +72,11 @@ FINER_DAMPING = 0.1
 TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn what it has wrong.
 PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
-GATE_PULL = 30.0  # times as much for a gate, since all the axes wait on it
+OUTLIER = 10.0  # typical advantages. A few larger ones early on would kill actions that are needed.
+GATE_PULL = 30.0  # times as much for a gate that is mostly shut, since all the axes wait on it
 # Taking luck out allows steps this many times bolder, at most. The bonus grows only as far as
 # twins' steps do, so that the policy still remembers its last few.
-BOLDEST_TWINS, BOLDEST_EVENTS = 10**0.5, 40.0
+BOLDEST_TWINS, BOLDEST_EVENTS = 10**0.5, 120.0
 EVENTS_TRUST = 0.3  # of that boldness: what events leave is the values' error, which never cancels
 FISHER_STATES = 1536, 1024  # for a Gaussian, and for a softmax, whose states are chosen with care
 
@@ -123,4 +124,5 @@ EARLIER, MEMORY = 12_000, 20
 # Each fit looks about 1 / inertia steps further ahead than the last, and a busy queue needs
 # thousands. So the inertia falls with the noise, down to this share.
 LEAST_INERTIA = 1 / 30
+MIXINGS = 10  # times that a rollout may mix, since the long queues that cost most come late
 QUADRATIC_INPUTS = 24  # with more, their products in pairs would cost more than the network

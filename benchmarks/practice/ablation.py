@@ -1,5 +1,6 @@
 """What each special case of the network learner earns, by switching it off where it acts."""
 
+import math
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -9,7 +10,7 @@ from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.control import ours
 from benchmarks.learning.operations import PLAIN, plain_run, trained
 from benchmarks.problems.families import FAMILIES
-from benchmarks.problems.larger import Fleet, Items, Reentrant, SerialChain
+from benchmarks.problems.larger import DualSourcing, Fleet, Items, Reentrant, SerialChain
 from nbwpg_torch.training.config import Config
 
 
@@ -32,6 +33,7 @@ def earned(name: str, steps: int, seed: int) -> float:
 TASKS = {
     "lost sales, gap": partial(exact_gap, "lost sales, lead 4, penalty 9", 300_000),
     "polling, gap": partial(gap, partial(FAMILIES["polling"], 0), 300_000),
+    "dual sourcing, gap": partial(gap, DualSourcing, 2_000_000),
     "six classes, gap": partial(gap, Reentrant, 1_000_000),
     "serial chain, gap": partial(gap, SerialChain, 500_000),
     "items, gap": partial(gap, partial(Items, 10, True), 100_000, policy="rows"),
@@ -55,6 +57,7 @@ SWITCHES: dict[str, tuple[str, dict[str, Any]]] = {
         "Acrobot, return",
         {"critics.network.regimes.Regimes.see_first": lambda *_: None},
     ),
+    "clipping outliers": ("dual sourcing, gap", {"tuning.OUTLIER": math.inf}),
     "hope": ("Ant, return", {"tuning.HOPE": 0.0}),
 }
 

@@ -87,12 +87,13 @@ class EveryAction:
 
 
 class SampledAction:
-    largest = math.inf  # an outlier may be a rare, dear outcome
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
     def __init__(self, at: Any, progress: float, batch: float) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
+        # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
+        self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
         finer = at.fit.noisy * bool(at.choices.distribution.amounts)
         self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
         self.iterations = round(tuning.SOLVER_ITERATIONS * (1 + finer))
@@ -141,11 +142,9 @@ class SampledAction:
         if pull.shape[-1] == term.shape[-1]:
             return pull
         # Waiting may beat the first, random choices, and behind a shut gate they could not improve.
-        acts = choices.actions.any(-1).long()
-        rarity = (len(acts) / 2 / acts.bincount().double())[acts]
-        gate = (tuning.GATE_PULL * self._pull * rarity).clamp_max(
-            tuning.GATE_PULL * tuning.LARGEST_PULL
-        )
+        acts = choices.actions.any(-1).double()
+        wanting = max(0.5 / max(float(acts.mean()), 1e-9) - 1, 0.0)
+        gate = acts * tuning.GATE_PULL * min(self._pull * wanting, tuning.LARGEST_PULL)
         return torch.cat([pull, gate[None, :, None]], -1)
 
     def aversion(self, advantage: Tensor) -> Tensor:

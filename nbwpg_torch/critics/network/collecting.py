@@ -11,7 +11,9 @@ from nbwpg_torch.rollouts.parallel.shards import SHARD_SIZE, SHARDS
 _LONGEST_FIRST = 1000  # steps of the first rollouts, in an environment with a time limit
 
 
-def rollout_lengths(sampler: Collector, steps: int, mixing_time: float, leash: int) -> Integers:
+def rollout_lengths(
+    sampler: Collector, steps: int, mixing_time: float, leash: int, has_events: bool
+) -> Integers:
     """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
 
     The copies are out of step with each other, and where nothing else restarts them, a quarter keep
@@ -19,7 +21,7 @@ def rollout_lengths(sampler: Collector, steps: int, mixing_time: float, leash: i
     """
     limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
     least = min(limit, _LONGEST_FIRST) if limit else tuning.FIRST_ROLLOUT
-    usual = max(least, steps / sampler.copies / 2)
+    usual = max(least, steps / sampler.copies / 2, has_events * tuning.MIXINGS * mixing_time)
     lengths = min(usual, leash or usual) * np.linspace(
         0.6, 1.4, -(-sampler.copies // sampler.twins)
     )

@@ -76,7 +76,9 @@ class NetworkCritic(Critic):
         return lambda seen, mask, random: draw(act(seen), mask, random)
 
     def rollout_length(self, budget: int) -> Integers:
-        return rollout_lengths(self._sampler, self.steps, self.mixing_time, self.leash)
+        return rollout_lengths(
+            self._sampler, self.steps, self.mixing_time, self.leash, bool(self._events)
+        )
 
     def twins(self) -> int:
         suits = self.tries_twins and not (self.regimes.is_body or self.events)
