@@ -16,7 +16,11 @@ from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments.run import Run
 from nbwpg_torch.training.config import Config
 
-CASES = {"table": (SlowQueue, 200_000), "network": (Slow, 400_000)}
+CASES = {
+    "table": (SlowQueue, 200_000),
+    "network": (Slow, 400_000),
+    "network, longer": (Slow, 1_200_000),
+}
 
 
 def _counter(decide: Any, random: Any, count: int = 10**9) -> None:
@@ -56,16 +60,25 @@ def workers_run(critic: str, count: int) -> dict[str, float]:
 def workers(bench: Bench) -> None:
     """With two workers, the parent's own CPU time is the part that no more of them can shorten."""
     rows = []
-    for critic in CASES:
+    for critic, (_, steps) in CASES.items():
         one, two = Bench(1, bench.cache).run([partial(workers_run, critic, n) for n in (1, 2)])
         serial, times = two["parent"], {"1": one["wall"], "2": two["wall"]}
         times |= {f"{n}, estimated": serial + (one["wall"] - serial) / n for n in (8, 64, 512)}
         rows += [
-            (critic, k, f"{x:.0f} s", f"{x / one['wall']:.2f}", f"{serial / x:.0%}")
+            (
+                critic.split(",")[0],
+                f"{steps:,}",
+                k,
+                f"{x:.0f} s",
+                f"{x / one['wall']:.2f}",
+                f"{serial / x:.0%}",
+            )
             for k, x in times.items()
         ]
     publish(
-        "workers", ("critic", "workers", "wall time", "beside one", "the learner's share"), rows
+        "workers",
+        ("critic", "steps", "workers", "wall time", "beside one", "the learner's share"),
+        rows,
     )
 
 

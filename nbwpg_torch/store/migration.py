@@ -48,7 +48,9 @@ def earlier_measurement(summary: dict[str, Any]) -> dict[str, Any]:
 def _without_goals(trainer: dict[str, Any]) -> None:
     """Fill in the state of a run that had no rules, measures, limits, twins or events."""
     trainer.setdefault("survey", [])
-    (trainer["critic"].get("network") or {}).setdefault("events", None)
+    if network := trainer["critic"].get("network"):
+        network.setdefault("events", None)
+        network["features"].setdefault("quadratic", Quadratic().state_dict())
     if "prices" in trainer:
         return
     trainer |= {"prices": Prices((), ()).state_dict(), "kept": Kept().state_dict(), "pilot": {}}
@@ -57,8 +59,7 @@ def _without_goals(trainer: dict[str, Any]) -> None:
     critic = trainer["critic"]
     for table in (critic, critic.get("table") or {}):
         table |= {"measures": []} if "counts" in table else {}
-    if network := critic.get("network"):
-        network["features"]["quadratic"] = Quadratic().state_dict()
+    if network:
         network |= {"left": 1.0, "tries_twins": False, "leash": 0}
         if window := network["window"]:
             count = len(window[0])

@@ -140,15 +140,16 @@ class Noise(Written):
         ((2,), Discrete(3, start=4), True, None),
         ((2,), Dict(kind=Discrete(2), size=Box(0, np.inf, (2,))), False, None),
         ((4, 2), MultiDiscrete([3] * 4), False, "rows"),
+        ((2,), MultiDiscrete([4] * 3), False, None),
     ],
 )
 def test_onnx_runtime_gives_the_actions_of_act(shape, actions, masked, policy):
     train(env := partial(Noise, shape, actions, masked), steps=400, policy=policy, run_dir="run")
     agent, other = load_policy("run"), env() if policy is None else Noise((7, 2), None, False)
-    if policy:  # so that the gate is sometimes open and sometimes shut
-        last = agent.trained[1].network.last
+    if gated := agent.spaces.view.gate:  # so that it is sometimes open and sometimes shut
+        *_, last = agent.trained.modules()
         last.weight.data.normal_()
-        last.bias.data -= agent.trained(5 + torch.randn(99, 14)).mean()
+        last.bias.data -= agent.trained(5 + torch.randn(99, 14 if policy else 2)).mean()
     agent.export("policy.onnx")
     seen, infos = zip(*(other.reset(seed=seed) for seed in range(100)), strict=True)
     feed = {"observations": np.array(seen)}
@@ -159,4 +160,5 @@ def test_onnx_runtime_gives_the_actions_of_act(shape, actions, masked, policy):
     for found, wanted in zip(outputs, parts, strict=True):
         assert found == pytest.approx(np.array(wanted), abs=1e-4)
     assert np.ptp(outputs[-1]) > 0
-    assert not policy or 0.1 < outputs[0].any(-1).mean() < 0.9
+    assert gated == isinstance(actions, MultiDiscrete)
+    assert not gated or 0.1 < outputs[0].any(-1).mean() < 0.9

@@ -6,10 +6,11 @@ import torch
 from torch import nn
 
 from nbwpg_torch.policies import clipping
-from nbwpg_torch.policies.actor import Actor, SampledChoices, flat_parameters
+from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices, flat_parameters
+from nbwpg_torch.policies.batched import batched
 from nbwpg_torch.policies.distributions import Categorical, Normal
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
-from nbwpg_torch.policies.networks.modules import MLP, Gaussian
+from nbwpg_torch.policies.networks.modules import MLP, Gaussian, Sigmoid
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.policies.networks.perceptron import Pass, layers_of
 from nbwpg_torch.policies.scores import SampledScores, Scores
@@ -35,6 +36,27 @@ def test_both_products_of_the_jacobian_match_autograd(axes):
     torch.testing.assert_close(ours.outputs, theirs.outputs, **CLOSE)
     torch.testing.assert_close(ours.pull(change), theirs.pull(change), **CLOSE)
     torch.testing.assert_close(ours.push(direction), theirs.push(direction), **CLOSE)
+
+
+@pytest.mark.parametrize("axes", [(), (4,)])
+@pytest.mark.parametrize("count", [3, 20_000], ids=["compiled", "torch"])
+def test_acting_gives_the_module_s_own_outputs(axes, count):
+    (actor, theta), seen = built_in(axes), 5 * torch.randn(count, 3).double()
+    actor.module[0].update(2 + seen / 9)  # so that some are clipped
+    actor.assign(theta)
+    found = torch.from_numpy(actor.acting(theta)(seen.numpy()))
+    torch.testing.assert_close(found, actor.module(seen.float()).detach(), **CLOSE)
+
+
+@pytest.mark.parametrize("module", [Sigmoid(), MLP(5, 2, 4)], ids=["sigmoid", "mlp"])
+def test_the_scores_of_a_batch_of_small_policies_match_autograd(module):
+    ours, theirs = Actor(module, 5), Actor(nn.Sequential(module), 5)  # which hides its kind
+    assert batched(ours.module) and not batched(theirs.module)
+    theta = torch.randn(3, len(flat_parameters(module))).double()
+    choices = Choices((torch.arange(30) % 7 > 0).view(3, 5, 2))
+    for method in (Actor.log_probs, Actor.score_matrix):
+        found, expected = (method(actor, theta, choices) for actor in (ours, theirs))
+        torch.testing.assert_close(found, expected, **CLOSE)
 
 
 def test_the_features_gradient_matches_autograd():

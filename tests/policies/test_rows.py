@@ -133,7 +133,9 @@ def test_the_gate_matches_an_enumeration_of_all_the_actions(forbidden):
     torch.testing.assert_close(scores[possible], slopes[possible])
 
     many = (x[:1].detach().numpy().repeat(20_000, 0) for x in (outputs, mask))
-    drawn = gated.draw(*many, np.random.default_rng(0))[0] @ [4, 2, 1]
+    actions, logged = gated.draw(*many, np.random.default_rng(0))
+    drawn = actions @ [4, 2, 1]
+    assert np.exp(logged) == pytest.approx(chances.numpy()[drawn], abs=1e-6)
     assert np.bincount(drawn, minlength=8) / 20_000 == pytest.approx(chances.numpy(), abs=0.015)
     # Its curvature is that of seeing the gate's own draw, so it is no less than the true one.
     fisher = gated.fisher(outputs.detach()[:6], mask[:6])(torch.eye(6).double())

@@ -3,13 +3,15 @@
 import json
 import os
 import signal
+import subprocess
+import sys
 import time
 from functools import partial
 from pathlib import Path
 
 import pytest
 import torch
-from support import fork, wait_until
+from support import ROOT, fork, wait_until
 
 from nbwpg_torch import InputError, train
 from nbwpg_torch.critics.table.critic import TableCritic
@@ -87,6 +89,11 @@ def shared(two, monkeypatch):
     opened = run_module.open_pool
     monkeypatch.setattr(two, "close", lambda: None)
     monkeypatch.setattr(run_module, "open_pool", lambda n, at: two if n == 2 else opened(n, at))
+
+
+def test_a_worker_for_a_table_starts_without_torch():
+    check = "import sys, nbwpg_torch.rollouts.parallel.shards; sys.exit('torch' in sys.modules)"
+    subprocess.run([sys.executable, "-c", check], cwd=ROOT, check=True)
 
 
 def outcome(**settings):

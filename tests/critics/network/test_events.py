@@ -8,11 +8,12 @@ import torch
 
 from benchmarks.plain import LostSales
 from benchmarks.problems.larger import CallCentre, NModel
-from nbwpg_torch import train
 from nbwpg_torch.critics.network.events import Events
+from nbwpg_torch.critics.network.quadratic import Quadratic
 from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.rollouts.collector import Collector, at_random
 from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.loop import Trainer
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("no_pictures")]
 
@@ -52,8 +53,26 @@ def test_smooth_rates_and_many_kinds_of_change_are_left_to_sampling(env):
     assert not learned(env)[1]
 
 
+def test_the_quadratic_takes_all_of_a_quadratic_and_leaves_a_kink():
+    seen = np.random.default_rng(0).integers(-1, 2, (2_000, 3)).cumsum(0).astype(float)
+    smooth = 7 + seen[:, 0] * seen[:, 2] - 3 * seen[:, 1] ** 2 + seen.sum(1)
+    values = torch.tensor(np.c_[smooth, smooth + 50 * (seen[:, 0] % 2)])
+    left = Quadratic().remainder(seen, values, 1.0 * (np.arange(2_000) < 1_999)).std(0)
+    assert left[0] < 1e-3 * smooth.std()
+    assert left[1] > 20
+
+
 @pytest.mark.iterations(12)
-def test_a_run_takes_them_up_after_a_trial():
-    found = train("criss-cross", steps=4_000, critic="network").summary
-    assert found["regime"] == "events"
-    assert found["regimes"][-1]["from_step"] > 0
+def test_a_run_takes_them_up_after_a_trial_and_its_surprises_keep_their_luck():
+    config = Config(env="criss-cross", steps=12_000, critic="network")
+    trainer = Trainer(open_task(config), config)
+    *_, last = trainer
+    assert trainer.regimes[-1]["name"] == "events"
+    assert trainer.regimes[-1]["from_step"] > 0
+
+    # They widen the intervals, so they must be the TD errors of the steps as they really went.
+    fit, steps = last.evaluation.fit, trainer.critic.network.window.steps
+    sampled = (steps.reward[:-1] + np.diff(fit.values[:, 0]))[steps.follows[:-1]]
+    for errors, are_sampled in ((fit.surprise, True), (fit.td_error, False)):
+        misfit = (errors[:-1][steps.follows[:-1]] - sampled).std()
+        assert (misfit < 0.01 * sampled.std()) == are_sampled

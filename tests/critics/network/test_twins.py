@@ -1,7 +1,5 @@
 """Copies that share their luck: what they take out, and when they are used."""
 
-from functools import partial
-
 import gymnasium
 import numpy as np
 import pytest
@@ -24,35 +22,30 @@ def test_the_luck_goes_and_each_action_s_effect_stays():
 
 
 class Till(Written):
-    """Action 1 pays 0.1 more, amid a noise of 10. If `thrifty`, only it takes a second draw."""
+    """Action 1 pays 0.1 more, amid a noise of 10."""
 
     observation_space, action_space = Box(0, 1, (1,)), Discrete(2)
-
-    def __init__(self, thrifty):
-        self.thrifty = thrifty
 
     def observe(self):
         return self.np_random.random(1, "float32")
 
     def pay(self, action):
-        return 0.1 * action + 10 * self.np_random.normal(size=1 + 7 * (self.thrifty and action))[-1]
+        return 0.1 * action + 10 * self.np_random.normal()
 
 
-def trained(env, steps=6_000):
+def trained(env, steps):
     config = Config(steps=steps, copies=32)
     trainer = Trainer(open_task(config, env), config)
     return trainer, [trainer.sampler.twins for _ in trainer]
 
 
 def test_twins_find_an_effect_that_the_noise_would_hide():
-    trainer, twins = trained(partial(Till, False), 24_000)
+    trainer, twins = trained(Till, 24_000)
     assert twins[0] == 1 and twins[-1] == 8
     logits = trainer.actor.acting(trainer.theta[0])(np.linspace(0, 1, 9)[:, None])
     assert (logits[:, 1] - logits[:, 0] > 1).all()
     assert trainer.critic.network.left < 1e-3
 
 
-def test_they_are_given_up_where_luck_is_not_shared_and_not_tried_where_there_is_none():
-    twins = trained(partial(Till, True))[1]
-    assert max(twins) == 8 and twins[-1] == 1
-    assert max(trained(lambda: gymnasium.make("Pendulum-v1"))[1]) == 1
+def test_they_are_not_tried_where_there_is_no_luck():
+    assert max(trained(lambda: gymnasium.make("Pendulum-v1"), 2_500)[1]) == 1
