@@ -3,7 +3,6 @@
 On a small problem, vmap and autograd would take as long as all the rest of an iteration.
 """
 
-from itertools import pairwise
 from typing import Protocol
 
 import torch
@@ -44,8 +43,7 @@ class BatchedSigmoid:
 
 class BatchedMLP:
     def __init__(self, module: nn.Module) -> None:
-        linear = [layer for layer in module.modules() if isinstance(layer, nn.Linear)]
-        self._shapes = list(pairwise([linear[0].in_features, *(x.out_features for x in linear)]))
+        self._sizes = [part.numel() for part in module.parameters()]
         self._normaliser = None if isinstance(module, MLP) else next(module.children())
 
     def outputs(self, theta: Tensor, inputs: Tensor) -> Tensor:
@@ -65,10 +63,9 @@ class BatchedMLP:
     def _run(self, theta: Tensor, inputs: Tensor) -> tuple[list[Tensor], list[Tensor]]:
         """What each layer reads, and then the logits; and each layer's weights [B, out, in]."""
         values, layers = [self._normaliser(inputs) if self._normaliser else inputs], []
-        sizes = [size for before, after in self._shapes for size in (after * before, after)]
-        parts = theta.to(inputs).split(sizes, -1)
+        parts = theta.to(inputs).split(self._sizes, -1)
         for weight, bias in zip(parts[::2], parts[1::2], strict=True):
             layers.append(weight.unflatten(-1, (bias.shape[-1], -1)))
             sums = values[-1] @ layers[-1].mT + bias[:, None]
-            values.append(sums.tanh() if len(layers) < len(self._shapes) else sums)
+            values.append(sums.tanh() if 2 * len(layers) < len(parts) else sums)
         return values, layers
