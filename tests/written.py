@@ -78,6 +78,27 @@ class Lines(Written):
         return float(action[0] + 2 * action[1])
 
 
+class Crane(Written):
+    """Two loads. In a storm, and only then, a mask keeps their sum to 6. Otherwise 15 is best."""
+
+    observation_space, action_space = Box(0, 1, (1,)), MultiDiscrete([6, 6])
+    LIGHT = np.add.outer(range(6), range(6)) <= 6
+
+    def __init__(self, storms):
+        self.storms = storms
+
+    def observe(self):
+        self.calm = self.np_random.random(1, "float32")
+        return self.calm
+
+    def info(self):
+        return {"action_mask": self.LIGHT} if self.calm < self.storms else {}
+
+    def pay(self, action):
+        assert self.calm >= self.storms or self.LIGHT[tuple(action)]
+        return float(2 * action[0] + action[1])
+
+
 class Bakery(Written):
     """Demand is uniform on 80 to 120, at a price of 5 and a cost of 2: bake 104, and earn 276."""
 

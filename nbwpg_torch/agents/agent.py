@@ -11,6 +11,7 @@ from torch import nn
 from nbwpg_torch.agents.export import export_policy
 from nbwpg_torch.agents.greedy import GreedyPolicy
 from nbwpg_torch.envs.adapters.simulation import TOTALS
+from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.envs.spaces.rows import count_in
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.functions import name_of
@@ -54,7 +55,14 @@ class Agent(GreedyPolicy):
         if named and observation not in self._states:
             raise InputError(f"There is no state called {observation!r}.")
         observation = self._states[observation] if named else observation
-        available = spaces.masks.required(observation, info)
+        try:
+            available = spaces.masks.required(observation, info)
+        except JointMask as fault:
+            if fault.allowed is None or not fault.allowed.any():
+                raise
+            return spaces.actions.decode(
+                self.choose_among(spaces.encode(observation), fault.allowed)
+            )[0]
         if available is spaces.masks.everything and (info is None or not self._mask_optional):
             self._warn_of_no_mask()
         seen = spaces.encode(observation)

@@ -44,6 +44,18 @@ class GreedyPolicy:
             available = np.where(known.any(-1, keepdims=True), known, available)
         return self._distribution.likeliest(self._outputs(seen), available)
 
+    def choose_among(self, seen: Any, allowed: Flags) -> Any:
+        """[1, axes] for one observation, where a policy by axes meets a mask on combinations."""
+        axes, offered = self.spaces.actions.axes, np.ones((1, self.spaces.action_count), bool)
+        if allowed.reshape(axes)[tuple((usual := self.choose(seen[None], offered))[0])]:
+            return usual
+        offers = np.argwhere(allowed.reshape(axes))
+        given = (
+            torch.tensor(x).expand(len(offers), -1) for x in (self._outputs(seen[None]), offered)
+        )
+        chances = self._distribution.log_prob(*given, torch.from_numpy(offers))  # type: ignore[call-arg]
+        return offers[None, int(chances.reshape(len(offers), -1).sum(1).argmax())]
+
     def behaviour(self, seen: Any, available: Flags, _: np.random.Generator) -> tuple[Any, Floats]:
         """`choose`, in the form that a collector calls."""
         return self.choose(seen, available), np.zeros(len(seen))

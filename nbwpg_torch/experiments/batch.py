@@ -1,7 +1,6 @@
 """Training a batch of runs, and the row that each leaves in a sweep's table."""
 
 from collections.abc import Sequence
-from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -40,9 +39,8 @@ def train_batch(
     """
     with torch_settings(config.threads):
         trainer = Trainer(task, config, starts, rules=rules_of(config, task, trust_code=trust_code))
-        exact_values, every = trainer.exact, max(trainer.plan.iterations // _CURVE_POINTS, 1)
-        steps, points = [], []
-        with closing(trainer.sampler):
+        every, steps, points = max(trainer.plan.iterations // _CURVE_POINTS, 1), [], []
+        try:
             for iteration in trainer:
                 if stop_early and trainer.optimiser.finished:
                     break
@@ -51,7 +49,10 @@ def train_batch(
                 ) % every == 0 and trainer.iteration < trainer.plan.iterations:
                     steps.append(trainer.env_steps or trainer.iteration)
                     points.append(_values(trainer, iteration.evaluation))
+        finally:
+            trainer.sampler.close()
         at = trainer.evaluate()
+    exact_values = trainer.exact
     exact_values.audit()
     records = measurements(trainer, at)
     found = np.array([list(record["estimate"].values()) for record in records]).T

@@ -60,10 +60,9 @@ class Run(Stateful):
             if config.minutes and not config.steps:
                 task, config = first_guess(task, config)
             self.trainer = Trainer(task, config, None, module, rules or rules_of(config, task))
-            held.callback(self.trainer.sampler.close)
-            self.held = (
-                held.pop_all()
-            )  # the workers and the environments, and later a folder's lock
+            held.callback(lambda: self.trainer.sampler.close())  # it may be replaced
+            # The workers and the environments, and later a folder's lock.
+            self.held = held.pop_all()
         self.curves, self.paced = Curves(self.trainer), bool(config.minutes)
 
     @property
@@ -108,10 +107,9 @@ class Run(Stateful):
     def _save(self, last: bool = False) -> None:
         trainer = self.trainer
         trainer.actor.assign(trainer.theta[0])
-        if not (self.folder and self.path):
+        if not self.folder:
             return
-        if self.paced:
-            self.folder.set_steps(trainer.plan.steps)
+        self.folder.follow(trainer.task, trainer.plan.steps if self.paced else None)
         interface, chosen, image = interface_of(trainer), None, None
         if last:  # so that a report needs none of the user's code
             state: dict[str, Any] = {"trainer": trainer.state_dict(), "interface": interface}
@@ -119,10 +117,10 @@ class Run(Stateful):
             decisions = decisions_of(state, chosen)
             image = picture(decisions) if has_picture(decisions) else None
         # The curves go first, since the checkpoint records how far they reach.
-        self.curves.write(self.path, image)
+        self.curves.write(self.folder.path, image)
         state = self.state_dict() | {"interface": interface, "identity": identity_of(trainer)}
         state["likeliest"] = None if chosen is None else torch.tensor(chosen)
-        storage.write_tensors(self.path / CHECKPOINT, state)
+        storage.write_tensors(self.folder.path / CHECKPOINT, state)
 
 
 def _with_workers(task: Task, config: Config, held: ExitStack) -> Task:

@@ -23,7 +23,7 @@ class Curves(Stateful):
     saved = ("size", "last_step")
 
     def __init__(self, trainer: Trainer) -> None:
-        self._trainer, self._exact = trainer, trainer.exact
+        self._trainer = trainer
         self._pending: list[tuple[Point, Evaluation | None]] = []
         self.size = self.last_step = 0  # how far the event file reaches
 
@@ -66,7 +66,7 @@ class Curves(Stateful):
         if problem and problem.optimal_cost and not trainer.prices.limits:
             scalars["gain/optimal"] = -problem.optimal_cost
         point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
-        exact = self._exact.model and trainer.task.spaces.is_finite
+        exact = self._trainer.exact.model and trainer.task.spaces.is_finite
         self._pending.append((point, at if exact else None))
 
     def add_measurement(self) -> None:
@@ -81,8 +81,8 @@ class Curves(Stateful):
             self._pending.append(((self.last_step, time.time(), scalars), None))
 
     def write(self, folder: Path, picture: bytes | None = None) -> None:
-        self._exact.audit()
-        if self._exact.model and (evaluations := [at for _, at in self._pending if at]):
+        self._trainer.exact.audit()
+        if self._trainer.exact.model and (evaluations := [at for _, at in self._pending if at]):
             self._add_exact(evaluations)
         for (_, _, scalars), _ in self._pending * self._trainer.task.is_cost:
             gains = {tag[5:]: value for tag, value in scalars.items() if tag.startswith("gain/")}
@@ -104,8 +104,8 @@ class Curves(Stateful):
 
     def _add_exact(self, evaluations: list[Evaluation]) -> None:
         """All at once, since a batch of policies costs little more than one."""
-        exact = self._exact.values(torch.cat([at.log_probs for at in evaluations]))
-        optimum = self._exact.optimum()
+        exact = self._trainer.exact.values(torch.cat([at.log_probs for at in evaluations]))
+        optimum = self._trainer.exact.optimum()
         tables = [scalars for (_, _, scalars), at in self._pending if at]
         for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
             weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]

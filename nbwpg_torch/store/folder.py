@@ -164,10 +164,13 @@ class Folder:
         self.config = replace(self.config, steps=steps)
         storage.write_json(self.path / CONFIG, self.record)
 
-    def set_steps(self, steps: int) -> None:
-        """Store the budget that the pace has led to."""
-        self.record["config"]["steps"] = steps
-        storage.write_json(self.path / CONFIG, self.record)
+    def follow(self, task: Task, steps: int | None) -> None:
+        """Store what has changed in the run: the policy's view, or a budget that the pace sets."""
+        view = self.record["view"]
+        if steps or (view and View(*view).outputs != task.spaces.view.outputs):
+            self.record["view"] = task.spaces.view
+            self.record["config"]["steps"] = steps or self.record["config"]["steps"]
+            storage.write_json(self.path / CONFIG, self.record)
 
     def _vet(self, name: str | None) -> None:
         if not self.new:

@@ -9,6 +9,7 @@ import numpy as np
 
 from nbwpg_torch.critics.critic import Evaluation, Levels
 from nbwpg_torch.critics.regime import Regime
+from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.mdp.model import Integers
 from nbwpg_torch.optim.optimiser import Step
 from nbwpg_torch.policies.actor import Policies
@@ -39,7 +40,12 @@ class Trainer(State):
         while self.iteration < self.plan.iterations:
             policies, began, levels = self.policies, self.env_steps, None
             if self.plan.steps:
-                policies, experience = self._collect(policies)
+                try:
+                    policies, experience = self._collect(policies)
+                except JointMask as fault:
+                    self.sampler.close()
+                    self.begin_jointly(fault, max(self.plan.due(self.iteration + 1), began))
+                    continue
                 levels = self._reprice(policies, experience) if self.task.rules.measures else None
             evaluation = self.critic.evaluate(policies)
             self.critic.adapt(evaluation)

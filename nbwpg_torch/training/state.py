@@ -1,7 +1,9 @@
 """All that B runs hold between two iterations, and how it is first put together."""
 
+import math
 import zlib
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +13,7 @@ from torch import nn
 from nbwpg_torch.assessment.exact import ExactValues
 from nbwpg_torch.assessment.measure import Known, measure_on
 from nbwpg_torch.critics.critic import Evaluation
+from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.optim.averaging import Average
@@ -74,8 +77,19 @@ class State(Stateful):
         module: nn.Module | None = None,
         rules: UsersRules = UsersRules(),  # noqa: B008
     ) -> None:
-        self.task, self.config = task, config = defaults.settle(task, config, module)
-        starts = starts or [Start(config.seed, config.init)]
+        self.task, self.config = defaults.settle(task, config, module)
+        self.rules, self._starts = rules, starts or [Start(config.seed, config.init)]
+        self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
+        # For each iteration, the first run's estimated gain and bias, and the length of its step.
+        self.history: list[list[float]] = []
+        self.collecting = 0.0  # seconds
+        try:
+            self._begin(module)
+        except JointMask as fault:
+            self.begin_jointly(fault, self.task.checking_steps + self.budget.opening)
+
+    def _begin(self, module: nn.Module | None = None) -> None:
+        task, config, starts = self.task, self.config, self._starts
         policy = str(config.policy) if module is None else module
         if policy != "sigmoid" and any(start.init for start in starts):
             raise InputError("--init and --grid set the sigmoid policy. Add --policy sigmoid.")
@@ -87,13 +101,13 @@ class State(Stateful):
             rehearse(self.actor, self.theta[0], task.spaces)
         self.seeds = seeds = [start.stream() for start in starts]
         self.iteration, self.env_steps = 0, task.checking_steps
-        self.rules, self.budget = rules, budget_of(config, task.spaces.is_finite)
+        self.budget = budget_of(config, task.spaces.is_finite)
         self.prices, self.kept = Prices(config.parsed_limits(), task.rules.measures), Kept()
-        self.average, self.collecting = Average(), 0.0  # seconds
+        self.average = Average()
         # Observations that the final policy met, its actions there, and those of the baseline.
         self.survey: list[torch.Tensor] = []
         self.pilot: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
-        if not rules.opened:
+        if not self.rules.opened:
             self._open()
         self.first_theta: torch.Tensor | None = self.theta  # older checkpoints did not keep it
         paired = config.preset == "default"  # the paper draws from one stream
@@ -104,11 +118,25 @@ class State(Stateful):
             self.sampler.close()
             raise
         self.critic, self.optimiser, self.plan = method
-        self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
         self.exact = ExactValues(task, self.sampler, self.critic)  # the learner never reads these
-        # For each iteration, the first run's estimated gain and bias, and the length of its step.
-        self.history: list[list[float]] = []
         self.measurements: list[dict[str, Any]] = []  # of the policies as they now stand
+
+    def begin_jointly(self, fault: JointMask, spent: int) -> None:
+        """Begin again with one softmax, which can obey that mask, in what is left of the budget."""
+        spaces, steps, budget = self.task.spaces, self.config.steps or 0, self.budget
+        share = 1 - spent / max(steps - budget.reserve - budget.opening, 1)
+        if spaces.layout or spaces.actions.plain_outputs != "joint" or share <= 0:
+            raise fault
+        view = spaces.view._replace(outputs="joint", gate=False)
+        self.task = replace(self.task.seen_as(view), checking_steps=spent)
+        self.rules = self.rules._replace(opened=False)
+        self._begin()
+        plan = self.plan._replace(iterations=math.ceil(share * self.plan.iterations))
+        self.plan = self.optimiser.plan = plan.through(0, self.env_steps, steps, plan.reserve)
+        self.task.spaces.masks.doubt = (
+            f"A mask on combinations first came after up to {spent:,} steps, and learning had to "
+            "begin again. Return that mask from reset() too, to save those steps."
+        )
 
     @property
     def policies(self) -> Policies:

@@ -10,7 +10,7 @@ import torch
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary, MultiDiscrete, Tuple
 from gymnasium.wrappers import RecordEpisodeStatistics, TimeLimit
 from support import ROOT, Scripted, summary
-from written import Bakery, Catalogue, Jobs, Lines, Orchard, Shift, Store, Tank
+from written import Bakery, Catalogue, Crane, Jobs, Lines, Orchard, Shift, Store, Tank
 
 from nbwpg_torch import InputError, load_policy, train
 
@@ -43,6 +43,22 @@ def test_a_mask_may_list_the_combinations():
     assert gain(
         train(partial(Lines, (3, 2), lambda masks: np.outer(*masks)), steps=2_000)
     ) == pytest.approx(2)
+
+
+def test_a_mask_on_combinations_may_first_come_late(tmp_path):
+    for steps, folder in ((6_000, {"run_dir": tmp_path}), (8_000, {"resume": tmp_path})):
+        with pytest.warns(UserWarning, match="learning had to begin again"):
+            result = train(partial(Crane, 0.002), steps=steps, **folder)
+        assert gain(result) == pytest.approx(15, abs=0.1)
+        assert result.summary["env_steps"] <= steps
+    assert Crane.LIGHT[tuple(load_policy(tmp_path).act([0.0], mask=Crane.LIGHT))]
+
+
+def test_a_policy_trained_without_masks_obeys_one_on_combinations():
+    act = train(partial(Crane, 0), steps=4_000).act
+    assert act([0.5]).tolist() == act([0.5], mask=np.ones(36)).tolist() == [5, 5]
+    assert Crane.LIGHT[tuple(act([0.5], mask=Crane.LIGHT))]
+    assert act([0.5], mask=np.arange(36) == 8).tolist() == [1, 2]
 
 
 def test_an_ambiguous_mask_is_said_to_be_so():

@@ -26,6 +26,14 @@ class DeadEnd(EnvironmentFault):
     """A mask leaves no action where one must be chosen."""
 
 
+class JointMask(EnvironmentFault):
+    """A mask on combinations has reached a policy with a softmax for each axis."""
+
+    def __init__(self, message: str, allowed: Flags | None = None) -> None:
+        super().__init__(message)
+        self.allowed = allowed
+
+
 def mask_method(env: gymnasium.Env) -> Callable[[], Any] | None:
     """The environment's action_masks(), under any wrappers."""
     if not env.has_wrapper_attr(METHOD):
@@ -106,6 +114,13 @@ class MaskReader:
         if flat is not None and flat.size == total and self._joint:
             self.seen_joint = True
             return flat
+        if flat is not None and flat.size == total and self._actions.is_finite:
+            raise JointMask(
+                f"The action_mask has an entry for each of the {total:,} combinations, and this "
+                "policy chooses on each axis apart. Give one mask for each axis, of lengths "
+                f"{self._sizes}, or train with the mask on combinations present from reset() on.",
+                flat,
+            )
         wanted = f"{total:,} entries"
         if len(self._sizes) > 1:
             each = f"one mask for each axis, of lengths {self._sizes}, as a tuple or end to end"
