@@ -41,6 +41,7 @@ SECTIONS = {
     "peers": peers.peers,
     "control": control.control,
     "mujoco": control.mujoco,
+    "mujoco-peer": control.mujoco_peer,
     "third-party": third_party.third_party,
     "grid": finite.grid,
     "problems": finite.problems,

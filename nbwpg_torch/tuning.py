@@ -67,8 +67,8 @@ RADIUS_BATCH = 66_000  # the steps of a batch for each unit of radius
 LAST_RADIUS = 0.15, 0.04  # the share that is left at the end: without noise, and amid it
 DAMPING, SOLVER_ITERATIONS = 0.03, 10  # a finer solve would fit the gradient's noise
 # Amounts amid noise follow sums of inputs that move together, as along a pipeline. Such directions
-# have little curvature, so they get this share of the damping, and twice the iterations.
-FINER_DAMPING = 0.1
+# have little curvature, so they get this share of the damping, and this many more iterations.
+FINER_DAMPING, FINER_ITERATIONS = 0.1, 10
 TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn what it has wrong.
 PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
@@ -108,7 +108,7 @@ CRITIC_WIDTHS = 64, 128  # the wider is for many inputs
 MANY_INPUTS = 10, 32  # with amounts, and with finite actions, whose values need more updates
 UPDATES = 150, 60  # in an iteration, for each width: about the same work
 MINIBATCH, RATE = 256, 3e-3  # Adam's
-EVENTS_RATE = 1e-2  # it falls to 0 in each iteration, since exact targets allow an exact fit
+EVENTS_RATE = 1e-2, 0.0  # it falls within each iteration, since exact targets allow an exact fit
 EMPHASIS = 1.0, 0.1  # v_b decides most steps, and v_1 only breaks ties
 LEAST_NEWS = 0.6  # the share of the updates after a small batch, which amid noise changes little
 

@@ -99,8 +99,12 @@ def mujoco(bench: Bench) -> None:
         axes.set(title=name, xlabel="environment steps, thousands")
     figure.axes[0].set_ylabel("return while training")
     figure.savefig(IMAGES / "mujoco.png", dpi=90)
-    (peer,) = bench.by_seed([partial(trpo, "HalfCheetah-v5", DEEP, 20)])
-    publish("mujoco", _HEADERS, [*rows, _row("HalfCheetah-v5, TRPO", DEEP, peer, ",.0f")])
+    publish("mujoco", _HEADERS, rows)
+
+
+def mujoco_peer(bench: Bench) -> None:
+    (runs,) = bench.by_seed([partial(trpo, "HalfCheetah-v5", DEEP, 20)])
+    publish("mujoco-peer", _HEADERS, [_row("HalfCheetah-v5, TRPO", DEEP, runs, ",.0f")])
 
 
 _HEADERS = "task", "steps", "return", "CPU: learner", "CPU: simulator"

@@ -90,7 +90,8 @@ def long_run(name: str, arguments: dict[str, Any], steps: int, costing: Any, see
 
 
 def operations(bench: Bench) -> None:
-    cases = [(name, box) for name in PLAIN for box in (True, False)]
+    # On the others, the two kinds of space lead to the very same run.
+    cases = [(name, True) for name in PLAIN] + [("dual sourcing", False)]
     rows = []
     for (name, box), runs in zip(
         cases, bench.by_seed([partial(plain_run, *c) for c in cases]), strict=True

@@ -8,6 +8,7 @@ import numpy as np
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import STEPS, trained
 from benchmarks.problems.larger import DualSourcing, NModel, Reentrant, SerialChain
+from benchmarks.problems.problem import Policy, Problem
 from nbwpg_torch.training.config import Config
 
 PLAIN = {
@@ -19,12 +20,16 @@ LONG = 30_000_000
 NETWORKS = {"six classes": (2, 14.13), "twelve classes": (4, 32.17)}  # stations, published PPO
 
 
+def paired_gap(problem: Problem, policy: Policy, effort: float = 1.0) -> float:
+    """Where costs are simulated, the reference is the rule, and it meets the same luck."""
+    cost = problem.cost(policy, effort)
+    best = problem.cost(problem.rule, effort).mean if cost.error else problem.best
+    return (cost.mean - best) / abs(best)
+
+
 def larger_run(name: str, seed: int) -> dict[str, Any]:
-    """Where costs are simulated, the best known is a rule, and it meets the same luck."""
-    (policy, taken), problem = trained(Config(steps=STEPS, seed=seed), PLAIN[name]), PLAIN[name]()
-    cost = problem.cost(policy)
-    best = problem.cost(problem.rule).mean if cost.error else problem.best
-    return taken | {"gap": cost.mean / best - 1}
+    policy, taken = trained(Config(steps=STEPS, seed=seed), PLAIN[name])
+    return taken | {"gap": paired_gap(PLAIN[name](), policy)}
 
 
 def larger(bench: Bench) -> None:

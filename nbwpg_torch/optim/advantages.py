@@ -96,7 +96,7 @@ class SampledAction:
         self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
         finer = at.fit.noisy * bool(at.choices.distribution.amounts)
         self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
-        self.iterations = round(tuning.SOLVER_ITERATIONS * (1 + finer))
+        self.iterations = round(tuning.SOLVER_ITERATIONS + finer * tuning.FINER_ITERATIONS)
         # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
         # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
         self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)

@@ -78,7 +78,7 @@ class Features(Stateful):
         if focus is None:
             rates = np.full(max(round(news * updates), tuning.UPDATES[1]), tuning.RATE)
         else:
-            rates = np.linspace(tuning.EVENTS_RATE, 0, updates, endpoint=False)
+            rates = np.linspace(*tuning.EVENTS_RATE, updates, endpoint=False)
         size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, tuning.MINIBATCH))
         self.quadratic = Quadratic()
         if focus is not None and observations.shape[1] <= tuning.QUADRATIC_INPUTS:
