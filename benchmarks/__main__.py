@@ -19,8 +19,8 @@ from benchmarks.learning import (
     stalls,
     third_party,
 )
-from benchmarks.practice import ablation, goals, larger, rows
-from benchmarks.timing import solver, speed, workers
+from benchmarks.practice import ablation, goals, larger, rows, short_rules, specialist
+from benchmarks.timing import learner, solver, speed, workers
 
 SECTIONS = {
     "headline": operations.headline,
@@ -33,12 +33,14 @@ SECTIONS = {
     "pairing": goals.pairing,
     "starts": goals.starts,
     "limits": goals.limits,
+    "short-rules": short_rules.short_rules,
     "rows": rows.rows,
     "row-scaling": rows.row_scaling,
     "calibration": calibration.calibration,
     "settling": calibration.settling,
     "discounting": peers.discounting,
     "peers": peers.peers,
+    "specialist": specialist.specialist,
     "control": control.control,
     "mujoco": control.mujoco,
     "mujoco-peer": control.mujoco_peer,
@@ -52,6 +54,7 @@ SECTIONS = {
     "gymnasium": finite.toy_text,
     "weightings": critics.weightings,
     "solver": solver.solver,
+    "learner": learner.learner,
     "speed": speed.speed,
     "scaling": speed.scaling,
     "adapter": workers.adapter,
