@@ -124,8 +124,10 @@ def explain(args: arguments.Explain) -> None:
     if args.json:
         print(json.dumps(found))
         return
-    display.say(f"{found['text']}\n\nThis rule only imitates the policy. It is in {found['file']}.")
-    display.comparison({"the policy": found["policy"] | {"limits": {}}, "this rule": found})
+    display.say(
+        f"{found['text']}\n\nThis short rule only imitates the policy. It is in {found['file']}."
+    )
+    display.comparison({"the policy": found["policy"] | {"limits": {}}, "the short rule": found})
 
 
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:

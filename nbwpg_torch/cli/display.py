@@ -17,9 +17,8 @@ from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, T
 from rich.table import Column, Table
 from rich.text import Text
 
-from nbwpg_torch.assessment.limits import UNBOUNDED
 from nbwpg_torch.errors import printable
-from nbwpg_torch.report.wording import KEEPS, UNSETTLED, Wording, losses, percent
+from nbwpg_torch.report.wording import KEEPS, Wording, losses, percent, with_interval
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence
@@ -97,8 +96,7 @@ def summary(report: dict[str, Any]) -> None:
         (
             (
                 words.label(quantity),
-                words.value(report["estimate"][quantity]),
-                _span(words.interval(report["interval"][quantity]), report["settled"]),
+                *words.figures(report["estimate"], report, quantity),
                 *(words.value(values[quantity]) for values in known.values()),
             )
             for quantity in words.quantities
@@ -170,14 +168,12 @@ def playback(report: dict[str, Any]) -> None:
         (f"mean {pay} for each step", words.value(report["mean_reward"])),
     ]
     for quantity in words.quantities:
-        ends = words.interval(report[f"{quantity}_interval"] or [])
-        rows += [
-            (
-                "long-run " * (quantity == "gain") + words.label(quantity),
-                words.value(report[quantity]),
-            )
-        ]
-        rows += [("its 95% interval", _span(ends, report["settled"]))]
+        if report[quantity] is None:
+            continue
+        ends = words.interval(report[f"{quantity}_interval"])
+        figure, span = with_interval(words.value(report[quantity]), ends, report["settled"])
+        rows += [("long-run " * (quantity == "gain") + words.label(quantity), figure)]
+        rows += [("its 95% interval", span)]
     rows += [(f"exact {words.name(k)}", words.value(v)) for k, v in (report["exact"] or {}).items()]
     table(("most likely action", ""), (row for row in rows if row[1] is not None))
     _measures({"policy": report})
@@ -202,7 +198,7 @@ def comparison(report: dict[str, dict[str, Any]]) -> None:
 
 def _measures(report: dict[str, dict[str, Any]]) -> None:
     rows = [
-        (measure, name, x["estimate"], _span(x["interval"], x["interval"][1] < UNBOUNDED))
+        (measure, name, *with_interval(x["estimate"], x["interval"]))
         for measure in next(iter(report.values()))["measures"]
         for name, found in report.items()
         for x in [found["measures"][measure]]
@@ -215,14 +211,7 @@ def _rules(report: dict[str, dict[str, Any]], words: Wording) -> None:
     quantity = words.quantities[0]
     table(
         ("rule", words.label(quantity), "95% interval"),
-        (
-            (
-                name,
-                words.value(x[quantity]),
-                _span(words.interval(x["interval"][quantity]), x["settled"]),
-            )
-            for name, x in report.items()
-        ),
+        ((name, *words.figures(x, x, quantity)) for name, x in report.items()),
     )
 
 
@@ -252,10 +241,6 @@ def _states(headers: Sequence[str], rows: Sequence[Sequence[Any]], where: str) -
     table(headers, rows[:_MOST_ROWS])
     if len(rows) > _MOST_ROWS:
         say(f"{len(rows) - _MOST_ROWS:,} more states are in {where}.")
-
-
-def _span(ends: list[float], settled: bool) -> str:
-    return " to ".join(map(_cell, ends)) if settled else UNSETTLED
 
 
 def _cell(value: Any) -> str:

@@ -36,6 +36,7 @@ class Decisions(NamedTuple):
     states: Variables | None  # None if they have only names
     actions: Variables
     names: list[tuple[str, str]] | None  # [N] the state's and the action's, on a finite problem
+    is_difference: bool = False  # whether `actions` are the policy's less a rule's
 
 
 def likeliest_actions(checkpoint: dict[str, Any], agent: Agent) -> Any:
@@ -68,16 +69,16 @@ def differences_of(checkpoint: dict[str, Any]) -> tuple[Decisions, float] | None
     differs = abs(apart) > _ALIKE * ours.actions.values.std(0) * (apart % 1 != 0)
     variables = Variables(
         [
-            f"{label}, {'beside' if kind else 'less'} the rule's"
+            "share that differ" if kind else f"{label}: policy - rule"
             for label, kind in zip(ours.actions.labels, kinds, strict=True)
         ],
         np.where([bool(kind) for kind in kinds], differs, apart),
-        [["the same", "another"] if kind else None for kind in kinds],
+        [None] * len(kinds),
     )
     share = differs.any(1).mean()
     if isinstance(spaces_of(checkpoint["interface"]).action, Discrete):
         share = (actions[0] != actions[1]).mean()
-    return ours._replace(actions=variables), float(share)
+    return ours._replace(actions=variables, is_difference=True), float(share)
 
 
 def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
@@ -89,15 +90,22 @@ def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
         labels.outputs, values.reshape(-1, len(labels.outputs)), [None] * len(labels.outputs)
     )
     states: Variables | None = None
+    names = labels.inputs
     if spaces.layout:
-        seen = as_rows(torch.from_numpy(seen), spaces.layout).flatten(0, 1).numpy()
+        table, own = (
+            as_rows(torch.from_numpy(seen), spaces.layout).numpy(),
+            spaces.layout.own_columns,
+        )
         if isinstance(spaces.action, Discrete):
-            picked, kind = (
-                (chosen[::every] == np.arange(spaces.rows)).ravel(),
-                np.unique(seen, axis=0, return_inverse=True)[1],
-            )
+            picked = (chosen[::every] == np.arange(spaces.rows)).ravel()
+            kind = np.unique(np.concatenate(table), axis=0, return_inverse=True)[1]
             chance = np.bincount(kind, picked) / np.bincount(kind)
             actions = Variables(["chance of being chosen"], chance[kind, None], [None])
+        else:  # a part may be replaced only because another one needs the visit
+            largest = table[..., own].max(1, keepdims=True).repeat(spaces.rows, 1)
+            table = np.concatenate([table, largest], -1)
+            names = [*names, *(f"the largest {names[k]}" for k in own)]
+        seen = np.concatenate(table)
     elif labels.choices:
         actions = Variables(
             labels.outputs, values - spaces.actions.choices.starts, [labels.choices]
@@ -112,7 +120,7 @@ def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
             seen = spaces.states.digits(seen if spaces.is_finite else seen.argmax(-1)) + np.array(
                 spaces.states.starts, float
             )
-        states = Variables(labels.inputs, seen, [None] * len(labels.inputs))
+        states = Variables(names, seen, [None] * len(names))
     return Decisions(np.full(len(seen), 1 / len(seen)), states, actions, None)
 
 

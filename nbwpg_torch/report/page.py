@@ -9,13 +9,12 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch import atomic
-from nbwpg_torch.assessment.limits import UNBOUNDED
 from nbwpg_torch.errors import flag, printable
 from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
 from nbwpg_torch.report.findings import Findings, findings_of
 from nbwpg_torch.report.picture import has_picture, left_out, picture
-from nbwpg_torch.report.wording import KEEPS, UNSETTLED, Wording, losses, percent
+from nbwpg_torch.report.wording import KEEPS, Wording, losses, percent, with_interval
 from nbwpg_torch.store.folder import Folder
 
 _OPEN_ROWS, _MOST_ROWS, _LONGEST_TEXT = 20, 200, 400
@@ -82,7 +81,7 @@ def _differences(found: Findings, words: Wording) -> Iterator[str]:
         )
         if share and has_picture(decisions):
             yield _image(picture(decisions), "The policy's action beside your rule's")
-            yield _tag("p", _caption(decisions, "The usual difference"), "note")
+            yield _tag("p", _caption(decisions, "The mean difference"), "note")
 
 
 def _short_rule(found: Findings, words: Wording) -> Iterator[str]:
@@ -126,23 +125,23 @@ def _result(found: Findings, words: Wording) -> Iterator[str]:
     }
 
     def cell(key: str, quantity: str) -> Any:
-        if key == "interval" and summary.get("settled") is False:
-            return UNSETTLED
-        if key == "interval":
-            return " to ".join(map(_number, words.interval(summary[key][quantity])))
+        if key in ("estimate", "interval"):
+            return words.figures(summary["estimate"], summary, quantity)[key == "interval"]
         return words.value(summary[key][quantity])
 
     rows = [(words.label(q), *(cell(key, q) for key in columns)) for q in words.quantities]
     yield _table(("", *columns.values()), rows)
     if measures := summary.get("measures"):
-        rows = [(name, x["estimate"], _span(x["interval"])) for name, x in measures.items()]
+        rows = [
+            (name, *with_interval(x["estimate"], x["interval"])) for name, x in measures.items()
+        ]
         yield _table(("measure", "estimate", "95% interval"), rows)
     if summary["exact"] and summary["optimum"] and summary["optimum"]["bias"] is not None:
         loss = _loss(summary["optimum"], summary["exact"], words)
         yield _tag("p", f"Beside the best policy, it loses {loss}.")
     meaning = (
         f"The {words.name('gain')} is the {pay} for each step, or each unit of time, in the long "
-        f"run. The bias is the total {pay} above that on the way from the start."
+        f"run. The bias is the total {pay} of the first steps, less what that average would bring."
     )
     if abs(summary["estimate"]["gain"]) < 1e-9 * abs(summary["estimate"]["bias"]):
         meaning += f" Here the long run pays nothing, so the bias is the whole {pay} of an episode."
@@ -187,12 +186,10 @@ def _names(decisions: Decisions, most: int) -> str:
 
 def _ties(found: Findings, words: Wording) -> Iterator[str]:
     summary, gain = found.summary, words.name("gain")
-    if summary["estimate"] is None or summary["interval"] is None:
-        return
-    yield _tag("h2", "Ties")
     if summary["gain_tolerance"] is None or summary["ties"] is None:
-        yield _tag("p", "This run's critic values only the actions taken, so it cannot list ties.")
-    elif not summary["ties"]:
+        return  # the network critic values only the actions taken, so it cannot see ties
+    yield _tag("h2", "Ties")
+    if not summary["ties"]:
         yield _tag("p", "In every state, the data set one action clearly ahead of the rest.")
     else:
         yield _tag(
@@ -226,9 +223,12 @@ def _learning(found: Findings, words: Wording) -> Iterator[str]:
     if "gain/estimated" in found.curves:
         steps = found.summary["env_steps"]
         horizontal = "environment steps" if steps else "iterations"
+        curves, rule = found.curves, found.summary.get("baseline")
+        if rule and not rule["settled"]:  # its level may be far off, and a line would look sure
+            curves = {tag: points for tag, points in curves.items() if "/baseline" not in tag}
         yield _tag("h2", "Learning")
         yield _image(
-            learning_curves(found.curves, found.summary["optimum"], words, horizontal),
+            learning_curves(curves, found.summary["optimum"], words, horizontal),
             "Learning curves",
         )
         taken = f" It took {steps:,} steps." * bool(steps)
@@ -258,10 +258,6 @@ def _loss(optimum: dict[str, Any], other: dict[str, Any], words: Wording) -> str
         share = f" ({percent(gain / abs(optimum['gain']))})" if optimum["gain"] else ""
         return f"{gain:.3g}{share} in {words.name('gain')}"
     return f"{bias:.3g} in {words.name('bias')}" if bias > 0 else "nothing"
-
-
-def _span(ends: list[float]) -> str:
-    return " to ".join(map(_number, ends)) if ends[1] < UNBOUNDED else UNSETTLED
 
 
 def _share(share: float) -> str:

@@ -99,31 +99,39 @@ def _draw(axes: Any, decisions: Decisions, panel: int) -> None:
         cells = np.where((cells < 0) | (up[0].cell < 0), -1, up[0].cell * shape[1] + cells)
     inside, size = cells >= 0, int(np.prod(shape))
     mass = np.bincount(cells[inside], weight[inside], size)
-    shown = _usual(cells[inside], weight[inside], action[inside], size)
+    usual = _mean if decisions.is_difference or (action % 1).any() else _commonest
+    shown = usual(cells[inside], weight[inside], action[inside], size)
     faded = 1 - np.log(mass.clip(1e-300) / mass.max()) / np.log(_RARE)
     alpha = faded.clip(_FAINTEST, 1) * (mass > 0)
     if up:
         _label(axes.yaxis, states, up[0].variable)
-        _map(axes, across, up[0], shown.reshape(shape), alpha.reshape(shape), actions, panel)
+        _map(axes, across, up[0], shown.reshape(shape), alpha.reshape(shape), decisions, panel)
     else:
         centres = (across.edges[1:] + across.edges[:-1]) / 2
         if not levels:
             axes.plot(centres[mass > 0], shown[mass > 0], color="0.85", zorder=0)
         axes.scatter(centres, shown, alpha=alpha)
-        _label(axes.yaxis, actions, panel)
+        _label(axes.yaxis, actions, panel, not decisions.is_difference)
 
 
 def _map(
-    axes: Any, across: Axis, up: Axis, shown: Floats, alpha: Floats, actions: Variables, panel: int
+    axes: Any,
+    across: Axis,
+    up: Axis,
+    shown: Floats,
+    alpha: Floats,
+    decisions: Decisions,
+    panel: int,
 ) -> None:
     from matplotlib import colormaps
     from matplotlib.cm import ScalarMappable
-    from matplotlib.colors import Normalize
+    from matplotlib.colors import CenteredNorm, Normalize
     from matplotlib.patches import Patch
 
+    actions, apart = decisions.actions, decisions.is_difference
     kinds, levels = np.unique(shown[alpha > 0]), actions.levels[panel]
     label = _short(actions.labels[panel])
-    if levels or len(kinds) <= 3:
+    if has_legend := not apart and (levels or len(kinds) <= 3):
         palette = colormaps["tab10" if len(kinds) <= _MOST_COLOURS else "tab20"]
         colours = palette(kinds.searchsorted(shown) % palette.N)
         names = (
@@ -136,23 +144,25 @@ def _map(
         )
     else:
         scale = ScalarMappable(Normalize(kinds[0], kinds[-1]), "viridis")
+        if apart:
+            scale = ScalarMappable(CenteredNorm(halfrange=abs(kinds).max() or 1), "coolwarm")
         colours = scale.to_rgba(shown)
-        _label(axes.figure.colorbar(scale, ax=axes).ax.yaxis, actions, panel)
+        _label(axes.figure.colorbar(scale, ax=axes).ax.yaxis, actions, panel, not apart)
     colours[..., :3] = 1 - alpha[..., None] * (1 - colours[..., :3])
     colours[..., 3] = 1
     axes.pcolormesh(across.edges, up.edges, colours)
-    if (
-        not levels
-        and len(kinds) > 3
-        and max(shown.shape) <= 24
-        and not (kinds % 1).any()
-        and abs(kinds).max() < 100
-    ):
+    short = (apart or not (kinds % 1).any()) and abs(kinds).max() < 100
+    if short and not has_legend and max(shown.shape) <= 24:
         for row, column in np.argwhere(alpha > 0):  # fading blurs a colour's value
             ink = "white" if colours[row, column, :3].mean() < 0.5 else "0.25"
             place = across.edges[column : column + 2].mean(), up.edges[row : row + 2].mean()
             axes.text(
-                *place, f"{shown[row, column]:g}", color=ink, size=8, ha="center", va="center"
+                *place,
+                f"{round(shown[row, column], 1) + 0.0:g}",
+                color=ink,
+                size=8,
+                ha="center",
+                va="center",
             )
 
 
@@ -200,29 +210,28 @@ def _axis(values: Floats, variable: int, weight: Floats) -> Axis:
     return Axis(variable, edges, np.where((values < edges[0]) | (values > edges[-1]), -1, cell))
 
 
-def _usual(cells: Integers, weight: Floats, action: Floats, size: int) -> Floats:
-    """[size] each cell's commonest action, or its mean if actions are real-valued."""
+def _mean(cells: Integers, weight: Floats, action: Floats, size: int) -> Floats:
+    mass = np.bincount(cells, weight, size)
+    return np.bincount(cells, weight * action, size) / mass.clip(1e-300)
+
+
+def _commonest(cells: Integers, weight: Floats, action: Floats, size: int) -> Floats:
     kinds, kind = np.unique(action, return_inverse=True)
-    if len(kinds) > 1000 or (action % 1).any():
-        return np.bincount(cells, weight * action, size) / np.bincount(cells, weight, size).clip(
-            1e-300
-        )
-    return kinds[
-        np.bincount(cells * len(kinds) + kind, weight, size * len(kinds))
-        .reshape(size, -1)
-        .argmax(-1)
-    ]
+    if len(kinds) > 1000:
+        return _mean(cells, weight, action, size)
+    votes = np.bincount(cells * len(kinds) + kind, weight, size * len(kinds))
+    return kinds[votes.reshape(size, -1).argmax(-1)]
 
 
-def _label(axis: Any, variables: Variables, index: int) -> None:
+def _label(axis: Any, variables: Variables, index: int, whole: bool = True) -> None:
     from matplotlib.ticker import MaxNLocator
 
-    axis.set_label_text(_short(variables.labels[index]))
+    axis.set_label_text(_short(variables.labels[index], 44))
     if (levels := variables.levels[index]) and len(levels) <= _MOST_VALUES:
         axis.set_ticks(range(len(levels)), list(map(_short, levels)))
-    elif not (variables.values[:, index] % 1).any():
+    elif whole and not (variables.values[:, index] % 1).any():
         axis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
 
 
-def _short(text: str) -> str:
-    return printable(text if len(text) <= 24 else text[:23] + "…")
+def _short(text: str, most: int = 24) -> str:
+    return printable(text if len(text) <= most else text[: most - 1] + "…")

@@ -45,6 +45,14 @@ class Wording(NamedTuple):
     def interval(self, ends: list[float]) -> list[float]:
         return sorted(map(self.value, ends))
 
+    def figures(
+        self, estimate: dict[str, float], found: dict[str, Any], quantity: str
+    ) -> tuple[str, str]:
+        """The gain or the bias as text, and its interval, which is in `found` if there is one."""
+        ends = found["interval"][quantity] if found["interval"] else [-UNBOUNDED, UNBOUNDED]
+        settled = found.get("settled") is not False
+        return with_interval(self.value(estimate[quantity]), self.interval(ends), settled)
+
     def verdict(self, name: str, found: dict[str, Any], other: str, base: dict[str, Any]) -> str:
         """One sentence on how `found` differs from `base`, which are entries of a comparison."""
         if not (found["settled"] and base["settled"]):
@@ -82,19 +90,16 @@ class Wording(NamedTuple):
             if self.unit == "episode"
             else _UNITS.get(self.unit, " for each step") + " in the long run"
         )
-        figure = _rounded(self.value(summary["estimate"][quantity]))
-        if summary.get("settled") is False or not summary["interval"]:
+        figure, span = self.figures(summary["estimate"], summary, quantity)
+        if span == UNSETTLED:
             return f"The policy seems to {verb[:-1]} {figure}{unit}, but that has not settled."
-        low, high = map(_rounded, self.interval(summary["interval"][quantity]))
-        return f"The policy {verb} {figure}{unit} (95% interval: {low} to {high})."
+        return f"The policy {verb} {figure}{unit} (95% interval: {span})."
 
     def outcome(self, summary: dict[str, Any]) -> Iterator[str]:
         """A sentence on each limit, and a last one on the policy against the user's rule."""
         for text, limit in summary.get("limits", {}).items():
-            low, high = limit["interval"]
-            ends = f"{low:.4g} to {high:.4g}" if high < UNBOUNDED else UNSETTLED
             keeps = KEEPS[limit["verdict"], limit["met"]]
-            figure = f"{limit['estimate']:.4g} ({ends})"
+            figure = "{} ({})".format(*with_interval(limit["estimate"], limit["interval"]))
             yield f"The policy {keeps} the limit {text}, with {figure}.{self._price(limit)}"
         if not (baseline := summary.get("baseline")):
             return
@@ -128,6 +133,16 @@ def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float
     if gain > 1e-12 * max(abs(optimum["gain"]), 1e-3 * abs(bias)):
         return gain, None
     return 0.0, bias * (abs(bias) > 1e-10 * abs(optimum["bias"])) + 0.0
+
+
+def with_interval(estimate: float, ends: list[float], settled: bool = True) -> tuple[str, str]:
+    """Both as text, down to the third digit of the interval's width. Later digits are noise."""
+    if not settled or ends[1] >= UNBOUNDED:
+        return _rounded(estimate), UNSETTLED
+    width = max(ends[1] - ends[0], 1e-5 * abs(estimate))
+    places = 2 - math.floor(math.log10(width or 1))
+    figure, low, high = (f"{round(x, places) + 0.0:,.10g}" for x in (estimate, *ends))
+    return figure, f"{low} to {high}"
 
 
 def _rounded(value: float) -> str:

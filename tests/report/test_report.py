@@ -13,7 +13,9 @@ from written import Tank
 from nbwpg_torch import MDP, train
 from nbwpg_torch.problems.catalogue import queue
 from nbwpg_torch.report import picture
-from nbwpg_torch.report.decisions import Variables
+from nbwpg_torch.report.decisions import Variables, differences_of
+from nbwpg_torch.report.wording import with_interval
+from nbwpg_torch.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -113,3 +115,28 @@ def test_the_axes_are_the_variables_that_decide_the_action(rule, expected):
     states = Variables(list("abcdef"), values, [None] * 6)
     axes = picture._telling(states, np.ones(5_000), 1.0 * rule(values.T), is_text=False)
     assert [axis.variable for axis in axes] == expected
+
+
+@pytest.mark.parametrize(
+    ("estimate", "ends", "expected"),
+    [
+        (4.6992829, [4.5928799, 4.8076649], ("4.699", "4.593 to 4.808")),
+        (-12345.678, [-13500.1, -11234.5], ("-12,350", "-13,500 to -11,230")),
+        (3.6768, [3.6768, 3.6768], ("3.6768", "3.6768 to 3.6768")),
+        (0.0, [0.0, 0.0], ("0", "0 to 0")),
+        (18.670802, [-1e300, 1e300], ("18.67", "not settled")),
+    ],
+)
+def test_a_figure_has_the_digits_that_its_interval_supports(estimate, ends, expected):
+    assert with_interval(estimate, ends) == expected
+
+
+@pytest.mark.iterations(4)
+@pytest.mark.usefixtures("no_pictures")
+def test_a_row_is_shown_beside_the_worst_of_all_rows():
+    settings = {"policy": "rows", "baseline": "thresholds:5,3,2", "env_kwargs": {"parts": 3}}
+    train("fleet", steps=12_000, run_dir="run", **settings)
+    decisions, _ = differences_of(Folder(Path("run"), "run").checkpoint(""))
+    column = dict(zip(decisions.states.labels, decisions.states.values.T, strict=True))
+    worst = column["wear"].reshape(-1, 3).max(1)
+    assert column["the largest wear"].tolist() == worst.repeat(3).tolist()

@@ -85,7 +85,7 @@ def _of_rows(task: Task, labels: Labels) -> Inputs:
         for part, width, by_row in zip(parts, *layout, strict=True)
         for k in range(width)
     ]
-    own = [k for k, column in enumerate(columns) if column[2]]
+    own = layout.own_columns
     code = [f"{table}[{'row' if by_row else 0}, {k}]" for table, k, by_row in columns]
     code += [f"{columns[k][0]}[:, {columns[k][1]}].max()" for k in own]
     names = [*labels.inputs, *(f"the largest {labels.inputs[k]}" for k in own)]

@@ -1,6 +1,6 @@
 """A state's numbers and their products in pairs, as features.
 
-The values of a queueing network grow as a quadratic (Meyn 2008), and span a thousand times the
+The values of a queueing network grow about as a quadratic, and span a thousand times the
 differences that decide an action. With that part taken care of, a network has only the rest to fit.
 """
 

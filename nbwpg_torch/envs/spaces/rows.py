@@ -31,6 +31,11 @@ class Layout(NamedTuple):
     def own(self) -> int:
         return sum(width * flag for width, flag in zip(self.widths, self.by_row, strict=True))
 
+    @property
+    def own_columns(self) -> list[int]:
+        """Where a row's own numbers stand among those that it sees."""
+        return np.flatnonzero(np.repeat(self.by_row, self.widths)).tolist()
+
     def count(self, size: Any) -> Any:
         """The rows in an observation of `size` numbers."""
         return (size - self.features) // self.own + 1
