@@ -36,16 +36,21 @@ def choices(mdp: MDP) -> list[list[tuple[float, list[int], list[float]]]]:
 
 
 def by_mdpsolver(mdp: MDP) -> tuple[float, float]:
-    """The times to load the model and to solve it."""
+    """The times to load the model, and to solve it under the quickest of several settings."""
     import mdpsolver
 
-    began = time.process_time()
-    listed = choices(mdp)
-    rewards, columns, chances = ([[a[k] for a in state] for state in listed] for k in range(3))
-    model = mdpsolver.model()
-    model.mdp(rewards=rewards, tranMatProbs=chances, tranMatColumns=columns)
-    loading = time.process_time() - began
-    return loading, cpu_time(partial(model.solve, criterion="average", parallel=False))[0]
+    def under(settings: dict[str, Any]) -> tuple[float, float]:
+        began = time.process_time()
+        listed = choices(mdp)
+        rewards, columns, chances = ([[a[k] for a in state] for state in listed] for k in range(3))
+        model = mdpsolver.model()
+        model.mdp(rewards=rewards, tranMatProbs=chances, tranMatColumns=columns)
+        loading = time.process_time() - began
+        run = partial(model.solve, criterion="average", parallel=False, **settings)
+        return loading, cpu_time(run)[0]
+
+    settings = [{"algorithm": "vi"}, *({"parIterLim": most} for most in (10, 100, 1000))]
+    return min(map(under, settings), key=lambda times: times[1])
 
 
 def by_storm(mdp: MDP) -> tuple[float, float, float]:

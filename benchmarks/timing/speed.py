@@ -25,6 +25,13 @@ from benchmarks.plain import LostSales
 from nbwpg_torch import train
 train(lambda: LostSales(4, 9, box=True), steps=20_000_000, run_dir="run")
 """
+FIRST_RUN = """
+import time
+from nbwpg_torch import train
+began = time.perf_counter()
+train("B3", policy="mlp", steps={steps})
+print(time.perf_counter() - began)
+"""
 # A child's peak memory starts from its parent's, so a small process stands between.
 MEASURE = """
 import resource, subprocess, sys, time
@@ -57,34 +64,27 @@ def command(*arguments: Any) -> tuple[float, float]:
 
 def speed(bench: Bench) -> None:
     make = partial(gymnasium.make, "nbwpg/B3-v0", max_episode_steps=100)
-    trpo = STEPS * train_peer("TRPO", make, 1, STEPS, 0)[1]
+    peers = {copies: STEPS * train_peer("TRPO", make, copies, STEPS, 0)[1] for copies in (8, 64)}
     train("B3", steps=100)  # loads the compiled kernels, as TRPO's time leaves out its imports
     with tempfile.TemporaryDirectory() as folder:
-        mlp = timed(
-            lambda: train("B3", policy="mlp", steps=STEPS, run_dir=tempfile.mkdtemp(dir=folder)), 3
-        )
-    in_grid = timed(lambda: grid_rows("B3", STEPS)) / 41**2
-    pairs = [
-        (command("-c", "import torch")[0], command(ROOT / "train.py", "--env", "B1")[0])
-        for _ in range(5)
-    ]
-    bare, whole = np.median(pairs, axis=0)
-    rows = [
-        ("TRPO, 128,000 steps on B3", f"{trpo:.1f} s", ""),
-        (
-            "one `mlp` run of the same, with its curves",
-            f"{mlp:.2f} s",
-            f"{trpo / mlp:.0f} times faster",
+        settings: dict[str, Any] = {"policy": "mlp", "steps": STEPS}
+        mlp = timed(lambda: train("B3", run_dir=tempfile.mkdtemp(dir=folder), **settings), 3)
+        line = [sys.executable, "-c", FIRST_RUN.format(steps=STEPS)]
+        first = float(subprocess.check_output(line, env=os.environ | {"NUMBA_CACHE_DIR": folder}))
+    ours = {
+        "ours with `mlp`, through the same Gymnasium environment": timed(
+            partial(train, partial(gymnasium.make, "nbwpg/B3-v0"), **settings), 3
         ),
-        (
-            "one sigmoid run within a full grid",
-            f"{1000 * in_grid:.1f} ms",
-            f"{trpo / in_grid:,.0f} times faster",
-        ),
-        ('`python -c "import torch"`', f"{bare:.2f} s", ""),
-        ("`python train.py --env B1`", f"{whole:.2f} s", f"{whole / bare:.1f} times that"),
+        "the same on the compiled simulator, with its curves": mlp,
+        "the same as the first run after installing, which compiles": first,
+        "one sigmoid run within a full grid": timed(lambda: grid_rows("B3", STEPS)) / 41**2,
+    }
+    rows = [(f"TRPO on {copies} copies", f"{time:.1f} s", "") for copies, time in peers.items()]
+    rows += [
+        (label, f"{time:.2g} s", f"{min(peers.values()) / time:,.0f}")
+        for label, time in ours.items()
     ]
-    publish("speed", ("what", "time", "ratio"), rows)
+    publish("speed", ("128,000 steps on B3", "time", "times as fast as the quicker TRPO"), rows)
 
 
 def scaling(bench: Bench) -> None:
@@ -97,6 +97,7 @@ def scaling(bench: Bench) -> None:
         moves = ((s, a, n) for s, a in np.ndindex(5_000, 2) for n in rng.integers(5_000, size=3))
         write_mdp(MDP.from_outcomes((*move, 1 / 3, rng.normal()) for move in moves), tangle)
         cases = {
+            "`train`, B1": ("train", "--env", "B1"),
             "`solve`, a queue of 100,000 states": ("solve", "--env", files[100_000], "--json"),
             "`train`, a queue of 5,000 states": ("train", "--env", files[5_000]),
             "`train`, a table on a lattice of 9,261 states": ("train", *lattice),
@@ -104,7 +105,8 @@ def scaling(bench: Bench) -> None:
             "`train`, B3, 20M steps": ("train", "--env", "B3", "--steps", 20_000_000),
             "`sweep`, B3, 1,000 seeds": ("sweep", "--env", "B3", "--seeds", 1_000, "--out", "out"),
         }
-        measured = {label: command("-m", "nbwpg_torch", *line) for label, line in cases.items()}
+        measured = {"only importing torch": command("-c", "import torch")}
+        measured |= {label: command("-m", "nbwpg_torch", *line) for label, line in cases.items()}
         measured["`train`, lost sales in plain Python, 20M steps"] = command("-c", PLAIN)
     rows = [
         (label, f"{time:.1f} s", f"{memory:,.0f} MB") for label, (time, memory) in measured.items()
