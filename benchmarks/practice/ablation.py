@@ -1,6 +1,7 @@
 """What each special case of the network learner earns, by switching it off where it acts."""
 
 import math
+import statistics
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -8,10 +9,11 @@ from unittest.mock import patch
 
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.control import ours
-from benchmarks.learning.operations import PLAIN, plain_run, trained
-from benchmarks.practice.larger import paired_gap
-from benchmarks.problems.families import FAMILIES
-from benchmarks.problems.larger import Fleet, Items, Reentrant, SerialChain
+from benchmarks.learning.operations import PLAIN, plain_run, simulated_cost, trained
+from benchmarks.practice.larger import larger_run, network_run, paired_gap
+from benchmarks.problems.families import FAMILIES, HALVES
+from benchmarks.problems.larger import Fleet, Reentrant, SerialChain
+from nbwpg_torch.problems.operations import OPERATIONS, LostSales
 from nbwpg_torch.training.config import Config
 
 
@@ -28,59 +30,104 @@ def earned(name: str, steps: int, seed: int) -> float:
     return ours(name, steps, 30, seed)["return"]
 
 
+def larger_gap(name: str, seed: int) -> float:
+    return 100 * larger_run(name, seed)["gap"]
+
+
+def network_gap(seed: int) -> float:
+    found = network_run(2, seed)
+    return 100 * (found["cost"] / found["rule"] - 1)
+
+
+def tuning_half(seed: int) -> float:
+    """The mean gap over those families, at the default budget."""
+    problems = (partial(family, seed) for family in HALVES["tuning"].values())
+    config = Config(steps=300_000, seed=seed)
+    return 100 * statistics.mean(make().gap(trained(config, make)[0], 0.3) for make in problems)
+
+
+def oversized_orders(seed: int) -> float:
+    """Ten items whose random orders are far above their demand, so that stock piles up."""
+    given = {"items": 10, "most_order": 60}
+    policy, _ = trained(
+        Config(env="items", env_kwargs=given, policy="rows", steps=100_000, seed=seed)
+    )
+    cost = simulated_cost(OPERATIONS["items"][0](**given), policy, 100, 2_000)
+    return 100 * (cost / 10 / LostSales().optimal_cost - 1)
+
+
 TASKS = {
     "lost sales, gap": partial(exact_gap, "lost sales, lead 4, penalty 9", 300_000),
+    "the tuning half, gap": tuning_half,
     "polling, gap": partial(gap, partial(FAMILIES["polling"], 0), 300_000),
     "six classes, gap": partial(gap, Reentrant, 1_000_000),
+    "six classes at length, gap": network_gap,
+    "N-model, gap": partial(larger_gap, "N-model"),
+    "dual sourcing, gap": partial(larger_gap, "dual sourcing, lead 3"),
     "serial chain, gap": partial(gap, SerialChain, 500_000),
-    "items, gap": partial(gap, partial(Items, 10, True), 100_000, policy="rows"),
+    "oversized orders, gap": oversized_orders,
     "fleet of 8, gap": partial(gap, partial(Fleet, 8), 300_000),
     "Acrobot, return": partial(earned, "Acrobot-v1", 100_000),
     "Pendulum, return": partial(earned, "Pendulum-v1", 50_000),
     "MountainCar, return": partial(earned, "MountainCar-v0", 100_000),
     "Ant, return": partial(earned, "Ant-v5", 200_000),
 }
-# The task on which each is tried, and what stands in for it.
-SWITCHES: dict[str, tuple[str, dict[str, Any]]] = {
-    "twins": ("lost sales, gap", {"critics.network.critic.NetworkCritic.twins": lambda _: 1}),
-    "fewer updates after a small batch": ("lost sales, gap", {"tuning.LEAST_NEWS": 1.0}),
-    "the bonus for rare actions": ("lost sales, gap", {"tuning.PULL": 0.0}),
-    "averaging": ("polling, gap", {"tuning.AVERAGED": 0.0}),
-    "noise by state": ("polling, gap", {"tuning.NOISE_RANGE": (1.0, 1.0)}),
-    "events": ("six classes, gap", {"tuning.MOST_EVENTS": 1}),
-    "a falling rate with events": ("six classes, gap", {"tuning.EVENTS_RATE": (3e-3, 3e-3)}),
-    "the quadratic": ("six classes, gap", {"tuning.QUADRATIC_INPUTS": 0}),
-    "a spread window": ("six classes, gap", {"tuning.MEMORY": 1}),
+# What stands in for each, and the tasks on which it is tried.
+SWITCHES: dict[str, tuple[dict[str, Any], list[str]]] = {
+    "twins": ({"critics.network.critic.NetworkCritic.twins": lambda _: 1}, ["lost sales, gap"]),
+    "fewer updates after a small batch": ({"tuning.LEAST_NEWS": 1.0}, ["lost sales, gap"]),
+    "the bonus for rare actions": (
+        {"tuning.PULL": 0.0},
+        ["lost sales, gap", "the tuning half, gap"],
+    ),
+    "averaging": ({"tuning.AVERAGED": 0.0}, ["polling, gap"]),
+    "noise by state": (
+        {"tuning.NOISE_RANGE": (1.0, 1.0)},
+        ["polling, gap", "the tuning half, gap"],
+    ),
+    "events": ({"tuning.MOST_EVENTS": 1}, ["six classes, gap"]),
+    "a falling rate with events": (
+        {"tuning.EVENTS_RATE": (3e-3, 3e-3)},
+        ["six classes, gap", "N-model, gap", "six classes at length, gap"],
+    ),
+    "the quadratic": ({"tuning.QUADRATIC_INPUTS": 0}, ["six classes, gap"]),
+    "a spread window": (
+        {"tuning.MEMORY": 1},
+        ["six classes, gap", "N-model, gap", "six classes at length, gap"],
+    ),
     "a finer solve for amounts": (
-        "serial chain, gap",
         {"tuning.FINER_DAMPING": 1.0, "tuning.FINER_ITERATIONS": 0},
+        ["serial chain, gap"],
     ),
-    "short rollouts for rows that run away": ("items, gap", {"tuning.LEASHED": -1.0}),
-    "axes with a gate": ("fleet of 8, gap", {"tuning.FEW_ACTIONS": 256}),
-    "the gate's bonus": ("fleet of 8, gap", {"tuning.GATE_PULL": 0.0}),
+    "short rollouts for rows that run away": ({"tuning.LEASHED": -1.0}, ["oversized orders, gap"]),
+    "axes with a gate": ({"tuning.FEW_ACTIONS": 256}, ["fleet of 8, gap"]),
+    "the gate's bonus": ({"tuning.GATE_PULL": 0.0}, ["fleet of 8, gap", "dual sourcing, gap"]),
     "a long trace for momentum": (
-        "Acrobot, return",
         {"critics.network.regimes.Regimes.see_first": lambda *_: None},
+        ["Acrobot, return"],
     ),
-    "clipping outliers": ("Pendulum, return", {"tuning.OUTLIER": math.inf}),
+    "clipping outliers": (
+        {"tuning.OUTLIER": math.inf},
+        ["Pendulum, return", "Acrobot, return", "MountainCar, return", "dual sourcing, gap"],
+    ),
     "the reward for novelty": (
-        "MountainCar, return",
         {"critics.network.regimes.is_uninformed": lambda *_: False},
+        ["MountainCar, return"],
     ),
-    "optimism about endings": ("Ant, return", {"tuning.HOPE": 0.0}),
+    "optimism about endings": ({"tuning.HOPE": 0.0}, ["Ant, return"]),
 }
 
 
 def without(task: str, case: str | None, seed: int) -> float:
     with ExitStack() as patches:
-        for name, value in SWITCHES[case][1].items() if case else ():
+        for name, value in SWITCHES[case][0].items() if case else ():
             patches.enter_context(patch(f"nbwpg_torch.{name}", value))
         return TASKS[task](seed)
 
 
 def ablation(bench: Bench) -> None:
     rows = []
-    for case, (task, _) in SWITCHES.items():
+    for case, task in ((case, task) for case, (_, tasks) in SWITCHES.items() for task in tasks):
         results = bench.by_seed([partial(without, task, off) for off in (None, case)])
         form = ".2f" if task.endswith("gap") else ",.0f"
         rows.append((case, task, *(spread(runs, form) for runs in results)))
