@@ -11,8 +11,9 @@ from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import PLAIN, exact_cost, long_run
 from benchmarks.learning.peers import CASE
 
-# Generations, and in each: labelled states, rollouts for each action, and their length.
-SIZES = [(2, 500, 10, 20), (2, 2_000, 50, 20)]
+# Generations, and in each: labelled states, rollouts for each action, and their length. The first
+# was the best of four tried near 2,000,000 steps, and the last was the best of three longer runs.
+SIZES = [(1, 250, 40, 20), (1, 8_000, 200, 20), (2, 4_000, 50, 20)]
 OUR_STEPS = [2_000_000, 10_000_000]
 
 
@@ -59,7 +60,7 @@ def specialist(bench: Bench) -> None:
     theirs = bench.by_seed([partial(dynaplex_run, sizes) for sizes in SIZES])
     rows = [row("ours", runs, steps) for steps, runs in zip(OUR_STEPS, ours, strict=True)]
     rows += [
-        row("DynaPlex, {} generations of n={}, m={}, h={}".format(*sizes), runs)
+        row("DynaPlex: generations={}, n={}, m={}, h={}".format(*sizes), runs)
         for sizes, runs in zip(SIZES, theirs, strict=True)
     ]
     publish("specialist", ("method", "steps", "CPU time", "gap, %"), rows)
