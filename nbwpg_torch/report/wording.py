@@ -66,7 +66,7 @@ class Wording(NamedTuple):
         sure = size > 2 * (base["interval"][quantity][1] - base["interval"][quantity][0]) + 1e-9
 
         def amount(value: float, of: float = size) -> str:
-            return f"{value / of:.2%}" if sure else f"{value:.3g}"
+            return f"{value / of:z.2%}" if sure else f"{value:.3g}"
 
         def span(ends: list[float]) -> str:
             """The figure that they are shares of is uncertain too, so each end takes its worst."""
