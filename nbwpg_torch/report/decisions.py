@@ -14,7 +14,7 @@ from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Floats, Integers
-from nbwpg_torch.policies.networks.rows import as_rows
+from nbwpg_torch.policies.networks.rows import as_rows, with_largest
 
 _MOST_ROWS = 50_000
 _ALIKE = 0.1  # amounts within this share of their spread count as the same
@@ -92,20 +92,16 @@ def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
     states: Variables | None = None
     names = labels.inputs
     if spaces.layout:
-        table, own = (
-            as_rows(torch.from_numpy(seen), spaces.layout).numpy(),
-            spaces.layout.own_columns,
-        )
+        table = as_rows(torch.from_numpy(seen), spaces.layout)
         if isinstance(spaces.action, Discrete):
             picked = (chosen[::every] == np.arange(spaces.rows)).ravel()
-            kind = np.unique(np.concatenate(table), axis=0, return_inverse=True)[1]
+            kind = np.unique(table.flatten(0, 1).numpy(), axis=0, return_inverse=True)[1]
             chance = np.bincount(kind, picked) / np.bincount(kind)
             actions = Variables(["chance of being chosen"], chance[kind, None], [None])
         else:  # a part may be replaced only because another one needs the visit
-            largest = table[..., own].max(1, keepdims=True).repeat(spaces.rows, 1)
-            table = np.concatenate([table, largest], -1)
-            names = [*names, *(f"the largest {names[k]}" for k in own)]
-        seen = np.concatenate(table)
+            table = with_largest(table, spaces.layout)
+            names = [*names, *(f"the largest {names[k]}" for k in spaces.layout.own_columns)]
+        seen = table.flatten(0, 1).numpy()
     elif labels.choices:
         actions = Variables(
             labels.outputs, values - spaces.actions.choices.starts, [labels.choices]

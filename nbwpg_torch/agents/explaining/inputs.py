@@ -14,7 +14,7 @@ from nbwpg_torch.envs.task import Task
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.policies.networks.rows import as_rows
+from nbwpg_torch.policies.networks.rows import as_rows, with_largest
 
 _MOST_SUMMED, _MOST_NAMES = 16, 200
 
@@ -91,9 +91,7 @@ def _of_rows(task: Task, labels: Labels) -> Inputs:
     names = [*labels.inputs, *(f"the largest {labels.inputs[k]}" for k in own)]
 
     def values(seen: Floats) -> Floats:
-        table = as_rows(torch.from_numpy(seen), layout)
-        largest = table[..., own].amax(1, keepdim=True).expand(-1, table.shape[1], -1)
-        return torch.cat([table, largest], -1).flatten(0, 1).numpy()
+        return with_largest(as_rows(torch.from_numpy(seen), layout), layout).flatten(0, 1).numpy()
 
     sums, levels = _sums(len(columns))
     sums += [[k] for k in range(len(columns), len(code))]

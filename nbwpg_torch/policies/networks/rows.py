@@ -28,6 +28,12 @@ def as_rows(observations: Tensor, layout: Layout) -> Tensor:
     return torch.cat(each, -1)
 
 
+def with_largest(table: Tensor, layout: Layout) -> Tensor:
+    """`as_rows`, and beside each row the largest of each own number over all the rows."""
+    largest = table[..., layout.own_columns].amax(1, keepdim=True)
+    return torch.cat([table, largest.expand(-1, table.shape[1], -1)], -1)
+
+
 class RowNetwork(nn.Module):
     """From [N, R, F] to [N, R, K]. Rows learn of each other through their mean and maximum.
 
