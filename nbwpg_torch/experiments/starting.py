@@ -160,10 +160,10 @@ def _restore(run: Run, folder: Folder) -> None:
     if stored["format"] < 3 and trainer.plan.reserve and (folder.path / SUMMARY).exists():
         summary = storage.read_json(folder.path / SUMMARY, "Remove it and resume.")
         trainer.measurements = [migration.earlier_measurement(summary)]
-    # Earlier formats kept another share of the budget for the final measurement.
-    if (
-        now["minutes"]
-        or then["steps"] != now["steps"]
-        or (stored["format"] < 3 and trainer.plan.reserve)
-    ):
+    # Earlier formats kept another share of the budget for the final measurement, and a run that
+    # began again for a late mask had fewer iterations.
+    plan = trainer.plan
+    began_again = trainer.task.make and trainer.env_steps > plan.due(trainer.iteration + 1)
+    replanned = plan.reserve and (stored["format"] < 3 or began_again)
+    if now["minutes"] or then["steps"] != now["steps"] or replanned:
         trainer.rejoin()

@@ -11,6 +11,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 from support import Scripted, curves, fork, problem, summary, wait_until
+from written import Crane
 
 from nbwpg_torch import InputError, from_arrays, load_policy, train, write_mdp
 from nbwpg_torch.experiments import run as run_module
@@ -221,3 +222,19 @@ def test_an_unavailable_action_has_no_chance_even_after_reloading(policy):
     assert result.summary["policy"]["1"] == {"0": 1, "1": 0}
     for module in (result.policy, load_policy("run").module):
         assert module(torch.eye(2)).softmax(-1)[1].tolist() == [1, 0]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_a_run_that_began_again_for_a_late_mask_resumes_with_whole_batches():
+    def make():
+        crane = Crane(0)
+        crane.info = lambda: {"action_mask": crane.LIGHT} if next(taken) == 1_500 else {}
+        return crane
+
+    taken, reached = count(), []
+    stop_halfway(Config(steps=6_000), env=make)
+    run = resumed_run(Folder(Path("run"), "run"), {}, env=make)
+    result = run.finish(lambda _: reached.append(run.trainer.env_steps))
+    assert "learning had to begin again" in "".join(result.summary["warnings"])
+    assert np.diff(reached).min() > 200
+    assert result.summary["env_steps"] <= 6_000
