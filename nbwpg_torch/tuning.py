@@ -1,7 +1,8 @@
-"""Every number of the learner that was chosen by experiment, each with its reason.
+"""The numbers of the learner that were chosen by experiment, each with its reason.
 
 One set serves all problems. A pair that is marked (first, last) moves through the run. Limits on
-memory, and guards against rounding, stay beside the code that needs them.
+memory, and guards against rounding, stay beside the code that needs them. So do the numbers for
+what surrounds learning: cloning a rule, keeping limits, and measuring the result.
 """
 
 # ---- The plan of a run
@@ -89,6 +90,19 @@ LEAST_HORIZON = 200  # steps over which the values look ahead, however short the
 # In this share of a run, rows' rollouts are cut short if rewards fall with age by this correlation.
 LEASHED, RUNAWAY, SHORTEST_LEASH = 0.3, 0.6, 16
 
+# ---- Its regimes
+
+LAGS = 8  # over which TD errors are compared, since an error in the values may show a few steps on
+# A body's inputs keep moving as they did: by this correlation, for at least this share of them.
+SMOOTH, SMOOTH_SHARE = 0.7, 0.25
+PUSHED = 0.3  # the correlation of such an input's jerk with a change of action. A season has none.
+UNINFORMED = (
+    1e-4  # of the rewards' variance. If actions explain the rest, states have said nothing.
+)
+PERSISTENCE = 0.5  # of an input from step to step. With less, a search for novelty leads nowhere.
+ENOUGH_ENDINGS = 8  # to end that search. One alone is too little to learn from.
+NOVELTY_LASTS = 0.3  # of a run. After that, a reward for the action alone is taken as the task.
+
 # ---- Its values
 
 TRACE = 0.9  # where the values' errors outweigh the noise. Amid noise, advantages get none.
@@ -100,7 +114,6 @@ RIDGE = 1e-4, 3e-7  # likewise. In a slow chain, a tiny part of the values decid
 NOISE_RANGE = 0.3, 10.0  # of one state's noise beside the mean, since the fit of it is rough
 LIVES = 100, 1000  # (first, last) the most steps of reward that an ending costs
 HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
-NOVELTY_LASTS = 0.3  # of a run. After that, a reward for the action alone is taken as the task.
 
 # ---- Its features
 

@@ -16,7 +16,6 @@ from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.stateful import Stateful
 
 _FEWEST_STEPS, _MOST_ROWS = 100, 4096  # for a test to say anything, and for it to be quick
-_ENOUGH_ENDINGS = 8  # one alone is too little to learn from
 
 
 class Choice(NamedTuple):
@@ -69,7 +68,7 @@ class Regimes(Stateful):
 def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bool:
     """Whether the rewards so far are constant, or a cost of the action alone."""
     going = steps.take(~steps.absorbed).last(_MOST_ROWS)
-    if endings >= _ENOUGH_ENDINGS or len(going.reward) < 2 or not _persists(going):
+    if endings >= tuning.ENOUGH_ENDINGS or len(going.reward) < 2 or not _persists(going):
         return False
     if going.reward.any() and np.ptp(going.duration):  # the pay for each unit of time then varies
         return False
@@ -86,14 +85,16 @@ def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bo
         terms += [np.ones((len(reward), 1)), clipped, abs(clipped), clipped**2]
     basis = np.hstack(terms).astype(float)
     residual = reward - basis @ np.linalg.lstsq(basis, reward)[0]
-    return progress < tuning.NOVELTY_LASTS and bool(residual.var() < 1e-4 * reward.var())
+    return progress < tuning.NOVELTY_LASTS and bool(
+        residual.var() < tuning.UNINFORMED * reward.var()
+    )
 
 
 def correlation(td_error: Floats, twins: int = 1) -> float:
     """How far successive TD errors are correlated, beyond what chance would give."""
     centred = (td_error - td_error.mean())[-50_000:]
     centred /= max(np.linalg.norm(centred), 1e-300)
-    products = (centred[lag:] * centred[:-lag] for lag in range(1, 9))
+    products = (centred[lag:] * centred[:-lag] for lag in range(1, tuning.LAGS + 1))
     return max(sum(part.sum() ** 2 - 2 * twins * (part**2).sum() for part in products), 0.0) ** 0.5
 
 
@@ -104,16 +105,16 @@ def has_momentum(steps: Steps) -> bool:
     if len(first) < _FEWEST_STEPS:
         return False
     before, now, after = (change[first + lag] for lag in range(3))
-    smooth = (_unit(before) * _unit(now)).sum(0) > 0.7
+    smooth = (_unit(before) * _unit(now)).sum(0) > tuning.SMOOTH
     pushes = np.hstack([push[first], push[first + 1]])
-    pushed = abs(_unit(before - 2 * now + after).T @ _unit(pushes)).max(-1) > 0.3
-    return bool(smooth.mean() >= 0.25 and (smooth & pushed).any())
+    pushed = abs(_unit(before - 2 * now + after).T @ _unit(pushes)).max(-1) > tuning.PUSHED
+    return bool(smooth.mean() >= tuning.SMOOTH_SHARE and (smooth & pushed).any())
 
 
 def _persists(steps: Steps) -> bool:
     """Whether an observation says anything of the next. If not, there is nowhere to go."""
     now, then = (part - part.mean(0) for part in (steps.observation, steps.next_observation))
-    return bool(((now * then).sum(0) > 0.5 * (now**2).sum(0) + 1e-300).any())
+    return bool(((now * then).sum(0) > tuning.PERSISTENCE * (now**2).sum(0) + 1e-300).any())
 
 
 def _unit(columns: Floats) -> Floats:
