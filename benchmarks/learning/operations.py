@@ -29,7 +29,7 @@ PLAIN = {  # each as a model, and as a user would write it
 LONG = [  # env, its arguments, steps, the best known cost, and copies and steps to cost a policy
     ("lost-sales", {"lead": 4, "penalty": 9}, 10_000_000, "6.8359, optimal", None),
     ("lost-sales", {"lead": 8, "penalty": 9}, 10_000_000, "7.491", (4_000, 4_000)),
-    ("criss-cross", {"regime": "BH"}, 50_000_000, "15.228", None),
+    ("criss-cross", {"regime": "BH"}, 50_000_000, "15.094, optimal", None),
 ]
 
 
