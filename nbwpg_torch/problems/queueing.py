@@ -25,7 +25,8 @@ class CrissCross(Operations):
     regime: str = "BM"
     cap: int | None = None  # on the jobs of each class
 
-    published: ClassVar = {("BM", None): 2.8288, ("IH", None): 9.970, ("BH", None): 15.228}
+    # BH's is our solver's, since learned policies beat the published 15.228.
+    published: ClassVar = {("BM", None): 2.8288, ("IH", None): 9.970, ("BH", None): 15.094}
 
     def __post_init__(self) -> None:
         self._choose("regime", tuple(_REGIMES))
