@@ -25,13 +25,18 @@ class FineOrders(plain.LostSales):
         return super().move(round(int(order) * self.unit))
 
 
-def own_module() -> nn.Module:
-    """Of the built-in network's size."""
-    layers = nn.Linear(4, 64), nn.Tanh(), nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 16)
-    return nn.Sequential(*layers)
+def own_module(norm: bool) -> nn.Module:
+    """Of the built-in network's size. With a norm it is no plain perceptron, and needs autograd."""
+    first = [nn.Linear(4, 64), *[nn.LayerNorm(64)] * norm, nn.Tanh()]
+    return nn.Sequential(*first, nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 16))
 
 
-CASES = {"16 actions": (16, None), "201 actions": (201, None), "your own module": (16, own_module)}
+CASES = {
+    "16 actions": (16, None),
+    "201 actions": (201, None),
+    "your own perceptron": (16, partial(own_module, False)),
+    "the same with a `LayerNorm`": (16, partial(own_module, True)),
+}
 
 
 def seconds_of_each(seed: int) -> list[float]:

@@ -13,7 +13,13 @@ from nbwpg_torch.errors import blaming
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.batched import batched
 from nbwpg_torch.policies.distributions import Distribution, log_softmax
-from nbwpg_torch.policies.linearised import BuiltIn, ByAutograd, ByHand, Linearised
+from nbwpg_torch.policies.linearised import (
+    ByAutograd,
+    ByHand,
+    Linearised,
+    PlainNetwork,
+    activation_by_hand,
+)
 from nbwpg_torch.policies.networks.modules import Sigmoid, Softmax
 from nbwpg_torch.policies.networks.normaliser import Normaliser, sole_reader
 
@@ -78,10 +84,10 @@ class Actor:
         self.observation_size = observation_size
         self.trainable = {n: p for n, p in module.named_parameters() if p.requires_grad}
         self._like = next(iter(self.trainable.values()))
-        self.is_tabular, self._built_in = type(module) is Softmax, BuiltIn.fits(module)
+        self.is_tabular, self._activation = type(module) is Softmax, activation_by_hand(module)
         self.is_linear = type(module) in (Softmax, Sigmoid)  # the logits, in the parameters
         self._batched = batched(module)
-        self.vectorised = self.is_linear or self._built_in or self._supports_vmap()
+        self.vectorised = self.is_linear or bool(self._activation) or self._supports_vmap()
 
     def assign(self, theta: Tensor) -> None:
         """Write [P] parameters into the module."""
@@ -99,8 +105,8 @@ class Actor:
 
     def acting(self, theta: Tensor) -> Callable[[Floats], Floats]:
         """The outputs [N, O] for vectors [N, D], at parameters [P]."""
-        if self._built_in:
-            return BuiltIn(self.module, theta).act
+        if self._activation:
+            return PlainNetwork(self.module, self._activation, theta).act
         self.assign(theta)
         kind, network = torch.promote_types(self._like.dtype, torch.float32), self.module
         first, *rest = self.module.children()
@@ -120,8 +126,8 @@ class Actor:
 
     def linearised(self, theta: Tensor) -> Callable[[Tensor], Linearised]:
         """At parameters [P], for any vectors [N, D]."""
-        if self._built_in:
-            return partial(ByHand, BuiltIn(self.module, theta))
+        if self._activation:
+            return partial(ByHand, PlainNetwork(self.module, self._activation, theta))
         return lambda seen: ByAutograd(lambda at: self._call(at, self._inputs(seen)).cpu(), theta)
 
     def log_probs(self, theta: Tensor, choices: Choices) -> Tensor:

@@ -9,9 +9,11 @@ import torch
 from torch import Tensor, nn
 
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.policies.networks.modules import MLP, Gaussian
+from nbwpg_torch.policies.networks.activations import Activation
+from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.policies.networks.perceptron import Layers, Pass, forward, layers_of
+from nbwpg_torch.policies.networks.recognition import perceptron_activation
 from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, RowPass
 
 _LITTLE_WORK = 1_000_000  # multiplications, below which a plain loop beats torch
@@ -48,16 +50,17 @@ class ByAutograd:
         return torch.autograd.grad(total, self._theta, create_graph=True)[0], change
 
 
-class BuiltIn:
-    """The built-in network for vectors, at fixed parameters. It needs no autograd."""
+class PlainNetwork:
+    """A perceptron or the built-in network for rows, at fixed parameters. It needs no autograd."""
 
-    def __init__(self, module: nn.Module, theta: Tensor) -> None:
+    def __init__(self, module: nn.Module, activation: Activation, theta: Tensor) -> None:
         normaliser, network = module.children()
         assert isinstance(normaliser, Normaliser)
         self.standardise, theta = normaliser.frozen(), theta.detach().float()
         linear = [layer for layer in network.modules() if isinstance(layer, nn.Linear)]
         self.sizes = [linear[0].in_features, *(layer.out_features for layer in linear)]
-        self._layout, log_std = normaliser.layout, getattr(network, "log_std", None)
+        self._layout, self._activation = normaliser.layout, activation
+        log_std = network.log_std if isinstance(network, Gaussian | EndToEnd) else None
         self.spreads = 0 if log_std is None else len(log_std)  # they are first in theta
         self.size, self.log_std = len(theta), theta[: self.spreads]
         self._layers = self.layers_of(theta)
@@ -66,14 +69,16 @@ class BuiltIn:
         return layers_of(flat[self.spreads :], self.sizes, bool(self._layout))
 
     def run(self, observations: Tensor) -> Pass | RowPass:
-        return (RowPass if self._layout else Pass)(self._layers, self.standardise(observations))
+        kind = RowPass if self._layout else Pass
+        return kind(self._layers, self.standardise(observations), self._activation)
 
     def act(self, seen: Floats) -> Floats:
         """[N, O] the outputs alone."""
         observations = torch.from_numpy(seen)
         if self._layout or len(seen) * self.size > _LITTLE_WORK:
             return ByHand(self, observations).outputs.numpy()
-        outputs = forward(self.standardise(observations).numpy(), self._arrays)
+        relu = self._activation is Activation.RELU
+        outputs = forward(self.standardise(observations).numpy(), self._arrays, relu)
         if not self.spreads:
             return outputs
         return np.concatenate([outputs, self.log_std.numpy()[None].repeat(len(seen), 0)], 1)
@@ -82,19 +87,21 @@ class BuiltIn:
     def _arrays(self) -> tuple[Floats, ...]:
         return tuple(torch.cat([bias[None], weight.T]).numpy() for weight, bias in self._layers)
 
-    @staticmethod
-    def fits(module: nn.Module) -> bool:
-        parts = [type(part) for part in module.modules()]
-        known = [MLP], [Gaussian, MLP], [EndToEnd, RowNetwork]
-        if not any(parts[: 2 + len(x)] == [nn.Sequential, Normaliser, *x] for x in known):
-            return False
-        return all(
-            p.requires_grad and p.dtype == torch.float32 and p.is_cpu for p in module.parameters()
-        )
+
+def activation_by_hand(module: nn.Module) -> Activation | None:
+    """Its activation if it can be a `PlainNetwork`, and otherwise None."""
+    if [type(part) for part in module.modules()][:2] != [nn.Sequential, Normaliser] or not all(
+        p.requires_grad and p.dtype == torch.float32 and p.is_cpu for p in module.parameters()
+    ):
+        return None
+    _, network = module.children()
+    if type(network) is EndToEnd:
+        return Activation.TANH if type(network.network) is RowNetwork else None
+    return perceptron_activation(network.mean if type(network) is Gaussian else network)
 
 
 class ByHand:
-    def __init__(self, network: BuiltIn, observations: Tensor) -> None:
+    def __init__(self, network: PlainNetwork, observations: Tensor) -> None:
         self._network, self._pass = network, network.run(observations)
         self.outputs = self._with(self._pass.outputs, network.log_std)
 

@@ -10,6 +10,7 @@ from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices, flat_para
 from nbwpg_torch.policies.batched import batched
 from nbwpg_torch.policies.distributions import Categorical, Normal
 from nbwpg_torch.policies.linearised import ByAutograd, ByHand
+from nbwpg_torch.policies.networks.activations import Activation
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian, Sigmoid
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.policies.networks.perceptron import Pass, layers_of
@@ -63,7 +64,7 @@ def test_the_features_gradient_matches_autograd():
     network = nn.Sequential(nn.Linear(3, 5), nn.SiLU(), nn.Linear(5, 5), nn.SiLU(), nn.Linear(5, 2))
     weights, seen, change = flat_parameters(network).float(), torch.randn(7, 3), torch.randn(7, 2)
     gradient, sizes = torch.empty_like(weights), (3, 5, 5, 2)
-    Pass(layers_of(weights, sizes), seen, silu=True).pull(change, layers_of(gradient, sizes))
+    Pass(layers_of(weights, sizes), seen, Activation.SILU).pull(change, layers_of(gradient, sizes))
     (network(seen) * change).sum().backward()
     expected = torch.cat([part.grad.flatten() for part in network.parameters()])
     torch.testing.assert_close(gradient, expected, **CLOSE)

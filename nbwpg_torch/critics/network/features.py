@@ -13,6 +13,7 @@ from nbwpg_torch.critics.network.quadratic import Quadratic
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.actor import CHUNK, chunk_of
+from nbwpg_torch.policies.networks.activations import Activation
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.policies.networks.perceptron import Layers, Pass, layers_of
 from nbwpg_torch.policies.networks.rows import RowPass
@@ -128,7 +129,7 @@ class Features(Stateful):
         return layers_of(flat, self.sizes, self._pools)
 
     def _run(self, layers: Layers, inputs: Tensor) -> Pass | RowPass:
-        return (RowPass if self._pools else Pass)(layers, inputs, silu=True)
+        return (RowPass if self._pools else Pass)(layers, inputs, Activation.SILU)
 
     def _error(self, outputs: Tensor, target: Tensor, emphasis: Tensor) -> Tensor:
         """The squared error's gradient. A sum of R rows varies sqrt(R) times as much as one."""

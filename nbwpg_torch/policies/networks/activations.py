@@ -1,5 +1,6 @@
-"""tanh and SiLU as compiled loops. Those of torch take longer than the matrix products."""
+"""Activations as compiled loops. Those of torch take longer than the matrix products."""
 
+from enum import Enum
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,7 @@ from torch import Tensor
 
 from nbwpg_torch.compiled import compiled
 
-_ONE, _HALF = np.float32(1), np.float32(0.5)
+_ZERO, _HALF, _ONE = np.float32(0), np.float32(0.5), np.float32(1)
 _FLAT = np.float32(8.5)  # beyond this, tanh is 1 to within rounding
 
 
@@ -24,14 +25,19 @@ def _lambert(depth: int) -> Any:
 _ABOVE, _BELOW = _lambert(13)  # good to 3e-7
 
 
+class Activation(Enum):
+    TANH, RELU, SILU = range(3)
+
+
 class Activated:
     """One layer's `values`. They overwrite its `sums`."""
 
-    def __init__(self, sums: Tensor, silu: bool) -> None:
+    def __init__(self, sums: Tensor, activation: Activation) -> None:
         self.values, flat = sums, sums.numpy().ravel()
-        self._slopes = torch.empty_like(sums) if silu else None
+        self._slopes = torch.empty_like(sums) if activation is Activation.SILU else None
+        self._relu = activation is Activation.RELU
         if self._slopes is None:
-            apply_tanh(flat)
+            activate(flat, self._relu)
         else:
             _apply_silu(flat, self._slopes.numpy().ravel())
 
@@ -39,7 +45,7 @@ class Activated:
         """`change` times the activation's slope, in place."""
         if self._slopes is not None:
             return change.mul_(self._slopes)
-        _through_tanh(change.numpy().ravel(), self.values.numpy().ravel())
+        _through(change.numpy().ravel(), self.values.numpy().ravel(), self._relu)
         return change
 
 
@@ -53,9 +59,10 @@ def _tanh(x: Any) -> Any:
 
 
 @compiled
-def apply_tanh(sums: Any) -> None:
+def activate(sums: Any, relu: bool) -> None:
+    """ReLU or else tanh, in place."""
     for k in range(len(sums)):
-        sums[k] = _tanh(sums[k])
+        sums[k] = max(sums[k], _ZERO) if relu else _tanh(sums[k])
 
 
 @compiled
@@ -67,6 +74,6 @@ def _apply_silu(sums: Any, slopes: Any) -> None:
 
 
 @compiled
-def _through_tanh(change: Any, values: Any) -> None:
+def _through(change: Any, values: Any, relu: bool) -> None:
     for k in range(len(change)):
-        change[k] *= _ONE - values[k] * values[k]
+        change[k] *= np.float32(values[k] > 0) if relu else _ONE - values[k] * values[k]

@@ -1,4 +1,4 @@
-"""The built-in networks, differentiated by hand.
+"""Plain perceptrons, differentiated by hand.
 
 They are so small that autograd's bookkeeping would cost several times their matrix products.
 """
@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.compiled import compiled
-from nbwpg_torch.policies.networks.activations import Activated, apply_tanh
+from nbwpg_torch.policies.networks.activations import Activated, Activation, activate
 
 Layers = list[tuple[Tensor, Tensor]]  # each one's weight and bias
 
@@ -30,13 +30,13 @@ def layers_of(flat: Tensor, sizes: Sequence[int], pools: bool = False) -> Layers
 
 
 class Pass:
-    """One forward pass over `inputs` [N, D], with tanh or SiLU between the layers."""
+    """One forward pass over `inputs` [N, D], with an activation between the layers."""
 
-    def __init__(self, layers: Layers, inputs: Tensor, silu: bool = False) -> None:
+    def __init__(self, layers: Layers, inputs: Tensor, activation: Activation) -> None:
         self._layers, self._hidden = layers, []
         self.inputs = [inputs]  # of each layer
         for weight, bias in layers[:-1]:
-            self._hidden.append(Activated(torch.addmm(bias, self.inputs[-1], weight.T), silu))
+            self._hidden.append(Activated(torch.addmm(bias, self.inputs[-1], weight.T), activation))
             self.inputs.append(self._hidden[-1].values)
 
     @property
@@ -68,8 +68,8 @@ class Pass:
 
 
 @compiled
-def forward(values: Any, layers: Any) -> Any:
-    """The outputs of `Pass` with tanh. For a few rows, calling torch would take far longer.
+def forward(values: Any, layers: Any, relu: bool) -> Any:
+    """The outputs of `Pass` with ReLU or tanh. For a few rows, torch would take far longer.
 
     Each of `layers` is [1 + inputs, outputs], with the bias first.
     """
@@ -84,6 +84,6 @@ def forward(values: Any, layers: Any) -> Any:
                 for k in range(len(total)):
                     total[k] += value * weights[k]
         if number < len(layers) - 1:
-            apply_tanh(sums.reshape(-1))
+            activate(sums.reshape(-1), relu)
         values = sums
     return values

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.rows import Layout
-from nbwpg_torch.policies.networks.activations import Activated
+from nbwpg_torch.policies.networks.activations import Activated, Activation
 from nbwpg_torch.policies.networks.perceptron import Layers
 
 
@@ -69,19 +69,19 @@ class RowNetwork(nn.Module):
 class RowPass:
     """One forward pass of a `RowNetwork`, differentiated by hand as in `Pass`."""
 
-    def __init__(self, layers: Layers, inputs: Tensor, silu: bool = False) -> None:
+    def __init__(self, layers: Layers, inputs: Tensor, activation: Activation) -> None:
         (first, bias), (second, shift), self._last = layers
         self._count, width = len(inputs), len(bias)
         self._own, self._others = (x.contiguous() for x in second.split([width, 2 * width], 1))
         self._inputs = inputs.flatten(0, 1)
-        self._first = Activated(torch.addmm(bias, self._inputs, first.T), silu)
+        self._first = Activated(torch.addmm(bias, self._inputs, first.T), activation)
         self._middle = self._first.values
         self._pooled = inputs.new_empty(self._count, 2 * width)
         self._largest = np.empty((self._count, width), np.int32)
         _pool(self._by_state(self._middle).numpy(), self._pooled.numpy(), self._largest)
         total = self._middle @ self._own.T
         self._by_state(total).add_(torch.addmm(shift, self._pooled, self._others.T)[:, None])
-        self._second = Activated(total, silu)
+        self._second = Activated(total, activation)
         self.hidden = self._second.values  # [N * R, width]
 
     @cached_property
