@@ -9,6 +9,7 @@ from gymnasium.spaces import Discrete
 
 from nbwpg_torch import atomic
 from nbwpg_torch.agents.explaining.inputs import inputs_of
+from nbwpg_torch.agents.explaining.sums import sums_of
 from nbwpg_torch.agents.explaining.tree import Output, grown
 from nbwpg_torch.agents.explaining.writing import as_python, as_text
 from nbwpg_torch.agents.interface import labels_in
@@ -66,15 +67,15 @@ def _fitted(
     """The leaves, the text and the code. In later rounds, the tree plays and the policy labels."""
     spaces, labels = task.spaces, labels_in(interface)
     inputs, actions, width = inputs_of(task, labels), spaces.actions, len(labels.outputs)
-    features = [[inputs.reading.labels[k] for k in each] for each in inputs.sums]
     sizes = np.array([*actions.choices.sizes, *[np.inf] * actions.amounts.size])[actions.order()]
     whole = np.array([True] * len(actions.choices.sizes) + actions.amounts.whole.tolist())[
         actions.order()
     ]
     outputs = [
         Output(not labels.choices and size > _FEW_KINDS, bool(x))
-        for size, x in zip(sizes, whole, strict=True)
+        for size, x in zip(sizes[:width], whole[:width], strict=True)
     ]
+    ordered = [output.is_ordered for output in outputs]
     choices = labels.choices and dict(enumerate(labels.choices, actions.choices.starts[0]))
     playing, examples = policy, []
     with closing(
@@ -85,17 +86,17 @@ def _fitted(
             batch = labelled(
                 collector, playing, policy, max(_EXAMPLES // spaces.rows, 100 * collector.copies)
             )
-            values = inputs.values(batch.observation)
-            table = np.transpose([values[:, each].sum(1) for each in inputs.sums])
-            examples.append((table, actions.numbers(batch.log_prob).reshape(-1, width)))
-            table, wanted = map(np.concatenate, zip(*examples, strict=True))
-            tree = grown(
-                table,
-                wanted,
-                outputs[:width],
-                inputs.levels,
-                leaves,
+            examples.append(
+                (
+                    inputs.values(batch.observation),
+                    actions.numbers(batch.log_prob).reshape(-1, width),
+                )
             )
+            values, wanted = map(np.concatenate, zip(*examples, strict=True))
+            sums, levels = sums_of(values, wanted[:, ordered], inputs.summed)
+            table = np.transpose([values[:, list(each)] @ list(each.values()) for each in sums])
+            tree = grown(table, wanted, outputs, levels, leaves)
+            features = [{inputs.reading.labels[k]: x for k, x in each.items()} for each in sums]
             masked = (
                 spaces.masks.seen
                 and len(actions.axes) == len(actions.choices.sizes)

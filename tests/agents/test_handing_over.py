@@ -17,7 +17,14 @@ from written import Written
 from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.agents.explaining.tree import Output, grown
 from nbwpg_torch.agents.explaining.writing import as_text
+from nbwpg_torch.agents.interface import interface_of
+from nbwpg_torch.assessment.measure import Known
+from nbwpg_torch.envs.task import open_task
 from nbwpg_torch.experiments import explanation
+from nbwpg_torch.experiments.run import Run
+from nbwpg_torch.rollouts.rules import function_rule
+from nbwpg_torch.training.config import Config
+from nbwpg_torch.training.defaults import settle
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(4)]
 NAMES = "<b>", "=1+1", "'''\nimport os"
@@ -32,10 +39,43 @@ def test_capped_base_stock_takes_three_leaves():
     stock, due = np.random.default_rng(0).integers(15, size=(2, 3_000))
     order = np.clip(17 - stock - due, 0, 6)
     tree = grown(np.c_[stock, due, stock + due], order[:, None], [Output(True, True)], [0, 2], 16)
-    lines = as_text(tree, [["stock"], ["due"], ["stock", "due"]], ["order"], None).splitlines()
+    features = [{"stock": 1}, {"due": 1}, {"stock": 1, "due": 1}]
+    lines = as_text(tree, features, ["order"], None).splitlines()
     advice = {line.strip() for line in lines if not line.endswith(":")}
     assert advice == {"order: 6", "order: up to 17, counting stock + due", "order: 0"}
     assert tree.leaves <= 4
+
+
+class Scattered(Written):
+    """The parts of a stock position, with other numbers and a flag between them."""
+
+    keys = "backlog", "day", "due", "price", "sale", "stock"
+    observation_space = Dict({key: Discrete(2 if key == "sale" else 9) for key in keys})
+    action_space = Discrete(30)
+
+    def observe(self):
+        return {k: self.np_random.integers(x.n) for k, x in self.observation_space.items()}
+
+    def pay(self, action):
+        return -float(action)
+
+
+def test_a_stock_position_is_found_wherever_its_parts_are():
+    def up_to(seen):
+        return 16 + 4 * seen["sale"] - (seen["stock"] + seen["due"] - seen["backlog"])
+
+    task, config = settle(open_task(Config(), Scattered), Config())
+    rule = function_rule(up_to, task, "up_to")
+    interface = interface_of(Run(task, config).trainer)
+    leaves, text, code = explanation._fitted(task, rule, interface, 16, 0, Known())
+    assert leaves == 2 and text.startswith("if sale <= 0:")
+    assert text.endswith("action: up to 20, counting due + stock - backlog")
+    Path("short.py").write_text(code)
+    short, seen = (
+        runpy.run_path("short.py")["rule"],
+        [Scattered().reset(seed=k)[0] for k in range(50)],
+    )
+    assert list(map(short, seen)) == list(map(up_to, seen))
 
 
 class Gauges(Written):

@@ -1,4 +1,4 @@
-"""What a short rule may look at: the observation's numbers, and sums of them."""
+"""What a short rule may look at: the observation's numbers, by name."""
 
 from collections import Counter
 from collections.abc import Callable
@@ -16,14 +16,13 @@ from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.rows import as_rows, with_largest
 
-_MOST_SUMMED, _MOST_NAMES = 16, 200
+_MOST_NAMES = 200
 
 
 class Inputs(NamedTuple):
     reading: Reading
     values: Callable[[Any], Floats]  # from a batch's encoded observations to [N, inputs]
-    sums: list[list[int]]  # the inputs in each feature. Single ones come first.
-    levels: list[int]  # the features that an order may top up
+    summed: int  # how many of them, from the first on, may be added up
 
 
 def inputs_of(task: Task, labels: Labels) -> Inputs:
@@ -42,7 +41,7 @@ def inputs_of(task: Task, labels: Labels) -> Inputs:
         return digits + np.array(spaces.states.starts, float)
 
     code = component_names(spaces.observation, "observation")
-    return Inputs(Reading(_distinct(labels.inputs), code), values, *_sums(len(code)))
+    return Inputs(Reading(_distinct(labels.inputs), code), values, len(code))
 
 
 def _of_names(task: Task, names: tuple[str, ...]) -> Inputs:
@@ -51,17 +50,12 @@ def _of_names(task: Task, names: tuple[str, ...]) -> Inputs:
     if found and not any(found.levels):
         table = found.values
         labels = [own or f"state[{k}]" for k, own in enumerate(found.labels)]
-        code, sums = (
-            [f"STATES[str(observation)][{k}]" for k in range(len(labels))],
-            _sums(len(labels)),
-        )
+        code = [f"STATES[str(observation)][{k}]" for k in range(len(labels))]
+        summed = len(code)
         preamble = f"\nSTATES = {dict(zip(names, table.tolist(), strict=True))!r}\n"
     elif len(names) <= _MOST_NAMES:
         table, labels, preamble = np.eye(len(names)), [f"state is {name}" for name in names], ""
-        code, sums = (
-            [f"observation == {name!r}" for name in names],
-            ([[k] for k in range(len(names))], []),
-        )
+        code, summed = [f"observation == {name!r}" for name in names], 0
     else:
         raise InputError("These states are only names, too many for a short rule. Export a table.")
 
@@ -70,7 +64,7 @@ def _of_names(task: Task, names: tuple[str, ...]) -> Inputs:
             return seen
         return table[seen if spaces.is_finite else seen.argmax(-1)]
 
-    return Inputs(Reading(_distinct(labels), code, preamble), values, *sums)
+    return Inputs(Reading(_distinct(labels), code, preamble), values, summed)
 
 
 def _of_rows(task: Task, labels: Labels) -> Inputs:
@@ -93,19 +87,7 @@ def _of_rows(task: Task, labels: Labels) -> Inputs:
     def values(seen: Floats) -> Floats:
         return with_largest(as_rows(torch.from_numpy(seen), layout), layout).flatten(0, 1).numpy()
 
-    sums, levels = _sums(len(columns))
-    sums += [[k] for k in range(len(columns), len(code))]
-    return Inputs(Reading(_distinct(names), code, rows=rows), values, sums, levels)
-
-
-def _sums(count: int) -> tuple[list[list[int]], list[int]]:
-    """Each input, and the sums from the first on and up to the last, as stock positions are."""
-    sums = [[k] for k in range(count)]
-    if count > _MOST_SUMMED:
-        return [*sums, list(range(count))], [count]
-    sums += [list(range(end)) for end in range(2, count + 1)]
-    sums += [list(range(first, count)) for first in range(1, count - 1)]
-    return sums, [0, *range(count, len(sums))]
+    return Inputs(Reading(_distinct(names), code, rows=rows), values, len(columns))
 
 
 def _distinct(labels: list[str]) -> list[str]:

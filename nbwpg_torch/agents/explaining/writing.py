@@ -24,6 +24,7 @@ def allowed(choices, info):
     offers = [first + np.flatnonzero(mask) for first, mask in zip({starts}, masks)]
     return [offer[abs(offer - choice).argmin()] for offer, choice in zip(offers, choices)]
 '''
+Terms = dict[str, int]  # the label of each input in a sum, and its sign
 
 
 class Reading(NamedTuple):
@@ -35,11 +36,9 @@ class Reading(NamedTuple):
     rows: str | None = None  # an expression for the number of rows
 
 
-def as_text(tree: Node, features: list[list[str]], outputs: list[str], choices: Any) -> str:
-    """Each of the `features` is a sum of inputs, given by their labels."""
-
+def as_text(tree: Node, features: list[Terms], outputs: list[str], choices: Any) -> str:
     def total(feature: int) -> str:
-        return " + ".join(features[feature])
+        return _added(features[feature], "{}")
 
     def advised(label: str, advice: Advice) -> str:
         if advice.less is not None:
@@ -53,16 +52,14 @@ def as_text(tree: Node, features: list[list[str]], outputs: list[str], choices: 
     return "\n".join(map(printable, _lines(tree, total, leaf, words, 0)))
 
 
-def as_python(
-    tree: Node, features: list[list[str]], reading: Reading, space: Any, masked: Any
-) -> str:
+def as_python(tree: Node, features: list[Terms], reading: Reading, space: Any, masked: Any) -> str:
     """Names appear only inside string literals, so none can become code.
 
     `masked` is the enumeration of the choices, if each has a mask of its own.
     """
 
     def total(feature: int) -> str:
-        return " + ".join(f"x[{label!r}]" for label in features[feature])
+        return _added(features[feature], "x[{!r}]")
 
     def advised(advice: Advice, bounds: Any) -> str:
         if advice.less is None:
@@ -92,6 +89,12 @@ def as_python(
     ]
     helper = _NEAREST.format(sizes=list(masked.sizes), starts=list(masked.starts)) if masked else ""
     return "\n".join(lines) + "\n" + helper
+
+
+def _added(terms: Terms, form: str) -> str:
+    """The first term is never negative."""
+    signed = (f"{'+' if sign > 0 else '-'} {form.format(label)}" for label, sign in terms.items())
+    return " ".join(signed).removeprefix("+ ")
 
 
 def _lines(

@@ -1,0 +1,43 @@
+"""The sums of inputs that a short rule may test, or order up to."""
+
+import numpy as np
+
+from nbwpg_torch.mdp.model import Floats
+
+Sum = dict[int, int]  # each input in it, and its sign
+
+_MOST_SUMMED = 16  # with more inputs, there are too many partial sums to try
+_ALIKE = 3.0  # inputs are counted together if their effects on an order are within this factor
+
+
+def sums_of(values: Floats, orders: Floats, count: int) -> tuple[list[Sum], list[int]]:
+    """Each input alone, and sums of the first `count`; and which of these an order may top up.
+
+    The examples are `values` [N, inputs], and the amounts that were chosen there, `orders` [N, K].
+    """
+    # A yes or a no is added only to its like, as in the number of machines that are down.
+    amounts = [k for k in range(count) if len(np.unique(values[:, k])) > 2]
+    flags = {k: 1 for k in range(count) if k not in amounts and np.ptp(values[:, k])}
+    runs = [amounts]
+    if len(amounts) <= _MOST_SUMMED:  # a pipeline up to some day, or a chain from some stage on
+        runs = [amounts[:end] for end in range(1, len(amounts) + 1)]
+        runs += [amounts[first:] for first in range(1, len(amounts) - 1)]
+    levels = [dict.fromkeys(run, 1) for run in runs if run]
+    levels += [_position(values, order, amounts) for order in orders.T if amounts]
+    sums: list[Sum] = [{k: 1} for k in range(values.shape[1])]
+    for each in (*levels, flags):
+        if each and each not in sums:
+            sums.append(each)
+    return sums, [k for k, each in enumerate(sums) if each in levels]
+
+
+def _position(values: Floats, order: Floats, amounts: list[int]) -> Sum:
+    """The stock position that `order` seems to follow, wherever its parts are in the observation.
+
+    An order falls about equally with a unit on hand and one on its way, and rises with one owed.
+    """
+    centred = values - values.mean(0)
+    falls = -np.linalg.lstsq(centred, order - order.mean())[0][amounts]
+    main = falls[np.argmax(falls * centred[:, amounts].std(0))]
+    alike = np.flatnonzero((abs(falls) > main / _ALIKE) & (abs(falls) < main * _ALIKE))
+    return {amounts[k]: int(np.sign(falls[k])) for k in sorted(alike, key=lambda k: falls[k] < 0)}
