@@ -127,7 +127,8 @@ def explain(args: arguments.Explain) -> None:
     display.say(
         f"{found['text']}\n\nThis short rule only imitates the policy. It is in {found['file']}."
     )
-    display.comparison({"the policy": found["policy"] | {"limits": {}}, "the short rule": found})
+    both = {"the policy": found["policy"] | {"limits": {}}, "the short rule": found}
+    display.comparison(both, subject=str.capitalize)
 
 
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:

@@ -181,19 +181,20 @@ def playback(report: dict[str, Any]) -> None:
         say(report["doubt"]["message"])
 
 
-def comparison(report: dict[str, dict[str, Any]]) -> None:
+def comparison(report: dict[str, dict[str, Any]], subject: Callable[[str], str] = str) -> None:
+    """`subject` makes a name open a sentence. A user's own name stays as it is."""
     (first, base), *others = report.items()
     units = {found["unit"] for found in report.values()}
     words = Wording(base["is_cost"], min(units, key="episode".__eq__))
     _rules(report, words)
     _measures(report)
     for name, found in others:
-        say(words.verdict(name, found, first, base))
+        say(words.verdict(subject(name), found, first, base))
     for name, found in report.items():
         for text, limit in found["limits"].items():
-            say(f"{name} {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
+            say(f"{subject(name)} {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
         if found["doubt"]:
-            say(f"{name}: {found['doubt']['message']}")
+            say(f"{subject(name)}: {found['doubt']['message']}")
 
 
 def _measures(report: dict[str, dict[str, Any]]) -> None:

@@ -87,8 +87,8 @@ def _differences(found: Findings, words: Wording) -> Iterator[str]:
 def _short_rule(found: Findings, words: Wording) -> Iterator[str]:
     if short := found.explanation:
         yield _tag("h2", "A short rule that imitates it")
-        verdict = words.verdict("this rule", short, "the policy", short["policy"])
-        yield _tag("p", f"This rule is not the policy. {verdict[0].upper()}{verdict[1:]}")
+        verdict = words.verdict("It", short, "the policy", short["policy"])
+        yield _tag("p", f"This rule is not the policy. {verdict}")
         for text, limit in short["limits"].items():
             yield _tag("p", f"It {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
         yield (
@@ -103,7 +103,7 @@ def _caption(decisions: Decisions, what: str) -> str:
     caption += " A blank was never visited." * (decisions.names is None)
     if others := left_out(decisions):
         ranges = [
-            f"{x} {low:.3g}" + f" to {high:.3g}" * bool(high > low)
+            f"{x} from {low:.3g} to {high:.3g}" if high > low else f"{x} at {low:.3g}"
             for x, low, high in others[:_MOST_RANGES]
         ]
         more = "; and so on" * (len(others) > _MOST_RANGES)

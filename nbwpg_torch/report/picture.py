@@ -18,6 +18,7 @@ _MOST_PANELS, _MOST_COLOURS = 4, 10
 _MOST_VALUES, _BINS, _COARSE = 60, 30, 8  # an axis has a cell for each value, or else bins
 _CANDIDATES = 8  # the best pair is sought among this many variables
 _WORTH_AN_AXIS = 0.02  # the share of the action's variance that a second variable must explain
+_LINES, _LETTERS = 24, 56  # that fit into a picture's cells, down and across
 _RARE, _FAINTEST = 1e-3, 0.2  # a cell with this share of the most visits is that faint
 
 
@@ -152,18 +153,23 @@ def _map(
     colours[..., 3] = 1
     axes.pcolormesh(across.edges, up.edges, colours)
     short = (apart or not (kinds % 1).any()) and abs(kinds).max() < 100
-    if short and not has_legend and max(shown.shape) <= 24:
+    widest = max(len(_cell_text(kind)) for kind in kinds)
+    if short and not has_legend and len(shown) <= _LINES and shown.shape[1] * widest <= _LETTERS:
         for row, column in np.argwhere(alpha > 0):  # fading blurs a colour's value
             ink = "white" if colours[row, column, :3].mean() < 0.5 else "0.25"
             place = across.edges[column : column + 2].mean(), up.edges[row : row + 2].mean()
             axes.text(
                 *place,
-                f"{round(shown[row, column], 1) + 0.0:g}",
+                _cell_text(shown[row, column]),
                 color=ink,
                 size=8,
                 ha="center",
                 va="center",
             )
+
+
+def _cell_text(value: float) -> str:
+    return f"{round(value, 1) + 0.0:g}"
 
 
 def _telling(states: Variables, weight: Floats, action: Floats, is_text: bool) -> list[Axis]:

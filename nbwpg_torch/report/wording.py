@@ -68,16 +68,17 @@ class Wording(NamedTuple):
         def amount(value: float, of: float = size) -> str:
             return f"{value / of:z.2%}" if sure else f"{value:.3g}"
 
-        def span(ends: list[float]) -> str:
-            """The figure that they are shares of is uncertain too, so each end takes its worst."""
-            sizes = sorted(map(abs, base["interval"][quantity]))
-            return f"{amount(ends[0], sizes[ends[0] > 0])} to {amount(ends[1], sizes[ends[1] < 0])}"
-
-        if found["verdict"] == "unclear":
-            ends = span(self.interval(apart["interval"][quantity]))
-            return f"These steps cannot tell {name} from {other}: the difference is {ends}."
-        ends = span(sorted(sign * end for end in apart["interval"][quantity]))
+        # The figure that they are shares of is uncertain too, so each end takes its worst.
+        least, most = sorted(map(abs, base["interval"][quantity]))
         verb, more = "costs" if self.is_cost else "earns", (sign > 0) != self.is_cost
+        if found["verdict"] == "unclear":
+            span = " and ".join(
+                f"{amount(abs(end), least)} {'less' if end < 0 else 'more'}"
+                for end in self.interval(apart["interval"][quantity])
+            )
+            return f"{name} is not clearly better or worse than {other}: it {verb} between {span}."
+        low, high = sorted(sign * end for end in apart["interval"][quantity])
+        ends = f"{amount(low, most if low > 0 else least)} to {amount(high, least)}"
         where = " on the way, for the same long run" * (quantity != self.quantities[0])
         change = f"{amount(sign * apart[quantity])} {'more' if more else 'less'}"
         return f"{name} {verb} {change} than {other}{where} ({ends})."
@@ -109,8 +110,7 @@ class Wording(NamedTuple):
         if baseline["kept_start"]:
             yield "Training did not clearly improve on its start, so the policy is that first copy."
         ours = baseline | {"settled": summary["settled"]}
-        sentence = self.verdict("the policy", ours, "your rule", baseline)
-        yield sentence[0].upper() + sentence[1:]
+        yield self.verdict("The policy", ours, "your rule", baseline)
 
     def _price(self, limit: dict[str, Any]) -> str:
         if not limit["price"]:

@@ -14,7 +14,7 @@ from nbwpg_torch import MDP, train
 from nbwpg_torch.problems.catalogue import queue
 from nbwpg_torch.report import picture
 from nbwpg_torch.report.decisions import Variables, differences_of
-from nbwpg_torch.report.wording import with_interval
+from nbwpg_torch.report.wording import Wording, with_interval
 from nbwpg_torch.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -140,3 +140,19 @@ def test_a_row_is_shown_beside_the_worst_of_all_rows():
     column = dict(zip(decisions.states.labels, decisions.states.values.T, strict=True))
     worst = column["wear"].reshape(-1, 3).max(1)
     assert column["the largest wear"].tolist() == worst.repeat(3).tolist()
+
+
+@pytest.mark.parametrize(
+    ("is_cost", "ends", "verdict", "sentence"),
+    [
+        (True, [-0.4, 0.1], "unclear", "it costs between 1.00% less and 4.00% more."),
+        (False, [-0.4, 0.1], "unclear", "it earns between 4.00% less and 1.00% more."),
+        (True, [0.1, 0.3], "better", "A costs 2.00% less than B (1.00% to 3.00%)."),
+        (True, [-0.3, -0.1], "worse", "A costs 2.00% more than B (1.00% to 3.00%)."),
+    ],
+)
+def test_a_difference_is_worded_in_the_right_direction(is_cost, ends, verdict, sentence):
+    base = {"settled": True, "gain": -10.0, "interval": {"gain": [-10.0, -10.0]}}
+    difference = {"gain": sum(ends) / 2, "interval": {"gain": ends}}
+    found = {"settled": True, "verdict": verdict, "difference": difference}
+    assert Wording(is_cost).verdict("A", found, "B", base).endswith(sentence)
