@@ -19,7 +19,7 @@ from torch import Tensor, nn
 from nbwpg_torch import atomic
 from nbwpg_torch.agents.greedy import GreedyPolicy
 from nbwpg_torch.envs.spaces.boxes import FARTHEST
-from nbwpg_torch.envs.spaces.enumeration import extent, leaf_spaces, leaves, plain_value
+from nbwpg_torch.envs.spaces.enumeration import extent, leaf_code, leaf_spaces, leaves, plain_value
 from nbwpg_torch.envs.spaces.names import labels_of
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.files.cells import escape_cell
@@ -122,8 +122,8 @@ def _program(agent: GreedyPolicy) -> bytes:
 
 def _onnx(agent: GreedyPolicy) -> bytes:
     if not all(map(find_spec, ("onnx", "onnxscript"))):
-        raise InputError('ONNX needs an extra. Run: pip install "nbwpg-torch[onnx]"')
-    module, examples, axes = _traced(agent)
+        raise InputError('ONNX needs an extra. In the clone, run: pip install -e ".[onnx]"')
+    (module, examples, axes), space = _traced(agent), agent.spaces.action
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists the packages that it lacks
     with blaming("torch.onnx cannot export this policy"), warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(
@@ -131,6 +131,7 @@ def _onnx(agent: GreedyPolicy) -> bytes:
             examples,
             dynamic_shapes=axes,
             input_names=["observations", "action_mask"][: len(examples)],
+            output_names=leaf_code(space, "actions") if _is_in_parts(space) else ["actions"],
             verbose=False,
         )
     assert program
@@ -194,8 +195,7 @@ class Standalone(nn.Module):
     def _typed(self, numbers: Tensor) -> Any:
         """The actions that hold `numbers` [N, components], in the space's own form."""
         space = self.spaces.action
-        has_box = any(isinstance(leaf, gym.Box) for leaf in leaf_spaces(space))
-        if isinstance(space, gym.Tuple | gym.Dict) and not has_box:
+        if isinstance(space, gym.Tuple | gym.Dict) and not _is_in_parts(space):
             return numbers  # released programs expect these end to end
         return _assemble(space, iter(numbers.unbind(-1)))
 
@@ -221,6 +221,12 @@ class AnyRows(nn.Module):
             outputs = after_gate(outputs, allowed, axes)
         actions = self.one.decided(outputs.flatten(0, 1), None)
         return actions.reshape(*outputs.shape[:2], *actions.shape[2:])
+
+
+def _is_in_parts(space: Any) -> bool:
+    """Whether its actions come back as several tensors."""
+    has_box = any(isinstance(leaf, gym.Box) for leaf in leaf_spaces(space))
+    return isinstance(space, gym.Tuple | gym.Dict) and has_box
 
 
 def _allowed(logits: Tensor, action_mask: Tensor | None) -> Tensor:
