@@ -15,6 +15,7 @@ from support import ROOT, curves
 from written import Written
 
 from nbwpg_torch import InputError, load_policy, train
+from nbwpg_torch.agents.explaining.sums import sums_of
 from nbwpg_torch.agents.explaining.tree import Output, grown
 from nbwpg_torch.agents.explaining.writing import as_text
 from nbwpg_torch.agents.interface import interface_of
@@ -44,6 +45,20 @@ def test_capped_base_stock_takes_three_leaves():
     advice = {line.strip() for line in lines if not line.endswith(":")}
     assert advice == {"order: 6", "order: up to 17, counting stock + due", "order: 0"}
     assert tree.leaves <= 4
+
+
+def test_a_threshold_on_a_real_input_has_few_digits():
+    level = np.random.default_rng(0).uniform(0, 20, (20_000, 1))
+    tree = grown(level, 1.0 * (level > np.pi), [Output(False, True)], [], 2)
+    assert tree.split[1] == 3.1
+
+
+def test_only_inputs_of_one_kind_are_added_up():
+    random = np.random.default_rng(0)
+    whole, real, flags = (random.random((500, 2)) * 9 // unit for unit in (1, 1e-6, 4.5))
+    sums, levels = sums_of(np.c_[whole, real / 1e6, flags], np.zeros((500, 0)), 6)
+    assert sums[6:] == [{0: 1, 1: 1}, {2: 1, 3: 1}, {4: 1, 5: 1}]
+    assert levels == [0, 2, 6, 7]
 
 
 class Scattered(Written):
@@ -194,7 +209,8 @@ def test_onnx_runtime_gives_the_actions_of_act(shape, actions, masked, policy):
     seen, infos = zip(*(other.reset(seed=seed) for seed in range(100)), strict=True)
     feed = {"observations": np.array(seen)}
     feed |= {"action_mask": np.array([x["action_mask"] for x in infos], bool)} if masked else {}
-    outputs = onnxruntime.InferenceSession("policy.onnx").run(None, feed)
+    names = [f"actions[{key!r}]" for key in actions] if isinstance(actions, Dict) else ["actions"]
+    outputs = onnxruntime.InferenceSession("policy.onnx").run(names, feed)
     expected = list(map(agent.act, seen, infos))
     parts = zip(*(x.values() for x in expected), strict=True) if len(outputs) > 1 else [expected]
     for found, wanted in zip(outputs, parts, strict=True):

@@ -15,20 +15,26 @@ def sums_of(values: Floats, orders: Floats, count: int) -> tuple[list[Sum], list
 
     The examples are `values` [N, inputs], and the amounts that were chosen there, `orders` [N, K].
     """
-    # A yes or a no is added only to its like, as in the number of machines that are down.
+    # Unless the orders show otherwise, only like is added to like: counts, real numbers or flags.
     amounts = [k for k in range(count) if len(np.unique(values[:, k])) > 2]
     flags = {k: 1 for k in range(count) if k not in amounts and np.ptp(values[:, k])}
-    runs = [amounts]
-    if len(amounts) <= _MOST_SUMMED:  # a pipeline up to some day, or a chain from some stage on
-        runs = [amounts[:end] for end in range(1, len(amounts) + 1)]
-        runs += [amounts[first:] for first in range(1, len(amounts) - 1)]
-    levels = [dict.fromkeys(run, 1) for run in runs if run]
+    counts = [k for k in amounts if not (values[:, k] % 1).any()]
+    levels = _runs(counts) + _runs([k for k in amounts if k not in counts])
     levels += [_position(values, order, amounts) for order in orders.T if amounts]
     sums: list[Sum] = [{k: 1} for k in range(values.shape[1])]
     for each in (*levels, flags):
         if each and each not in sums:
             sums.append(each)
     return sums, [k for k, each in enumerate(sums) if each in levels]
+
+
+def _runs(inputs: list[int]) -> list[Sum]:
+    """A pipeline up to some day, and a chain from some stage on."""
+    runs = [inputs]
+    if len(inputs) <= _MOST_SUMMED:
+        runs = [inputs[:end] for end in range(1, len(inputs) + 1)]
+        runs += [inputs[first:] for first in range(1, len(inputs) - 1)]
+    return [dict.fromkeys(run, 1) for run in runs]
 
 
 def _position(values: Floats, order: Floats, amounts: list[int]) -> Sum:

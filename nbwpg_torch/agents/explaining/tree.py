@@ -12,6 +12,7 @@ from nbwpg_torch.mdp.model import Floats, Integers
 
 _WORTHWHILE = 0.002  # the share of the first error that a split must remove
 _FEWEST = 0.002  # of the examples, in a leaf
+_STEPS = 30  # thresholds to choose from, at least, in one standard deviation of a feature
 _PLAINER = 1.05  # a constant is preferred to a level unless it errs this much more
 
 
@@ -49,7 +50,7 @@ def grown(
         saving, feature, threshold, node = offers.pop(int(np.argmax([x[0] for x in offers])))
         if saving <= max(least, 1e-9):
             break
-        below = features[node.rows, feature] <= threshold
+        below = data.rounded[node.rows, feature] <= threshold
         branches = data.leaf(node.rows[below]), data.leaf(node.rows[~below])
         node.split = feature, threshold, *branches
         offers += [(*data.best_split(branch.rows), branch) for branch in branches]
@@ -74,6 +75,9 @@ class _Examples:
             outputs,
             levels,
         )
+        # Splits fall between rounded values, so that a threshold has only the digits that count.
+        unit = 10 ** np.ceil(np.log10(_STEPS / features.std(0).clip(1e-9))).clip(0)
+        self.rounded = np.ceil(features * unit) / unit
         # For each output, [N, ways, columns] what a leaf would hold constant.
         self._targets = [
             np.c_[action, action[:, None] + features[:, levels]][..., None] / (action.std() or 1)
@@ -94,7 +98,7 @@ class _Examples:
         """The error that it removes, its feature and its threshold."""
         best, fewest = (0.0, 0, 0.0), _FEWEST * len(self._features)
         sizes = np.arange(1, len(rows))
-        for feature, column in enumerate(self._features[rows].T):
+        for feature, column in enumerate(self.rounded[rows].T):
             order = column.argsort()
             values, first, last = (
                 column[order],
