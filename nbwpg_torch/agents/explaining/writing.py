@@ -45,8 +45,8 @@ def as_text(tree: Node, features: list[Terms], outputs: list[str], choices: Any)
             return f"{label}: up to {advice.value:g}, counting {total(advice.less)}"
         return f"{label}: {choices[advice.value] if choices else format(advice.value, 'g')}"
 
-    def leaf(node: Node) -> str:
-        return "; ".join(map(advised, outputs, node.advice))
+    def leaf(node: Node) -> list[str]:
+        return list(map(advised, outputs, node.advice))
 
     words = "if {} <= {:g}:", "or else, if {} <= {:g}:", "otherwise:"
     return "\n".join(map(printable, _lines(tree, total, leaf, words, 0)))
@@ -67,8 +67,8 @@ def as_python(tree: Node, features: list[Terms], reading: Reading, space: Any, m
         low, high = (f"{x:.10g}".replace("inf", "np.inf") for x in bounds)
         return f"np.clip({advice.value:.10g} - ({total(advice.less)}), {low}, {high})"
 
-    def leaf(node: Node) -> str:
-        return f"return [{', '.join(map(advised, node.advice, extent(space).T))}]"
+    def leaf(node: Node) -> list[str]:
+        return [f"return [{', '.join(map(advised, node.advice, extent(space).T))}]"]
 
     used = {label for feature in _features_in(tree) for label in features[feature]}
     inputs = [f"        {k!r}: float({x})," for k, x in zip(*reading[:2], strict=True) if k in used]
@@ -98,11 +98,15 @@ def _added(terms: Terms, form: str) -> str:
 
 
 def _lines(
-    node: Node, total: Callable[[int], str], leaf: Callable[[Node], str], words: Any, depth: int
+    node: Node,
+    total: Callable[[int], str],
+    leaf: Callable[[Node], list[str]],
+    words: Any,
+    depth: int,
 ) -> Iterator[str]:
     indent, opening = "    " * depth, words[0]
     if not node.split:
-        yield indent + leaf(node)
+        yield from (indent + line for line in leaf(node))
         return
     while node.split:
         feature, threshold, below, node = node.split

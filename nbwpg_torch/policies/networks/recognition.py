@@ -9,7 +9,7 @@ from torch.overrides import TorchFunctionMode
 
 from nbwpg_torch.policies.networks.activations import Activation
 
-_ACTIVATIONS = {
+_ACTIVATIONS: dict[Any, Activation] = {
     **dict.fromkeys((torch.tanh, Tensor.tanh), Activation.TANH),
     **dict.fromkeys((torch.relu, Tensor.relu, functional.relu), Activation.RELU),
 }
