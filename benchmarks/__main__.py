@@ -19,7 +19,7 @@ from benchmarks.learning import (
     stalls,
     third_party,
 )
-from benchmarks.practice import ablation, goals, larger, rows, short_rules, specialist
+from benchmarks.practice import ablation, goals, larger, rows, short_rules, specialist, unstable
 from benchmarks.timing import learner, solver, speed, workers
 
 SECTIONS = {
@@ -28,6 +28,7 @@ SECTIONS = {
     "long": operations.long_runs,
     "larger": larger.larger,
     "networks": larger.networks,
+    "unstable": unstable.unstable,
     "breadth": breadth.breadth,
     "ablation": ablation.ablation,
     "pairing": goals.pairing,

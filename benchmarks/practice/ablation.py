@@ -35,7 +35,7 @@ def larger_gap(name: str, seed: int) -> float:
 
 
 def network_gap(seed: int) -> float:
-    found = network_run(2, seed)
+    found = network_run(2, None, seed)
     return 100 * (found["cost"] / found["rule"] - 1)
 
 

@@ -17,7 +17,12 @@ PLAIN = {
     "dual sourcing, lead 3": DualSourcing,
 }
 LONG = 30_000_000
-NETWORKS = {"six classes": (2, 14.13), "twelve classes": (4, 32.17)}  # stations, published PPO
+NETWORKS = {  # the stations, and the rule to start from
+    "six classes": (2, None),
+    "twelve classes": (4, None),
+    "twelve classes, from the rule": (4, "priority"),
+}
+PUBLISHED_PPO = {2: 14.13, 4: 32.17}
 
 
 def paired_gap(problem: Problem, policy: Policy, effort: float = 1.0) -> float:
@@ -47,26 +52,27 @@ def larger(bench: Bench) -> None:
     publish("larger", ("problem", "best known", "gap, %", "CPU time"), rows)
 
 
-def network_run(stations: int, seed: int) -> dict[str, Any]:
-    config = Config(env="reentrant", env_kwargs={"stations": stations}, steps=LONG, seed=seed)
+def network_run(stations: int, start: str | None, seed: int) -> dict[str, Any]:
+    given = {"stations": stations}
+    config = Config(env="reentrant", env_kwargs=given, steps=LONG, seed=seed, start_from=start)
     (policy, taken), problem = trained(config), Reentrant(stations)
     cost, rule = problem.cost(policy), problem.cost(problem.rule)
     return taken | {"cost": cost.mean, "error": cost.error, "rule": rule.mean}
 
 
 def networks(bench: Bench) -> None:
-    results = bench.by_seed([partial(network_run, stations) for stations, _ in NETWORKS.values()])
+    results = bench.by_seed([partial(network_run, *case) for case in NETWORKS.values()])
     rows = [
         (
             name,
             spread([run["cost"] for run in runs], ".2f"),
             f"{max(run['error'] for run in runs):.2f}",
             f"{runs[0]['rule']:.2f}",
-            published,
+            PUBLISHED_PPO[stations],
             Reentrant(stations).best,
             f"{np.median([run['seconds'] for run in runs]):.0f} s",
         )
-        for (name, (stations, published)), runs in zip(NETWORKS.items(), results, strict=True)
+        for (name, (stations, _)), runs in zip(NETWORKS.items(), results, strict=True)
     ]
     headers = (
         "our cost",
