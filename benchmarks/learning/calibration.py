@@ -62,5 +62,5 @@ def calibration(bench: Bench) -> None:
     results = bench.by_seed([partial(calibration_run, kind) for kind in KINDS], RUNS)
     rows = [row(kind, runs) for kind, runs in zip(KINDS, results, strict=True)]
     rows.append(row("all", [run for runs in results for run in runs]))
-    headers = "kind", "runs", "not settled", "gain held", "bias held"
+    headers = "kind", "runs", "not settled", "coverage: gain", "coverage: bias"
     publish("calibration", (*headers, "margin: gain", "margin: bias"), rows)

@@ -27,7 +27,6 @@ PLAIN = {  # each as a model, and as a user would write it
     "dual sourcing": (DualSourcing(), plain.DualSourcing),
 }
 LONG = [  # env, its arguments, steps, the best known cost, and copies and steps to cost a policy
-    ("lost-sales", {"lead": 4, "penalty": 9}, 10_000_000, "6.8359, optimal", None),
     ("lost-sales", {"lead": 8, "penalty": 9}, 10_000_000, "7.491", (4_000, 4_000)),
     ("criss-cross", {"regime": "BH"}, 50_000_000, "15.094, optimal", None),
 ]
@@ -114,7 +113,7 @@ def operations(bench: Bench) -> None:
                 f"{seconds:.0f} s",
             )
         )
-    headers = "problem", "observation", "critic", "optimum", "gap, %", "interval holds the cost"
+    headers = "problem", "observation", "critic", "optimum", "gap, %", "coverage"
     publish("operations", (*headers, "CPU time"), rows)
 
 

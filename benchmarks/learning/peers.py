@@ -55,5 +55,8 @@ def peers(bench: Bench) -> None:
         gaps = spread(
             [100 * (run["cost"] / PLAIN[CASE][0].optimal_cost - 1) for run in runs], ".2f"
         )
+        gaps = "[above](#inventory-and-queueing-networks)" if steps == STEPS else gaps
         rows.append((name, f"{steps:,}", gaps, f"{speed:,.0f}", f"{speed / speeds[0]:.1f}"))
-    publish("peers", ("method", "steps", "gap, %", "steps a CPU second", "beside TRPO"), rows)
+    publish(
+        "peers", ("method", "steps", "gap, %", "steps a CPU second", "speed relative to TRPO"), rows
+    )

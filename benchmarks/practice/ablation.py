@@ -12,7 +12,7 @@ from benchmarks.learning.control import ours
 from benchmarks.learning.operations import PLAIN, plain_run, simulated_cost, trained
 from benchmarks.practice.larger import larger_run, network_run, paired_gap
 from benchmarks.problems.families import FAMILIES, HALVES
-from benchmarks.problems.larger import Fleet, Reentrant, SerialChain
+from benchmarks.problems.larger import Fleet, Reentrant
 from nbwpg_torch.problems.operations import OPERATIONS, LostSales
 from nbwpg_torch.training.config import Config
 
@@ -64,12 +64,13 @@ TASKS = {
     "six classes at length, gap": network_gap,
     "N-model, gap": partial(larger_gap, "N-model"),
     "dual sourcing, gap": partial(larger_gap, "dual sourcing, lead 3"),
-    "serial chain, gap": partial(gap, SerialChain, 500_000),
+    "serial chain, gap": partial(larger_gap, "serial chain"),
     "oversized orders, gap": oversized_orders,
     "fleet of 8, gap": partial(gap, partial(Fleet, 8), 300_000),
     "Acrobot, return": partial(earned, "Acrobot-v1", 100_000),
     "Pendulum, return": partial(earned, "Pendulum-v1", 50_000),
     "MountainCar, return": partial(earned, "MountainCar-v0", 100_000),
+    "Hopper, return": partial(earned, "Hopper-v5", 200_000),
     "Ant, return": partial(earned, "Ant-v5", 200_000),
 }
 # What stands in for each, and the tasks on which it is tried.
@@ -108,13 +109,24 @@ SWITCHES: dict[str, tuple[dict[str, Any], list[str]]] = {
     ),
     "clipping outliers": (
         {"tuning.OUTLIER": math.inf},
-        ["Pendulum, return", "Acrobot, return", "MountainCar, return", "dual sourcing, gap"],
+        [
+            "Pendulum, return",
+            "Acrobot, return",
+            "MountainCar, return",
+            "Hopper, return",
+            "dual sourcing, gap",
+        ],
     ),
     "the reward for novelty": (
         {"critics.network.regimes.is_uninformed": lambda *_: False},
         ["MountainCar, return"],
     ),
     "optimism about endings": ({"tuning.HOPE": 0.0}, ["Ant, return"]),
+}
+CLOSE_CALLS = {  # these get six seeds, since three left them in doubt
+    ("a spread window", "N-model, gap"),
+    ("the gate's bonus", "dual sourcing, gap"),
+    ("clipping outliers", "Hopper, return"),
 }
 
 
@@ -128,7 +140,8 @@ def without(task: str, case: str | None, seed: int) -> float:
 def ablation(bench: Bench) -> None:
     rows = []
     for case, task in ((case, task) for case, (_, tasks) in SWITCHES.items() for task in tasks):
-        results = bench.by_seed([partial(without, task, off) for off in (None, case)])
+        seeds = 6 if (case, task) in CLOSE_CALLS else 3
+        results = bench.by_seed([partial(without, task, off) for off in (None, case)], seeds)
         form = ".2f" if task.endswith("gap") else ",.0f"
-        rows.append((case, task, *(spread(runs, form) for runs in results)))
-    publish("ablation", ("special case", "tried on", "with it", "without it"), rows)
+        rows.append((case, task, seeds, *(spread(runs, form) for runs in results)))
+    publish("ablation", ("special case", "tried on", "seeds", "with it", "without it"), rows)

@@ -49,7 +49,7 @@ def pairing(bench: Bench) -> None:
         f"{sum(run['paired'][0] <= low - high <= run['paired'][1] for run in runs)} of 100",
         f"{sum(run['self'] == 'unclear' for run in runs)} of 100",
     )
-    headers = "paired width over unpaired", "holds the exact difference", "`unclear` against itself"
+    headers = "paired width over unpaired", "coverage", "`unclear` against itself"
     publish("pairing", headers, [row])
 
 
@@ -85,7 +85,14 @@ def starts(bench: Bench) -> None:
                 wrong,
             )
         )
-    headers = "problem", "the rule", "the policy", "over the rule, %", "kept the copy", "verdicts"
+    headers = (
+        "problem",
+        "the rule",
+        "the policy",
+        "over the rule, %",
+        "returned the clone",
+        "verdicts",
+    )
     publish("starts", (*headers, "contradicted"), rows)
 
 
@@ -141,8 +148,8 @@ def limit_run(number: int | None, seed: int) -> dict[str, Any]:
     """On the shop, or else on the generated problem of that number."""
     if number is None:
         result = train(larger.ServiceShop, steps=STEPS, seed=seed, limits=["lost<=0.25"])
-        found = larger.ServiceShop().cost(batch_policy(result))
-        values = found.mean, found.measures["lost"], 0.25, 3.8501, 8.28
+        found = (shop := larger.ServiceShop()).cost(batch_policy(result))
+        values = found.mean, found.measures["lost"], shop.limit, shop.best, shop.price
     else:
         env = Constrained(number)
         result = train(
@@ -177,5 +184,5 @@ def limits(bench: Bench) -> None:
         )
         for name, runs in cases.items()
     ]
-    headers = "problem", "limit met", "cost over the programme's, %", "price", "the programme's"
+    headers = "problem", "limit met", "gap, %", "price", "exact price"
     publish("limits", (*headers, "wrong verdicts"), rows)

@@ -341,7 +341,7 @@ class ServiceShop(SmallProblem):
     The rule is the lowest base stock that keeps to the limit.
     """
 
-    best, limit, measures = 3.8501, 0.25, ("lost", "asked")
+    best, price, limit, measures = 3.8501, 8.28, 0.25, ("lost", "asked")
     most, breaks = (100, 15), (poisson_breaks(5),)
 
     def __init__(self) -> None:

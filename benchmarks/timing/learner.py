@@ -60,4 +60,4 @@ def learner(bench: Bench) -> None:
         )
         for k, name in enumerate(CASES)
     ]
-    publish("learner", ("case", "CPU time", "beside the first"), rows)
+    publish("learner", ("case", "CPU time", "relative time"), rows)

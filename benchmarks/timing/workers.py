@@ -77,7 +77,7 @@ def workers(bench: Bench) -> None:
         ]
     publish(
         "workers",
-        ("critic", "steps", "workers", "wall time", "beside one", "the learner's share"),
+        ("critic", "steps", "workers", "wall time", "relative time", "the learner's share"),
         rows,
     )
 

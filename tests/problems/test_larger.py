@@ -130,3 +130,13 @@ def test_one_copy_shows_rows_and_gives_its_measures_as_floats():
 def test_solve_says_where_there_is_no_exact_model(nbwpg, name):
     result = nbwpg("solve", "--env", name)
     assert (result.status, "no exact model" in result.err) == (2, True)
+
+
+def test_the_service_shop_s_optimum_and_price_maximise_the_lagrangian_dual():
+    shop = larger.ServiceShop
+
+    def dual(price):
+        return -solve(model_of(LostSales(penalty=price)), "gain").gain - price * shop.limit
+
+    assert dual(shop.price) == pytest.approx(shop.best, abs=1e-4)
+    assert dual(shop.price) > max(dual(shop.price - 0.02), dual(shop.price + 0.02))
