@@ -5,8 +5,18 @@ memory, and guards against rounding, stay beside the code that needs them. So do
 what surrounds learning: cloning a rule, keeping limits, and measuring the result.
 """
 
+import math
+
 # ---- The plan of a run
 
+VECTOR_BUDGET = 300_000  # steps by default, which take under a minute
+PAIR_BUDGET, FINITE_BUDGET = 10_000, (200_000, 2_000_000)  # for each state and action, and in all
+# A budget of ONE_COPY steps would get one copy of the environment, and ten times that 25. More
+# copies share the cost of calling the policy, and fewer keep each one's history long.
+ONE_COPY, COPIES_POWER, COPIES = 100_000, 1.4, (4, 512)
+TWIN_STEPS = 4000  # for each copy. Twins need more copies, but each must still get far.
+ROOT_ITERATIONS = 0.3  # times the budget's square root, so that the batches grow as fast
+LEAST_TURN = 24  # steps of each copy in a batch, so that it holds stretches and not single steps
 TABLE_ITERATIONS = 100  # more would only shrink the batches
 SOFTMAX_ITERATIONS = 150
 GAUSSIAN_ITERATIONS = 200  # a step moves a Gaussian by about its own spread, so it needs more
@@ -25,11 +35,16 @@ FEW_PAIRS = 2_000  # a table this small is used at any budget
 COUNTED = 64, 400  # the least and the most distinct vectors that a table is allowed
 FEW_ACTIONS = 32  # more combinations get a softmax for each axis, which share what they learn
 TABLE_TRIAL = 0.2  # of a run, within which a table of vectors may still give way to the network
+HEADROOM = 4  # after that, it may grow to this many times its limit, and ignores the rest
+ONE_HOT_WIDTH = 32  # of a network that only has to tell states apart
+WIDTHS = (32, 64), (256, 128), (math.inf, 256)  # up to that many inputs, this many units
+ROW_WIDTHS, FEW_FEATURES = (32, 64), 2  # every row pays for the width, so few features get less
 
 # ---- The barrier, and ties in gain
 
 SIGNIFICANCE = 3.0  # standard errors within which two values count as equal
 STIFFNESS = 100.0  # losing one slack of gain costs this many times all the bias on offer
+LEAST_SLACK = 0.1  # of zeta. Past the barrier, this leaves a large but finite multiplier.
 GAIN_PHASE = 0.02, 0.25  # the least and the most of a run that it takes
 TIE_TOLERANCE = 0.01  # of the rewards' spread: the gain that ties may cost, by default
 TIE_CAUTION = 1.3  # standard errors by which a gap may be wider than it seems: nine times in ten
@@ -45,19 +60,31 @@ TABLE_RADIUS = 4.0  # of the trust region. Every action is valued, so steps can 
 TABLE_CLIP = 2.0  # typical gaps. One disastrous action would otherwise use up the trust region.
 HUGE_GAP = 30.0  # ordinary rewards. Such a gap must not wait for the temperature to fall.
 TABLE_COOLING = 30.0  # a worse action ends this far below the best in log pi, which is negligible
+COOLING_LASTS = 0.9  # of a run, which leaves the rest for the policy to get there
 TABLE_PULL = 0.01  # what is left at the end of the bonus that rescues a bad start
 PATIENCE, BEHIND = 0.4, 0.005  # after this share of a run, a larger shortfall earns more steps
 CATCH_UP = 3  # such steps on each batch, at most
 FIDELITY = 0.25, 0.75  # shares of the promised improvement that raise and that lower the damping
 LAST_LAYER = 30.0  # times freer than the rest. With more, it grows far larger and fits no better.
 
-# ---- Where a table critic samples
+# ---- What a table critic has not seen
+
+SURPRISE = 4.0  # an outcome not yet seen may lie this many spreads from the gain
+# A state that few rollouts have left may only seem to be a trap. So it leaks back to the start, by
+# this factor less with each visit, until it has had that many.
+LEAK, TRUSTED_VISITS = 0.25, 20
+
+# ---- Where it samples
 
 STALENESS = 0.97  # lets old uncertainty drain away; rewards are never discounted
 DITHER = 0.1  # the seeker's random actions, so that it cannot circle
 FAMILIAR = 100  # visits, after which a pair needs no seeker
 TRANSIENT = 0.25  # the weight of the decisions on the way, beside those of the long run
 ON_POLICY = 0.25  # the policy's weight beside the settler's, so that its own values are known too
+TAILS = 3.0  # times a gap's variance, so that an action that began unluckily is tried again
+REACHING = 4, 200  # steps of a rollout to reach the farthest state: the least, and the most added
+FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
+PROBE, PROBE_EVERY = 1000, 10  # steps and iterations: a long rollout looks for late endings
 
 # ---- The step, with the network critic
 
@@ -80,18 +107,30 @@ GATE_PULL = 30.0  # times as much for a gate that is mostly shut, since all the 
 BOLDEST_TWINS, BOLDEST_EVENTS = 10**0.5, 120.0
 EVENTS_TRUST = 0.3  # of that boldness: what events leave is the values' error, which never cancels
 FISHER_STATES = 1536, 1024  # for a Gaussian, and for a softmax, whose states are chosen with care
+# Those are drawn from this many times more, by how unsure the policy is. A share goes to all.
+FISHER_CANDIDATES, FISHER_FLOOR = 4, 0.1
+LEAST_INFORMATION = 0.2  # of a clipped amount, or a mean far beyond its bound could move freely
+NORMALISER_PACE = 0.3  # the weight of each new batch, so that an early policy's range is forgotten
 
 # ---- The network critic's steps
 
 WINDOW, RECENT = 16_000, 6_000  # small batches are topped up: for the values, and the gradient
 LARGEST_RATIO = 2.0  # of pi to the policy that took an older step
 FIRST_ROLLOUT = 128  # steps. A poor first policy has little time to run away.
+LONGEST_FIRST = 1000  # steps instead, at most, where a time limit says how long the task takes
+STAGGER = 0.6, 1.4  # times the usual length, so that the copies do not all restart together
+# One copy in this many keeps its rollouts short, since the bias needs many starts.
+RESTARTERS, SHORT_ROLLOUT = 4, 32
+WARM_STEPS, WARM_MIXINGS = 16, 5  # a rollout stands for the long run once it is past both
+UNLIKELY = 0.05  # the share of the least likely actions, whose surprises widen no interval
 LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 # In this share of a run, rows' rollouts are cut short if rewards fall with age by this correlation.
 LEASHED, RUNAWAY, SHORTEST_LEASH = 0.3, 0.6, 16
+LEASH_CHANGE = 0.25, 1.25  # they shrink quickly while rows run away, and grow back slowly
 
 # ---- Its regimes
 
+REGIME_PACE = 0.2  # the least weight of a new batch's evidence, so that a regime can change
 LAGS = 8  # over which TD errors are compared, since an error in the values may show a few steps on
 # A body's inputs keep moving as they did: by this correlation, for at least this share of them.
 SMOOTH, SMOOTH_SHARE = 0.7, 0.25
@@ -109,9 +148,12 @@ TRACE = 0.9  # where the values' errors outweigh the noise. Amid noise, advantag
 NOISY_VALUE_TRACE = 0.6  # the values themselves always need some
 CORRELATIONS = 0.04, 0.1  # of successive TD errors. Between these, the trace rises from 0.
 REACH = 30, 50  # steps of a trace for real-valued pushes. A poor gait can mix quickly.
+REACHES = 10  # of those in the mixing time, within that range
 INERTIA = 0.002, 0.15  # the weight of the last values: without noise, and amid it
 RIDGE = 1e-4, 3e-7  # likewise. In a slow chain, a tiny part of the values decides each action.
 NOISE_RANGE = 0.3, 10.0  # of one state's noise beside the mean, since the fit of it is rough
+SMOOTHING = 0.01  # the ridge of that fit, which needs no detail
+TWINS_WEIGHT = 0.99  # on the differences between twins, at most: they do not show everything
 LIVES = 100, 1000  # (first, last) the most steps of reward that an ending costs
 HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
 

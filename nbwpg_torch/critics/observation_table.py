@@ -23,8 +23,6 @@ from nbwpg_torch.rollouts.collector import Behaviour, Unbound
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.table import as_transitions, draw_in_turn
 
-_HEADROOM = 4  # after its trial, it may grow to this many times its limit, and ignores the rest
-
 
 class ObservationTable(TableCritic):
     """A table with one state for each distinct observation."""
@@ -126,7 +124,7 @@ class TableOrNetwork(Critic):
                 self._insist
                 or self.steps - len(experience.reward) < tuning.TABLE_TRIAL * self.budget
             )
-            fits = self.table.admit(experience, self._most * (1 if on_trial else _HEADROOM))
+            fits = self.table.admit(experience, self._most * (1 if on_trial else tuning.HEADROOM))
             steady = (fits or not on_trial) and self.table.count(experience)
             self.counting = steady or not on_trial
         if self._insist and not self.counting:

@@ -30,7 +30,7 @@ class Barrier(Stateful):
         self.reference = torch.where(self.active, proved, self.reference)
         zeta = (noise + gain_on_offer).clamp_min(1e-100)
         # Past the barrier, a sliver of slack leaves a large multiplier that restores the gain.
-        slack = (at.gain - proved + zeta).maximum(0.1 * zeta)
+        slack = (at.gain - proved + zeta).maximum(tuning.LEAST_SLACK * zeta)
         steps_to_mix = 1 + at.mixing_time
         beta = tuning.STIFFNESS * (bias_on_offer + steps_to_mix * zeta)
         return (beta / slack).clamp_max(1e12), slack

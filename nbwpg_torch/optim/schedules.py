@@ -6,9 +6,9 @@ from nbwpg_torch import tuning
 def table_temperature(progress: float) -> float:
     """The entropy bonus holds a worse action about 1 / temperature below the best in log pi.
 
-    It falls until that action is negligible, and leaves the last tenth of the run to settle.
+    It falls until that action is negligible, and leaves the rest of the run to settle.
     """
-    return tuning.TABLE_COOLING ** -min(progress / 0.9, 1.0)
+    return tuning.TABLE_COOLING ** -min(progress / tuning.COOLING_LASTS, 1.0)
 
 
 def table_pull(progress: float) -> float:

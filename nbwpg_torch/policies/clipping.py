@@ -9,7 +9,7 @@ import math
 import torch
 from torch import Tensor
 
-_LEAST_INFORMATION = 0.2  # or a mean far beyond its bound could move without limit
+from nbwpg_torch import tuning
 
 
 def score(mean: Tensor, spread: Tensor, draws: Tensor, bounded: Tensor) -> Tensor:
@@ -29,7 +29,7 @@ def information(mean: Tensor, spread: Tensor, bounded: Tensor) -> Tensor:
     edge = (1 - mean.abs()) / spread
     density = (-0.5 * edge**2).clamp_min(-50).exp() / math.sqrt(2 * math.pi)
     share = torch.special.ndtr(edge) + density * (_tail_mean(edge) - edge)
-    share = share.clamp(_LEAST_INFORMATION, 1).where(bounded, 1.0)
+    share = share.clamp(tuning.LEAST_INFORMATION, 1).where(bounded, 1.0)
     return torch.cat([share / spread**2, 2 * share], dim=-1)
 
 

@@ -16,7 +16,6 @@ from nbwpg_torch.rollouts.experience import GOLDEN
 
 _MOST_ENTRIES = 30_000_000  # of one run's score matrix: 240 MB
 _MOST_SAMPLED_ENTRIES = 1_000_000
-_CANDIDATES = 4
 _FISHER_ROWS, _FEWEST_STATES = 6144, 16  # where each state has many rows
 _LARGEST_SYSTEM = 1000  # beyond this many rows and columns, products beat a dense solve
 
@@ -119,14 +118,14 @@ class SampledScores(Scores):
         softmax = None if distribution.amounts else distribution
         states = min(tuning.FISHER_STATES[bool(softmax)], _FISHER_ROWS // self.choices.rows)
         states = max(states, _FEWEST_STATES)
-        rows, most = torch.arange(count), states * (_CANDIDATES if softmax else 1)
+        rows, most = torch.arange(count), states * (tuning.FISHER_CANDIDATES if softmax else 1)
         if count > most:
             rows = (rows[:most].double() * GOLDEN % 1 * count).long()
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
         if count > states and softmax:
             choices, at = self._at(rows)
             doubt = softmax.doubt(at.outputs, choices.available[0]).double()
-            drawn, chance = _draw(doubt + 0.1 * doubt.mean() + 1e-300, states)
+            drawn, chance = _draw(doubt + tuning.FISHER_FLOOR * doubt.mean() + 1e-300, states)
             rows, stands_for = rows[drawn], stands_for[drawn] / chance
         choices, at = self._at(rows)
         curvature = distribution.fisher(at.outputs, choices.available[0])

@@ -65,11 +65,12 @@ def measuring(task: Task, measures: Sequence[str], limits: Sequence[Limit]) -> T
 
 def copies(task: Task, config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
-    doublings = 1.4 * math.log2((config.steps or 1) / 100_000)  # 32 copies for a million steps
+    steps = config.steps or 1
+    count = (steps / tuning.ONE_COPY) ** tuning.COPIES_POWER
     if task.has_luck or task.spaces.layout:  # enough for several groups of twins
-        doublings = max(doublings, min(math.log2((config.steps or 1) / 4000), 5))
+        count = max(count, min(steps / tuning.TWIN_STEPS, SHARDS * SHARD_SIZE))
     least = SHARD_SIZE * task.pool.size if task.pool and task.pool.size > SHARDS else 1
-    return config.copies or max(2 ** int(np.clip(round(doublings), 2, 9)), least)
+    return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
 
 
 def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, Config]:
@@ -97,22 +98,24 @@ def _with_checked_copies(task: Task, config: Config, steps: int) -> tuple[Task, 
 
 def _usual_steps(task: Task) -> int:
     if not (pairs := task.spaces.pairs):
-        return 300_000
+        return tuning.VECTOR_BUDGET
     if task.is_model and task.model:
         pairs = int(task.model.available.sum())
-    return min(max(10_000 * pairs, 200_000), 2_000_000)
+    return int(np.clip(tuning.PAIR_BUDGET * pairs, *tuning.FINITE_BUDGET))
 
 
 def row_width(layout: Layout) -> int:
     """Of the policy and of the critic. Every row pays for it, so it is kept small."""
-    return 32 if layout.features <= 2 else 64
+    return tuning.ROW_WIDTHS[layout.features > tuning.FEW_FEATURES]
 
 
 def _width(task: Task) -> int:
     if task.spaces.layout:
         return row_width(task.spaces.layout)
     size = task.spaces.observation_size
-    return 32 if task.spaces.is_finite else 64 if size <= 32 else 128 if size <= 256 else 256
+    if task.spaces.is_finite:
+        return tuning.ONE_HOT_WIDTH
+    return next(width for inputs, width in tuning.WIDTHS if size <= inputs)
 
 
 def _row_view(task: Task, config: Config) -> View:

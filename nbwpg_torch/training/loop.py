@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.critic import Evaluation, Levels
 from nbwpg_torch.critics.regime import Regime
 from nbwpg_torch.envs.spaces.masks import JointMask
@@ -23,7 +24,6 @@ from nbwpg_torch.training.closing import close
 from nbwpg_torch.training.goals.selection import beats_in_table
 from nbwpg_torch.training.state import State
 
-_PROBE = 1000  # steps
 _EARLY = 3  # iterations, while the actions are still random enough to show what they do not affect
 
 
@@ -72,10 +72,14 @@ class Trainer(State):
         if isinstance(self.sampler, Collector) and self.sampler.has_calendar:
             return whole_episodes(self.sampler, self.env_steps)
         length = self.critic.rollout_length(self.plan.steps)
-        if self.task.make and self.config.preset == "default" and self.iteration % 10 == 1:
+        if (
+            self.task.make
+            and self.config.preset == "default"
+            and self.iteration % tuning.PROBE_EVERY == 1
+        ):
             # A chain that mixes quickly may still end late, which short rollouts would never show.
             seen_enough = self.sampler.episodes.ended >= MANY_EPISODES
-            return length if seen_enough else np.maximum(length, _PROBE)
+            return length if seen_enough else np.maximum(length, tuning.PROBE)
         return length
 
     def rejoin(self) -> None:
@@ -85,7 +89,10 @@ class Trainer(State):
 
     def rebudget(self, steps: int, left: int) -> None:
         """Spread a new budget over that many more iterations."""
-        plan, least = self.plan._replace(iterations=self.iteration + left), 24 * self.sampler.copies
+        plan, least = (
+            self.plan._replace(iterations=self.iteration + left),
+            tuning.LEAST_TURN * self.sampler.copies,
+        )
         reserve = budget_of(
             replace(self.config, steps=max(steps, self.env_steps)), self.task.spaces.is_finite
         ).reserve

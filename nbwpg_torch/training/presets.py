@@ -87,10 +87,9 @@ def _for_vectors(
     if spaces.layout or (task.has_luck and finite):
         afforded = 0 if spaces.layout else steps // tuning.NOISY_BATCH
         most_iterations = min(most_iterations, max(afforded, tuning.COSTLY_ITERATIONS))
-    iterations = max(min(0.3 * steps**0.5, most_iterations), steps / largest)
-    iterations = max(
-        int(min(iterations, (steps - reserve - budget.opening) / (24 * sampler.copies))), 1
-    )
+    iterations = max(min(tuning.ROOT_ITERATIONS * steps**0.5, most_iterations), steps / largest)
+    most_batches = (steps - reserve - budget.opening) / (tuning.LEAST_TURN * sampler.copies)
+    iterations = max(int(min(iterations, most_batches)), 1)
 
     if insist and spaces.view.outputs != "joint":
         raise InputError("--critic table needs a short list of actions. Use --critic network.")

@@ -8,25 +8,24 @@ from nbwpg_torch.rollouts.collector import Collector
 from nbwpg_torch.rollouts.experience import Steps
 from nbwpg_torch.rollouts.parallel.shards import SHARD_SIZE, SHARDS
 
-_LONGEST_FIRST = 1000  # steps of the first rollouts, in an environment with a time limit
-
 
 def rollout_lengths(
     sampler: Collector, steps: int, mixing_time: float, leash: int, has_events: bool
 ) -> Integers:
     """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
 
-    The copies are out of step with each other, and where nothing else restarts them, a quarter keep
+    The copies are out of step with each other, and where nothing else restarts them, some keep
     visiting the start.
     """
     limit = sampler.envs.time_limit  # its author knows how long the task takes to unfold
-    least = min(limit, _LONGEST_FIRST) if limit else tuning.FIRST_ROLLOUT
+    least = min(limit, tuning.LONGEST_FIRST) if limit else tuning.FIRST_ROLLOUT
     usual = max(least, steps / sampler.copies / 2, has_events * tuning.MIXINGS * mixing_time)
     lengths = min(usual, leash or usual) * np.linspace(
-        0.6, 1.4, -(-sampler.copies // sampler.twins)
+        *tuning.STAGGER, -(-sampler.copies // sampler.twins)
     )
     if not (limit or sampler.episodes.ended):
-        lengths[1::4] = lengths[1::4].clip(max=max(32, 10 * mixing_time))
+        short = lengths[1 :: tuning.RESTARTERS]
+        short[:] = short.clip(max=max(tuning.SHORT_ROLLOUT, tuning.MIXINGS * mixing_time))
     return lengths.astype(np.int64).repeat(sampler.twins)[: sampler.copies]
 
 
@@ -40,10 +39,9 @@ def next_leash(leash: int, steps: Steps, progress: float) -> int:
     if progress > tuning.LEASHED or len(age) < 2 or not np.ptp(reward) * np.ptp(age):
         return 0
     if np.corrcoef(age, reward)[0, 1] < -tuning.RUNAWAY:
-        return max(
-            min(leash or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT) // 4, tuning.SHORTEST_LEASH
-        )
-    return int(leash * 1.25)
+        longest = min(leash or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT)
+        return max(int(longest * tuning.LEASH_CHANGE[0]), tuning.SHORTEST_LEASH)
+    return int(leash * tuning.LEASH_CHANGE[1])
 
 
 def twins_for(sampler: Collector) -> int:

@@ -157,13 +157,13 @@ class NetworkCritic(Critic):
         news = np.clip(fresh / tuning.RECENT, tuning.LEAST_NEWS, 1) ** at.fit.noisy
         self.features.learn(seen, torch.from_numpy(at.fit.returns), at.fit.focus, news)
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
-        weight = max(0.2, fresh / self.steps)  # the first batch replaces the guess
+        weight = max(tuning.REGIME_PACE, fresh / self.steps)  # the first batch replaces the guess
         self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
         self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
         if self.steps > self.budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
             log_prob, errors = steps.log_prob[-fresh:], at.fit.surprise[-fresh:]
-            errors = errors[log_prob >= np.quantile(log_prob, 0.05)]
+            errors = errors[log_prob >= np.quantile(log_prob, tuning.UNLIKELY)]
             least, most = self.extremes
             self.extremes = [
                 min(least, float(errors.min(initial=0))),
@@ -245,6 +245,8 @@ def _share_lasting(steps: Steps) -> float:
 
 def _after_mixing(steps: Steps, mixing_time: float) -> tuple[Floats, float]:
     """[N] equal weights on the steps that stand for mu, and how many rollouts the rest make."""
-    warm = min((steps.age.max() + 1) // 2, max(16, 5 * mixing_time))
+    warm = min(
+        (steps.age.max() + 1) // 2, max(tuning.WARM_STEPS, tuning.WARM_MIXINGS * mixing_time)
+    )
     late = steps.age >= warm
     return late / late.sum(), max((steps.age == 0).sum(), (~late).sum() / max(warm, 1), 1)

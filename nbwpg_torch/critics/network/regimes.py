@@ -55,7 +55,8 @@ class Regimes(Stateful):
             regime, trace = Regime.EVENTS, 0.0
         elif self._distribution.amounts and has_momentum(steps):
             # A shorter trace would be as short-sighted as a discount.
-            regime, trace = Regime.MOMENTUM, float(1 - 1 / np.clip(mixing_time / 10, *tuning.REACH))
+            reach = np.clip(mixing_time / tuning.REACHES, *tuning.REACH)
+            regime, trace = Regime.MOMENTUM, float(1 - 1 / reach)
         elif self.is_body:
             regime, trace = Regime.MOMENTUM, tuning.TRACE
         else:  # the trace moves smoothly between these two, and the nearer one gives the name

@@ -9,10 +9,9 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.mdp.model import Floats, Integers
-
-_MOST_WEIGHT = 0.99  # the differences between twins do not show everything
 
 
 class Twins:
@@ -23,7 +22,7 @@ class Twins:
         # Generalised least squares, with a random effect for each group, takes off this much of
         # its mean. It then weighs each direction by how well the data show it.
         own = min(left * (count - 1) / count, 1.0)
-        self._weight = min(1 - own / (own + count * (1 - own)), _MOST_WEIGHT)
+        self._weight = min(1 - own / (own + count * (1 - own)), tuning.TWINS_WEIGHT)
 
     def less_luck(self, errors: Floats, noise: Floats) -> Floats:
         """[N, ...] `errors` less their regression on the twins'. `noise` [N] is their size."""

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch import tuning
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.critics.network.twins import Twins
 from nbwpg_torch.mdp.model import Floats
@@ -13,7 +14,6 @@ from nbwpg_torch.policies.actor import CHUNK
 from nbwpg_torch.rollouts.experience import Steps
 
 _MOST_ROWS = 10_000
-_SMOOTHING = 0.01  # the ridge for a fit that needs no detail
 
 
 class Caution(NamedTuple):
@@ -112,7 +112,7 @@ class Smoother:
         self._mean = features[self._every].mean(0)
         self._few = _centred(features[self._every], self._mean)
         gram = _mean_product(self._few, self._few)
-        self._gram = gram + _ridge(gram, _SMOOTHING)
+        self._gram = gram + _ridge(gram, tuning.SMOOTHING)
 
     def __call__(self, values: Floats) -> Floats:
         target = _mean_product(self._few, torch.from_numpy(values[self._every, None]).float())

@@ -19,7 +19,6 @@ from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import Choices, Policies
 from nbwpg_torch.rollouts.experience import Transitions
 
-_FEWEST_ROLLOUTS = 100  # however slowly a chain mixes, its start is still seen this often
 _TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
 
 
@@ -57,7 +56,10 @@ class TableCritic(Critic):
         return self.explorer.behaviour(self._scored(policies)[1].exp().numpy(), self.available)
 
     def rollout_length(self, budget: int) -> Integers:
-        return np.minimum(self.explorer.rollout_length[:, :-1], max(budget // _FEWEST_ROLLOUTS, 32))
+        return np.minimum(
+            self.explorer.rollout_length[:, :-1],
+            max(budget // tuning.FEWEST_ROLLOUTS, tuning.SHORT_ROLLOUT),
+        )
 
     def learn(self, experience: Transitions) -> None:
         self.counts.add(experience)

@@ -55,7 +55,9 @@ class Explorer(Stateful):
 
         # Long enough to reach the far end of the states seen so far, and then to mix, unless the
         # rollout is in a state that nothing has ever left.
-        reach = 4 + np.minimum(2 * sample.seen.sum(-1, keepdims=True), 200)
+        reach = tuning.REACHING[0] + np.minimum(
+            2 * sample.seen.sum(-1, keepdims=True), tuning.REACHING[1]
+        )
         leaves = sample.mean(1.0 * (sample.successor != sample.pair // sample.shape[-1]))
         absorbing = sample.seen & ~leaves.any(-1)
         self.rollout_length = (reach + 2 * mixing_time[:, None] * ~absorbing).astype(np.int64)
@@ -63,13 +65,10 @@ class Explorer(Stateful):
 
 def _open_decisions(fit: Fit, errors: Errors) -> Floats:
     """[B, S, A] how much each gap's variance matters: the state's weight, times the chance of a
-    wrong choice.
-
-    That chance has wider tails than a normal's, so an action that began unluckily is tried again.
-    """
+    wrong choice."""
     error = np.maximum(errors.gap, 1e-100)
     width = np.minimum((fit.q_b.max(-1, keepdims=True) - fit.q_b) / error, 40)
-    chance = np.exp(-(width**2) / 6)
+    chance = np.exp(-(width**2) / (2 * tuning.TAILS))
     passing = abs(fit.deviation) / (1 + abs(fit.deviation).sum(-1, keepdims=True))
     return (
         (fit.stationary + tuning.TRANSIENT * passing)[..., None] * (errors.gap > 0) * chance / error

@@ -9,7 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.critics.table.values import SURPRISE, Fit
+from nbwpg_torch import tuning
+from nbwpg_torch.critics.table.values import Fit
 from nbwpg_torch.mdp.model import Floats
 
 _PERTURBATIONS = 32
@@ -30,7 +31,7 @@ class Errors(NamedTuple):
 def standard_errors(fit: Fit) -> Errors:
     sample, visits = fit.sample, np.maximum(fit.sample.visits, 1)
     # Each variance allows for one outcome not yet seen, so that few samples never look certain.
-    own = SURPRISE * abs(fit.excess) * sample.tried
+    own = tuning.SURPRISE * abs(fit.excess) * sample.tried
     unseen = np.maximum(fit.unit[..., None], own)
     excess, variance = sample.excess(fit.gain)
     noise = sample.mean(variance) + unseen**2 / visits

@@ -8,13 +8,11 @@ from functools import partial
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.critics.table.counts import Sample
 from nbwpg_torch.critics.table.resolvent import RIDGE, Resolvent
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.actor import NEGLIGIBLE
-
-SURPRISE = 4.0  # an outcome not yet seen may lie this many spreads from the gain
-_TRUSTED_VISITS = 20
 
 
 class Fit:
@@ -114,7 +112,7 @@ class Fit:
         visits = self.stationary + abs(self.deviation)
         on_the_way = (visits * distance).sum(-1, keepdims=True) / visits.sum(-1, keepdims=True)
         unit = np.where(self.stationary > 0, lasting, np.maximum(lasting, on_the_way))
-        return (self.stationary * typical).sum(-1), SURPRISE * unit, usual[:, None]
+        return (self.stationary * typical).sum(-1), tuning.SURPRISE * unit, usual[:, None]
 
     def _centred(self, values: Floats) -> Floats:
         return values - (self.stationary * self._stay * values).sum(-1, keepdims=True)
@@ -143,7 +141,8 @@ def _resolvent(sample: Sample, policy: Floats, stay: Floats) -> Resolvent:
     runs, states, actions = sample.shape
     # A state that few rollouts have left may only seem to be a trap, so it leaks back to the
     # start: wholly if none has, and less with every visit.
-    doubt = (sample.visits < _TRUSTED_VISITS) * 0.25 ** np.minimum(sample.visits, _TRUSTED_VISITS)
+    visits = np.minimum(sample.visits, tuning.TRUSTED_VISITS)
+    doubt = (visits < tuning.TRUSTED_VISITS) * tuning.LEAK**visits
     leak = np.where(sample.seen, (policy * doubt).sum(-1), 1.0)[:, :-1]
     run, state = np.nonzero(leak)
     source = np.concatenate([sample.pair // actions, run * states + state])

@@ -7,13 +7,13 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from nbwpg_torch import tuning
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.rows import Layout
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian
 from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, as_rows
 
 _LIMIT = 10  # standard deviations
-_PACE = 0.3  # the weight of each new batch in `follow`
 
 
 class Normaliser(nn.Module):
@@ -67,7 +67,7 @@ class Normaliser(nn.Module):
         before, scale = self.mean.clone(), self._scale()
         variance, mean = torch.var_mean(observations, dim=0, correction=0)
         widest = (observations - mean).abs().amax(0) / (0.8 * _LIMIT)  # keeps rare values inside
-        self._blend(mean, variance.maximum(widest**2), _PACE * (variance > 0))
+        self._blend(mean, variance.maximum(widest**2), tuning.NORMALISER_PACE * (variance > 0))
         weight, bias = reader
         bias += weight @ ((self.mean - before) / scale).to(weight)
         weight *= (self._scale() / scale).to(weight)
