@@ -72,6 +72,8 @@ class Wording(NamedTuple):
         least, most = sorted(map(abs, base["interval"][quantity]))
         verb, more = "costs" if self.is_cost else "earns", (sign > 0) != self.is_cost
         if found["verdict"] == "unclear":
+            if max(-low, high) <= 5e-5 * least:  # both ends would read 0.00%
+                return f"{name} {verb} the same as {other} in this simulation."
             span = " and ".join(
                 f"{amount(abs(end), least)} {'less' if end < 0 else 'more'}"
                 for end in self.interval(apart["interval"][quantity])

@@ -147,6 +147,7 @@ def test_a_row_is_shown_beside_the_worst_of_all_rows():
     [
         (True, [-0.4, 0.1], "unclear", "it costs between 1.00% less and 4.00% more."),
         (False, [-0.4, 0.1], "unclear", "it earns between 4.00% less and 1.00% more."),
+        (True, [-1e-9, 1e-9], "unclear", "A costs the same as B in this simulation."),
         (True, [0.1, 0.3], "better", "A costs 2.00% less than B (1.00% to 3.00%)."),
         (True, [-0.3, -0.1], "worse", "A costs 2.00% more than B (1.00% to 3.00%)."),
     ],
