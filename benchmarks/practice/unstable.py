@@ -7,6 +7,7 @@ from gymnasium.spaces import Discrete
 
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import trained
+from benchmarks.practice.larger import paired_gap
 from benchmarks.problems.problem import Problem, floats
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.training.config import Config
@@ -48,9 +49,9 @@ def recovery_run(classes: int, load: float, steps: int, seed: int) -> dict[str, 
     """The seed also draws the instance."""
     make = partial(Scheduling, classes, load, seed)
     (policy, _), problem = trained(Config(steps=steps, seed=seed), make), make()
-    cost, best = (problem.cost(each).mean for each in (policy, problem.rule))
     # A random action gives each class an equal share of the server.
-    return {"gap": cost / best - 1, "load": classes * (problem.arrivals / problem.rates).max()}
+    busiest = classes * (problem.arrivals / problem.rates).max()
+    return {"gap": paired_gap(problem, policy), "load": busiest}
 
 
 def unstable(bench: Bench) -> None:
