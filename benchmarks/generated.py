@@ -6,7 +6,7 @@ import numpy as np
 from scipy import stats
 
 from nbwpg_torch import MDP, solve
-from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.mdp.exact.evaluation import evaluate
 
 KINDS = ("penalty", "rare loss", "heavy tails", "true tie", "near-tie")
 

@@ -10,7 +10,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nbwpg_torch.experiments.sweeps.workers import run_jobs
+from nbwpg_torch.runs.sweeps.workers import run_jobs
 
 ROOT = Path(__file__).parent.parent
 RESULTS, IMAGES = ROOT / "docs/results.md", ROOT / "docs/images"

@@ -11,7 +11,7 @@ from gymnasium.spaces import Box, Discrete
 from scipy.stats import poisson
 
 from nbwpg_torch import MDP
-from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.mdp.exact.evaluation import evaluate
 
 _VIEWS = 2400  # distinct vectors, which are too many for any table
 

@@ -8,17 +8,17 @@ from typing import TYPE_CHECKING, Any
 
 from nbwpg_torch.envs.adapters.simulation import from_simulation
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.exact.solver import solve
-from nbwpg_torch.files.models import read_mdp, write_mdp
 from nbwpg_torch.mdp.arrays import from_arrays
+from nbwpg_torch.mdp.exact.solver import solve
+from nbwpg_torch.mdp.files.models import read_mdp, write_mdp
 from nbwpg_torch.mdp.functions import from_function
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.environments import register_problems as _register_problems
 
 if TYPE_CHECKING:
-    from nbwpg_torch.experiments.comparison import compare
-    from nbwpg_torch.experiments.starting import train
-    from nbwpg_torch.store.loading import load_policy
+    from nbwpg_torch.runs.analysis.comparison import compare
+    from nbwpg_torch.runs.starting import train
+    from nbwpg_torch.runs.store.loading import load_policy
 
 __all__ = [
     "MDP",
@@ -35,9 +35,9 @@ __all__ = [
 ]
 
 _NEED_TORCH = {
-    "compare": "experiments.comparison",
-    "train": "experiments.starting",
-    "load_policy": "store.loading",
+    "compare": "runs.analysis.comparison",
+    "train": "runs.starting",
+    "load_policy": "runs.store.loading",
 }
 
 

@@ -7,7 +7,7 @@ from hypothesis import settings
 
 from nbwpg_torch import tuning
 from nbwpg_torch.cli.main import main
-from nbwpg_torch.experiments import run as run_module
+from nbwpg_torch.runs import training as run_module
 
 torch.set_num_threads(1)
 signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored

@@ -15,17 +15,17 @@ import torch
 from gymnasium.spaces import Box, Discrete
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
+from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
 from nbwpg_torch.cli.main import main
-from nbwpg_torch.critics.table.critic import TableCritic
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.experiments.batch import train_batch
-from nbwpg_torch.policies.actor import Actor, Policies
+from nbwpg_torch.envs.collection.simulator import Simulator
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.policies.networks.actor import Actor, Parameters
 from nbwpg_torch.policies.networks.modules import Softmax
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
-from nbwpg_torch.rollouts.simulator import Simulator
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.state import Start
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.run import Start
+from nbwpg_torch.runs.sweeps.batch import train_batch
 
 ROOT = Path(__file__).parent.parent
 
@@ -39,7 +39,7 @@ def rows(env, seeds=10, starts=None, **settings):
     name, model = (env, None) if isinstance(env, str) else (None, env)
     config = Config(env=name, **settings)
     starts = starts or [Start(seed) for seed in range(seeds)]
-    table = train_batch(open_task(config, model), config, starts)["rows"]
+    table = train_batch(open_problem(config, model), config, starts)["rows"]
     return {key: np.array([row[key] for row in table]) for key in table[0]}
 
 
@@ -50,7 +50,7 @@ def fitted(mdp, policy, steps, runs=1, horizon=50):
     critic.learn(sampler.collect(sampler.available[:, None] * 1.0, steps, np.full(runs, horizon)))
     actor = Actor(Softmax(*mdp.shape), len(mdp.states))
     theta = torch.from_numpy(policy).clamp_min(1e-300).log().flatten(1).repeat(runs, 1)
-    return actor, theta, critic.evaluate(Policies(actor, theta))
+    return actor, theta, critic.evaluate(Parameters(actor, theta))
 
 
 class Hidden(gymnasium.Env):

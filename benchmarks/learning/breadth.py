@@ -14,7 +14,7 @@ from benchmarks.learning.baselines import likeliest, train_peer
 from benchmarks.learning.operations import STEPS, policy_of, trained
 from benchmarks.problems.families import FAMILIES, HALVES
 from nbwpg_torch import load_policy
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
 
 RELEASE = "890e62d"
 IN_RELEASE = """

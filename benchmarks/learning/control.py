@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import IMAGES, Bench, publish, spread
 from benchmarks.learning.baselines import likeliest, train_peer
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.experiments.run import Run
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.training import Run
 
 SHORT, LONG, DEEP = 100_000, 300_000, 1_000_000
 LONGEST_EPISODE = 1000
@@ -58,7 +58,7 @@ def mean_return(env: gymnasium.Env, act: Callable[[Any], Any], episodes: int) ->
 def ours(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
     config, curve, Timed.seconds = Config(steps=steps, seed=seed), [], 0.0
     began = time.process_time()
-    run = Run(open_task(config, lambda: Timed(gymnasium.make(name))), config)
+    run = Run(open_problem(config, lambda: Timed(gymnasium.make(name))), config)
     trainer = run.trainer
     result = run.finish(
         lambda _: curve.extend(

@@ -3,11 +3,11 @@
 import numpy as np
 
 from benchmarks.harness import Bench, publish
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Trainer
-from nbwpg_torch.training.state import Start
+from nbwpg_torch.actor_critic.loop import Trainer
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.mdp.exact.evaluation import evaluate
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.run import Start
 
 
 def weightings(bench: Bench) -> None:
@@ -15,7 +15,7 @@ def weightings(bench: Bench) -> None:
     rows, runs, length, steps = [], 50, 100, 20_000
     for name in ("B3", "riverswim", "printer-mail"):
         config = Config(env=name, policy="softmax", objective="gain")
-        trainer = Trainer(open_task(config), config, [Start(seed) for seed in range(runs)])
+        trainer = Trainer(open_problem(config), config, [Start(seed) for seed in range(runs)])
         mdp = trainer.task.model
         uniform = np.full((runs, 1, *mdp.shape), 0.5)
         batch = trainer.sampler.collect(uniform, steps, np.full(runs, length))

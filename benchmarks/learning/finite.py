@@ -10,13 +10,13 @@ from matplotlib.figure import Figure
 
 from benchmarks.harness import IMAGES, Bench, publish
 from nbwpg_torch import from_arrays, solve, train
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.experiments.batch import grid_starts, train_batch
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.state import Start
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.run import Start
+from nbwpg_torch.runs.sweeps.batch import grid_starts, train_batch
 
 FIRST_SEED = 1000
 UNITS = ((1e-4, 0), (1e4, 0), (1, 1000))  # scale, shift
@@ -26,13 +26,13 @@ def grid_rows(name: str, steps: int | None = None) -> list[dict[str, Any]]:
     config, starts = Config(env=name, steps=steps), grid_starts(FIRST_SEED)
     chunks = (starts[first : first + 211] for first in range(0, len(starts), 211))
     return [
-        row for chunk in chunks for row in train_batch(open_task(config), config, chunk)["rows"]
+        row for chunk in chunks for row in train_batch(open_problem(config), config, chunk)["rows"]
     ]
 
 
 def seed_rows(name: str, seeds: int, unit: Any = None, **settings: Any) -> list[dict[str, Any]]:
     config = Config(env=name, **settings)
-    task = open_task(config)
+    task = open_problem(config)
     if unit:
         task = replace(
             task, model=replace(task.model, reward=unit[0] * task.model.reward + unit[1])
@@ -142,7 +142,9 @@ def _draw_ties() -> None:
         figure.subplots(1, 2), panels, strict=True
     ):
         config = Config(env=name)
-        result = train_batch(open_task(config), config, [Start(FIRST_SEED + n) for n in range(20)])
+        result = train_batch(
+            open_problem(config), config, [Start(FIRST_SEED + n) for n in range(20)]
+        )
         steps = np.array(result["steps"]) / 1000
         axes.plot(steps, result[quantity], color="C0", alpha=0.4, linewidth=1)
         axes.plot([], color="C0", label="20 runs, from rollouts alone")

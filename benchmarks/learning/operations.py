@@ -10,14 +10,14 @@ import numpy as np
 from benchmarks import plain
 from benchmarks.harness import IMAGES, Bench, publish, spread
 from nbwpg_torch import solve, train
-from nbwpg_torch.agents.agent import Agent
-from nbwpg_torch.agents.interface import interface_of
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.experiments.run import Run
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.policies.interface import interface_of
+from nbwpg_torch.policies.trained import Agent
 from nbwpg_torch.problems.models import Policy, model_of
 from nbwpg_torch.problems.operations import CrissCross, DualSourcing, LostSales, Operations
 from nbwpg_torch.problems.simulation import OperationsSimulation
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.training import Run
 
 STEPS = 2_000_000
 PLAIN = {  # each as a model, and as a user would write it
@@ -67,7 +67,7 @@ def policy_of(agent: Agent) -> Policy:
 
 def trained(config: Config, env: Any = None) -> tuple[Policy, dict[str, Any]]:
     """The most likely action for a batch of states, and what the run took."""
-    began, run = time.process_time(), Run(open_task(config, env), config)
+    began, run = time.process_time(), Run(open_problem(config, env), config)
     summary, seconds = run.finish().summary, time.process_time() - began
     policy = policy_of(Agent(run.trainer.module, interface_of(run.trainer)))
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
@@ -83,7 +83,7 @@ def plain_run(name: str, box: bool, seed: int, steps: int = STEPS) -> dict[str, 
 
 def long_run(name: str, arguments: dict[str, Any], steps: int, costing: Any, seed: int) -> Any:
     config = Config(env=name, env_kwargs=arguments, steps=steps, seed=seed)
-    (policy, taken), problem = trained(config), open_task(config).operations
+    (policy, taken), problem = trained(config), open_problem(config).operations
     cost = simulated_cost(problem, policy, *costing) if costing else exact_cost(problem, policy)
     return taken | {"cost": cost}
 
@@ -158,7 +158,7 @@ def headline(bench: Bench) -> None:
     from nbwpg_torch.report.picture import picture
 
     config = Config(env="lost-sales")
-    run = Run(open_task(config), config)
+    run = Run(open_problem(config), config)
     run.finish()
     state = {"trainer": run.trainer.state_dict(), "interface": interface_of(run.trainer)}
     decisions = decisions_of(

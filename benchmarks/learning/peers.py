@@ -9,8 +9,8 @@ from gymnasium.wrappers import TimeLimit
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.baselines import likeliest, train_peer
 from benchmarks.learning.operations import PLAIN, STEPS, exact_cost, plain_run
-from nbwpg_torch.exact.discounting import discounted_solution
-from nbwpg_torch.exact.solver import optimal_series, solution_of
+from nbwpg_torch.mdp.exact.discounting import discounted_solution
+from nbwpg_torch.mdp.exact.solver import optimal_series, solution_of
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.report.wording import losses, percent

@@ -10,10 +10,10 @@ from gymnasium.spaces import Box, Discrete
 from benchmarks.generated import plain
 from benchmarks.harness import Bench, publish
 from nbwpg_torch import MDP, solve
-from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.experiments.starting import new_run
+from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.problems.environments import FiniteEnv
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.starting import new_run
 
 CASES, FIRST_CASE, STEPS = 200, 6000, 10_000
 

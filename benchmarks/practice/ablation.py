@@ -14,7 +14,7 @@ from benchmarks.practice.larger import larger_run, network_run, paired_gap
 from benchmarks.problems.families import FAMILIES, HALVES
 from benchmarks.problems.larger import Fleet, Reentrant
 from nbwpg_torch.problems.operations import OPERATIONS, LostSales
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
 
 
 def gap(make: Any, steps: int, seed: int, **settings: Any) -> float:

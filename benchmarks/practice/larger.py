@@ -9,7 +9,7 @@ from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import STEPS, trained
 from benchmarks.problems.larger import DualSourcing, NModel, Reentrant, SerialChain
 from benchmarks.problems.problem import Policy, Problem
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
 
 PLAIN = {
     "N-model": NModel,

@@ -13,7 +13,7 @@ from benchmarks.learning.baselines import likeliest, train_peer
 from benchmarks.learning.operations import batch_policy
 from benchmarks.problems.larger import Dispatch, Fleet, Items
 from nbwpg_torch import train
-from nbwpg_torch.experiments.sweeps.workers import run_jobs
+from nbwpg_torch.runs.sweeps.workers import run_jobs
 
 CASES = {
     "10 items": (partial(Items, 10), 300_000),

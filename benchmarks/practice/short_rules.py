@@ -10,9 +10,9 @@ import numpy as np
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import exact_cost, policy_of
 from nbwpg_torch import load_policy, train
-from nbwpg_torch.experiments.explanation import explain
 from nbwpg_torch.problems.operations import OPERATIONS
-from nbwpg_torch.store.folder import Folder
+from nbwpg_torch.runs.analysis.explanation import explain
+from nbwpg_torch.runs.store.folder import Folder
 
 NAMES = "lost-sales", "criss-cross", "dual-sourcing"
 

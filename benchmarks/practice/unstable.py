@@ -10,7 +10,7 @@ from benchmarks.learning.operations import trained
 from benchmarks.practice.larger import paired_gap
 from benchmarks.problems.problem import Problem, floats
 from nbwpg_torch.compiled import compiled
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
 
 CASES = (5, 0.85, 300_000), (8, 0.9, 2_000_000)  # classes, load and steps
 

@@ -13,8 +13,8 @@ import numpy as np
 from benchmarks.harness import Bench, publish
 from benchmarks.timing.speed import command
 from nbwpg_torch import MDP, solve
-from nbwpg_torch.exact.blackwell import blackwell_discount
-from nbwpg_torch.exact.solver import optimal_series
+from nbwpg_torch.mdp.exact.blackwell import blackwell_discount
+from nbwpg_torch.mdp.exact.solver import optimal_series
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import CrissCross, LostSales
 

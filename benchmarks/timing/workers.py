@@ -12,9 +12,9 @@ from benchmarks import plain
 from benchmarks.harness import Bench, publish
 from benchmarks.problems.slow import Slow, SlowQueue
 from nbwpg_torch import from_simulation, train
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.experiments.run import Run
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.training import Run
 
 CASES = {
     "table": (SlowQueue, 200_000),
@@ -52,7 +52,7 @@ def adapter(bench: Bench) -> None:
 def workers_run(critic: str, count: int) -> dict[str, float]:
     (env, steps), began = CASES[critic], time.perf_counter()
     config = Config(steps=steps, workers=count)
-    run, learned = Run(open_task(config, env), config), time.process_time()
+    run, learned = Run(open_problem(config, env), config), time.process_time()
     run.finish()
     return {"wall": time.perf_counter() - began, "parent": time.process_time() - learned}
 

@@ -9,10 +9,10 @@ from typing import Annotated, Any, Literal
 from tyro.conf import Positional, arg
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
-from nbwpg_torch.envs.task import Source
+from nbwpg_torch.envs.problem import Source
 from nbwpg_torch.errors import flag
-from nbwpg_torch.training import config
-from nbwpg_torch.training.config import Learning, Machine, Paper, Speed
+from nbwpg_torch.runs import config
+from nbwpg_torch.runs.config import Learning, Machine, Paper, Speed
 
 _LISTS = ("--measure", "--limit")
 Folder = Annotated[Path | None, arg(metavar="DIR")]

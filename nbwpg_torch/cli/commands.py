@@ -10,23 +10,23 @@ from pathlib import Path
 from typing import Any
 
 from nbwpg_torch.cli import arguments, display
-from nbwpg_torch.envs.task import Task, open_task
+from nbwpg_torch.envs.problem import Problem, open_problem
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.exact import solver
-from nbwpg_torch.exact.blackwell import blackwell_discount
-from nbwpg_torch.exact.discounting import check_discount, discounted_solution
-from nbwpg_torch.files.models import write_mdp
+from nbwpg_torch.mdp.exact import solver
+from nbwpg_torch.mdp.exact.blackwell import blackwell_discount
+from nbwpg_torch.mdp.exact.discounting import check_discount, discounted_solution
+from nbwpg_torch.mdp.files.models import write_mdp
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.operations import OPERATIONS
 from nbwpg_torch.report.wording import Wording
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.runs.config import Config
 
 
 def train(args: arguments.Train, given: dict[str, Any]) -> None:
     with _uncollected():
-        from nbwpg_torch.experiments.starting import new_run, resumed_run
-        from nbwpg_torch.store.folder import Folder
+        from nbwpg_torch.runs.starting import new_run, resumed_run
+        from nbwpg_torch.runs.store.folder import Folder
 
     if args.run.resume:
         run = resumed_run(
@@ -44,9 +44,9 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
             found = {"gain": float(at.gain), "bias": float(at.bias)}
             if trainer.prices.limits:  # the critic's own figures include the charges
                 found["bias" if levels.are_totals else "gain"] = levels.values[0]
-            values = Wording(trainer.task.is_cost).both(found, 4)
+            values = Wording(trainer.problem.is_cost).both(found, 4)
             note = f"{trainer.env_steps:,} steps, {values}"
-            show(trainer.task.name, trainer.iteration, trainer.plan.iterations, note)
+            show(trainer.problem.name, trainer.iteration, trainer.plan.iterations, note)
 
         result = run.finish(watch)
     display.summary(result.summary)
@@ -62,9 +62,9 @@ def solve(args: arguments.Solve) -> None:
     if args.discount is not None:
         check_discount(args.discount)
     with display.stages():
-        task = open_task(args)
-        model = _checked_model(task, "Solving")
-        shown = model.states[: -1 if task.make else None]  # without the terminal state
+        problem = open_problem(args)
+        model = _checked_model(problem, "Solving")
+        shown = model.states[: -1 if problem.make else None]  # without the terminal state
 
         def described(solution: solver.Solution) -> dict[str, Any]:
             policy = {state: solution.policy[state] for state in shown}
@@ -82,8 +82,8 @@ def solve(args: arguments.Solve) -> None:
 
 
 def evaluate(args: arguments.Evaluate) -> None:
-    from nbwpg_torch.experiments.playback import play
-    from nbwpg_torch.store.folder import Folder
+    from nbwpg_torch.runs.analysis.playback import play
+    from nbwpg_torch.runs.store.folder import Folder
 
     folder = Folder(args.run, "run", args.trust_code)
     if args.video and (args.env or args.env_kwargs):
@@ -91,10 +91,10 @@ def evaluate(args: arguments.Evaluate) -> None:
             "--video films the run's own environment. Leave out --env and --env-kwargs."
         )
     if args.video:
-        from nbwpg_torch.experiments.video import film
+        from nbwpg_torch.runs.analysis.video import film
 
         film(folder, args.video, args.seed, args.max_steps)
-    other = folder.other_task(args.env, args.env_kwargs) if args.env or args.env_kwargs else None
+    other = folder.other_problem(args.env, args.env_kwargs) if args.env or args.env_kwargs else None
     report = play(folder, args.episodes, args.seed, args.max_steps, other)
     if args.json:
         print(json.dumps(report))
@@ -103,7 +103,7 @@ def evaluate(args: arguments.Evaluate) -> None:
 
 
 def compare(args: arguments.Compare) -> None:
-    from nbwpg_torch.experiments import comparison
+    from nbwpg_torch.runs.analysis import comparison
 
     settings = {name: value for name, value in vars(args).items() if name not in ("rules", "json")}
     # A rule that is given twice is played twice, so each needs a name of its own.
@@ -116,8 +116,8 @@ def compare(args: arguments.Compare) -> None:
 
 
 def explain(args: arguments.Explain) -> None:
-    from nbwpg_torch.experiments import explanation
-    from nbwpg_torch.store.folder import Folder
+    from nbwpg_torch.runs.analysis import explanation
+    from nbwpg_torch.runs.store.folder import Folder
 
     folder = Folder(args.run, "run", args.trust_code)
     found = explanation.explain(folder, args.leaves, args.steps, args.seed, args.out)
@@ -132,9 +132,9 @@ def explain(args: arguments.Explain) -> None:
 
 
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
-    from nbwpg_torch.experiments.sweeps.sweep import Sweep
-    from nbwpg_torch.experiments.sweeps.sweep_plot import plot_sweep
-    from nbwpg_torch.store.folder import Folder
+    from nbwpg_torch.runs.store.folder import Folder
+    from nbwpg_torch.runs.sweeps.sweep import Sweep
+    from nbwpg_torch.runs.sweeps.sweep_plot import plot_sweep
 
     args = command.sweep
     if args.workers < 1 or (args.workers > 1 and args.scheduler):
@@ -149,7 +149,7 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
         )
     else:
         raise InputError("Name a folder for the results with --out DIR.")
-    path, name = job.folder.path, job.task.name
+    path, name = job.folder.path, job.problem.name
     with _resumable("sweep", path), display.progress() as show:
         results = job.finish(
             args.workers,
@@ -158,12 +158,12 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
         )
         plot_sweep(path / "sweep.png", name, results, job.grid)
     rows = [row for result in results for row in result["rows"]]
-    display.sweep(rows, results[0]["optimum"], job.task.is_cost)
+    display.sweep(rows, results[0]["optimum"], job.problem.is_cost)
     display.say(f"Wrote {path / 'results.csv'} and {path / 'sweep.png'}.")
 
 
 def reproduce(args: arguments.Reproduce) -> None:
-    from nbwpg_torch.experiments import paper
+    from nbwpg_torch.paper import experiments as paper
 
     names = args.experiments or paper.EXPERIMENTS
     with display.progress() as show:
@@ -175,23 +175,23 @@ def export(args: arguments.Export) -> None:
     if args.run and args.env:
         raise InputError("Give either RUN, for its policy, or --env, for a model.")
     if args.run:
-        from nbwpg_torch.agents.rules import for_rows_of
-        from nbwpg_torch.store.folder import Folder
-        from nbwpg_torch.store.loading import agent_of
+        from nbwpg_torch.policies.transfer import for_rows_of
+        from nbwpg_torch.runs.store.folder import Folder
+        from nbwpg_torch.runs.store.loading import agent_of
 
         agent = agent_of(folder := Folder(args.run, "run", args.trust_code))
         if args.env_kwargs:
-            agent = for_rows_of(agent, folder.other_task(None, args.env_kwargs))
+            agent = for_rows_of(agent, folder.other_problem(None, args.env_kwargs))
         agent.export(args.out)
     else:
         with display.stages():
-            write_mdp(_checked_model(open_task(args), "Exporting"), args.out)
+            write_mdp(_checked_model(open_problem(args), "Exporting"), args.out)
     display.say(f"Wrote {args.out}.")
 
 
 def report(args: arguments.Report) -> None:
     from nbwpg_torch.report.page import write_report
-    from nbwpg_torch.store.folder import Folder
+    from nbwpg_torch.runs.store.folder import Folder
 
     with display.stages():
         path = write_report(Folder(args.run, "run", args.trust_code))
@@ -212,12 +212,12 @@ def envs(args: arguments.Envs) -> None:
     display.table(("simulator", "what it is", "--env-kwargs"), simulators)
 
 
-def _checked_model(task: Task, purpose: str) -> MDP:
-    model = task.require_model(purpose)
-    if task.make:
-        from nbwpg_torch.assessment.audit import contradiction_at_random
+def _checked_model(problem: Problem, purpose: str) -> MDP:
+    model = problem.require_model(purpose)
+    if problem.make:
+        from nbwpg_torch.evaluation.audit import contradiction_at_random
 
-        if complaint := contradiction_at_random(task):
+        if complaint := contradiction_at_random(problem):
             raise InputError(f"{complaint} Correct it, or use `nbwpg train`, which needs no table.")
     return model
 

@@ -12,7 +12,7 @@ from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Flags, Floats
 
 
-class Rules(NamedTuple):
+class Conventions(NamedTuple):
     """How the user wants an environment's steps to be read."""
 
     on_terminal: str = "absorb"  # or restart, or truncate
@@ -52,8 +52,8 @@ class Envs(ABC):
     twins = 1  # how many neighbouring copies get each seed, and so meet the same luck
     resets_alone = True  # whether some copies can be reset while the others go on
 
-    def __init__(self, size: int, spaces: Spaces, rules: Rules) -> None:
-        self.size, self.spaces, self.rules = size, spaces, rules
+    def __init__(self, size: int, spaces: Spaces, conventions: Conventions) -> None:
+        self.size, self.spaces, self.conventions = size, spaces, conventions
         self.mask = np.ones((size, spaces.action_count), bool)
         # Some vector environments spend a whole step on a reset. A copy that is `waiting` for one
         # has no valid observation yet, and its next step is no experience.
@@ -120,7 +120,7 @@ class Envs(ABC):
         try:
             return self.spaces.encode(observation)
         except EnvironmentFault as fault:
-            if self.rules.is_real_end(terminated, truncated):
+            if self.conventions.is_real_end(terminated, truncated):
                 return before
             if not (terminated or truncated):
                 raise

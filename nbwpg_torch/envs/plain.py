@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 
 from nbwpg_torch.envs import calls
-from nbwpg_torch.envs.interface import Envs, Rules, Step
+from nbwpg_torch.envs.interface import Conventions, Envs, Step
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import key_kind, mask_method
 from nbwpg_torch.envs.wrappers import time_limit_of
@@ -16,9 +16,13 @@ from nbwpg_torch.mdp.model import Flags
 
 class PlainEnvs(Envs):
     def __init__(
-        self, envs: list[gymnasium.Env], spaces: Spaces, rules: Rules, release: calls.Release
+        self,
+        envs: list[gymnasium.Env],
+        spaces: Spaces,
+        conventions: Conventions,
+        release: calls.Release,
     ) -> None:
-        super().__init__(len(envs), spaces, rules)
+        super().__init__(len(envs), spaces, conventions)
         self.envs, self.env, self._release = envs, envs[0], release
         self.time_limit = time_limit_of(self.env)
         self._steps = [env.step for env in envs]
@@ -47,11 +51,11 @@ class PlainEnvs(Envs):
         calls.check_outcome(outcomes[0])
         self._shown = outcomes
         observations, rewards, stops, limits, infos = zip(*outcomes, strict=True)
-        reward, duration, key = calls.rewards_of(rewards), self._ones, self.rules.duration_key
+        reward, duration, key = calls.rewards_of(rewards), self._ones, self.conventions.duration_key
         if key is not None:
             duration = np.array([calls.duration_of(info, key) for info in infos])
         measures = self._no_measures
-        if keys := self.rules.measures:
+        if keys := self.conventions.measures:
             measures = np.array([calls.measures_of(info, keys) for info in infos])
         terminated, truncated = calls.flags_of(stops), calls.flags_of(limits)
         final = self.observation = self._encode_step(observations, terminated, truncated)
@@ -80,7 +84,10 @@ class PlainEnvs(Envs):
         except Exception as error:
             raise calls.failure("step", error) from error
         calls.check_outcome(outcome)
-        (observation, reward, terminated, truncated, info), key = outcome, self.rules.duration_key
+        (observation, reward, terminated, truncated, info), key = (
+            outcome,
+            self.conventions.duration_key,
+        )
         reward = calls.reward_of(reward)
         duration = 1.0 if key is None else calls.duration_of(info, key)
         if terminated is not False or truncated is not False:
@@ -90,7 +97,7 @@ class PlainEnvs(Envs):
             now, mask = self.reset_alone()
         else:
             mask = self.spaces.masks.available(observation, info, self._own_mask(0))
-        measures = self.rules.measures and calls.measures_of(info, self.rules.measures)
+        measures = self.conventions.measures and calls.measures_of(info, self.conventions.measures)
         return now, final, reward, duration, mask, terminated, truncated, measures
 
     def shown(self, copy: int) -> tuple[Any, Any]:

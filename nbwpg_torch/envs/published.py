@@ -6,7 +6,7 @@ import gymnasium
 import numpy as np
 from gymnasium import wrappers
 
-from nbwpg_torch.envs.interface import Rules
+from nbwpg_torch.envs.interface import Conventions
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.enumeration import Enumeration
 from nbwpg_torch.errors import blaming
@@ -23,11 +23,15 @@ _HARMLESS = (
 )
 
 
-def read_model(env: gymnasium.Env, spaces: Spaces, rules: Rules) -> MDP | None:
+def read_model(env: gymnasium.Env, spaces: Spaces, conventions: Conventions) -> MDP | None:
     """The model, with one last state that absorbs termination; None if `env` publishes none."""
-    if rules.on_terminal == "truncate" or rules.on_truncation == "end" or rules.duration_key:
+    if (
+        conventions.on_terminal == "truncate"
+        or conventions.on_truncation == "end"
+        or conventions.duration_key
+    ):
         return None  # P knows nothing of time limits, of what follows an end, or of durations
-    layer, restart = env, rules.on_terminal == "restart"
+    layer, restart = env, conventions.on_terminal == "restart"
     while isinstance(layer, _HARMLESS):
         layer = layer.env
     table = getattr(layer, "P", None)

@@ -10,7 +10,7 @@ from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv, Vecto
 from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from nbwpg_torch.envs import calls
-from nbwpg_torch.envs.interface import Envs, Rules, Step
+from nbwpg_torch.envs.interface import Conventions, Envs, Step
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import METHOD, key_kind
 from nbwpg_torch.envs.wrappers import time_limit_of
@@ -22,9 +22,9 @@ _LIMIT = "_max_episode_steps"  # where a TimeLimit wrapper keeps its limit
 
 class VectorEnvs(Envs):
     def __init__(
-        self, env: VectorEnv, spaces: Spaces, rules: Rules, release: calls.Release
+        self, env: VectorEnv, spaces: Spaces, conventions: Conventions, release: calls.Release
     ) -> None:
-        super().__init__(env.num_envs, spaces, rules)
+        super().__init__(env.num_envs, spaces, conventions)
         self.env, self._release, self._everyone = env, release, np.arange(self.size)
         self._shown: list[Any] = [None] * self.size  # for each copy, the last batch that held it
         inner: Any = env.unwrapped
@@ -40,7 +40,7 @@ class VectorEnvs(Envs):
         self.time_limit = time_limit_of(env)
         if not self.time_limit and _copies_have(inner, _LIMIT):  # they may be in other processes
             self.time_limit = inner.call(_LIMIT)[0]
-        inner._add_info = _exactly(inner, (rules.duration_key, *rules.measures))
+        inner._add_info = _exactly(inner, (conventions.duration_key, *conventions.measures))
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         options = {} if which.all() else {"options": {"reset_mask": which.copy()}}
@@ -80,14 +80,16 @@ class VectorEnvs(Envs):
         masks = self._masks(observations, infos, ~ended | moved_on, moved_on | ~real)
         self.place(self._everyone, rows, masks)
         duration = self._ones
-        if (key := self.rules.duration_key) is not None:
+        if (key := self.conventions.duration_key) is not None:
             duration = np.ones(self.size)
             for copy in np.flatnonzero(real).tolist():
                 source = infos["final_info"] if moved_on[copy] else infos
                 duration[copy] = calls.duration_of(_info_of(source, copy), key)
         reward = calls.rewards_of(outcome[1])
         measures = (
-            self._measures(infos, real, moved_on) if self.rules.measures else self._no_measures
+            self._measures(infos, real, moved_on)
+            if self.conventions.measures
+            else self._no_measures
         )
         if self._mode == AutoresetMode.NEXT_STEP:
             self.waiting = ended
@@ -129,7 +131,7 @@ class VectorEnvs(Envs):
 
     def _measures(self, infos: Any, real: Flags, moved_on: Flags) -> Floats:
         """[L, M] read as whole arrays where every copy has sent them, and else copy by copy."""
-        keys, infos = self.rules.measures, infos or {}
+        keys, infos = self.conventions.measures, infos or {}
         with suppress(KeyError, TypeError, ValueError):
             measures = np.array([infos[key] for key in keys], float).T.reshape(self.size, len(keys))
             sent = all(np.all(infos.get(f"_{key}", True)) for key in keys)

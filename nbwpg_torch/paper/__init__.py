@@ -1,1 +1,1 @@
-"""The paper's own methods, which read the model. Private."""
+"""The paper's own methods, which read the model, and its experiments."""

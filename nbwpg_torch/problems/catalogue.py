@@ -15,7 +15,7 @@ Choice = tuple[list[Move], list[Move]]  # what actions 0 and 1 do in one state
 
 
 @dataclass(frozen=True)
-class Problem:
+class BuiltIn:
     """A run solves a problem when its gain and bias are both within tolerance of the optimum."""
 
     name: str
@@ -159,32 +159,32 @@ def _access_control() -> MDP:
     return MDP.from_outcomes(outcomes(), start, actions=("reject", "accept"))
 
 
-PROBLEMS: dict[str, Problem] = {
+PROBLEMS: dict[str, BuiltIn] = {
     problem.name: problem
     for problem in (
-        Problem("A1", "every policy has the same gain", _a1),
-        Problem("A2", "a decision two steps deep", _a2),
-        Problem("A3", "slow mixing and a narrow optimum", _a3),
-        Problem("B1", "the highest bias has a low gain", _b1),
-        Problem("B2", "a prefix to the taxicab problem", _b2),
-        Problem("B3", "a prefix to the chain problem", _b3),
-        Problem("queue", "admission control with a tie in gain", queue, 0.05, 0.5),
-        Problem(
+        BuiltIn("A1", "every policy has the same gain", _a1),
+        BuiltIn("A2", "a decision two steps deep", _a2),
+        BuiltIn("A3", "slow mixing and a narrow optimum", _a3),
+        BuiltIn("B1", "the highest bias has a low gain", _b1),
+        BuiltIn("B2", "a prefix to the taxicab problem", _b2),
+        BuiltIn("B3", "a prefix to the chain problem", _b3),
+        BuiltIn("queue", "admission control with a tie in gain", queue, 0.05, 0.5),
+        BuiltIn(
             "queue-completion",
             "the same tie, broken the other way",
             partial(queue, pay_on_completion=True),
             0.05,
             0.5,
         ),
-        Problem("lure", "a quick reward that fools discounting", _lure, 0.002, 0.05),
-        Problem("printer-mail", "a periodic chain", _printer_mail, 0.01, 0.05),
-        Problem("riverswim", "a reward that takes exploration", _riverswim, 0.002, 0.05),
-        Problem("access-control", "many near-ties", _access_control, 0.01, math.inf),
+        BuiltIn("lure", "a quick reward that fools discounting", _lure, 0.002, 0.05),
+        BuiltIn("printer-mail", "a periodic chain", _printer_mail, 0.01, 0.05),
+        BuiltIn("riverswim", "a reward that takes exploration", _riverswim, 0.002, 0.05),
+        BuiltIn("access-control", "many near-ties", _access_control, 0.01, math.inf),
     )
 }
 PAPER_PROBLEMS = ("A1", "A2", "A3", "B1", "B2", "B3")
 
 
-def find(name: str) -> Problem | None:
+def find(name: str) -> BuiltIn | None:
     """The built-in problem of that name, in any letter case."""
     return next((p for p in PROBLEMS.values() if p.name.lower() == name.lower()), None)

@@ -7,14 +7,14 @@ import numpy as np
 import torch
 from gymnasium.spaces import Discrete
 
-from nbwpg_torch.agents.agent import Agent
-from nbwpg_torch.agents.interface import kept_by, labels_in, spaces_of
-from nbwpg_torch.critics.table.counts import Counts, Sample
-from nbwpg_torch.critics.table.values import Fit
+from nbwpg_torch.actor_critic.critics.table.counts import Counts, Sample
+from nbwpg_torch.actor_critic.critics.table.values import Fit
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.policies.interface import kept_by, labels_in, spaces_of
 from nbwpg_torch.policies.networks.rows import as_rows, with_largest
+from nbwpg_torch.policies.trained import Agent
 
 _MOST_ROWS = 50_000
 _ALIKE = 0.1  # amounts within this share of their spread count as the same

@@ -12,10 +12,10 @@ from nbwpg_torch import atomic
 from nbwpg_torch.errors import flag, printable
 from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
-from nbwpg_torch.report.findings import Findings, findings_of
 from nbwpg_torch.report.picture import has_picture, left_out, picture
 from nbwpg_torch.report.wording import KEEPS, Wording, losses, percent, with_interval
-from nbwpg_torch.store.folder import Folder
+from nbwpg_torch.runs.analysis.findings import Findings, findings_of
+from nbwpg_torch.runs.store.folder import Folder
 
 _OPEN_ROWS, _MOST_ROWS, _LONGEST_TEXT = 20, 200, 400
 _MOST_RANGES = 12

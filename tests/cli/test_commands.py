@@ -14,7 +14,7 @@ from nbwpg_torch.problems.catalogue import PROBLEMS
 def test_train_py_learns_b1_without_the_paper_s_code_and_says_where_the_curves_are():
     flags = "--env", "b1", "--init", "-3", "-2.5"
     output, imported = spawn("-X", "importtime", ROOT / "train.py", *flags).communicate()
-    assert "nbwpg_torch.optim.natural" in imported
+    assert "nbwpg_torch.actor_critic.step.natural" in imported
     assert ".paper" not in imported
     (run,) = Path("runs").iterdir()
     assert run.name.startswith("B1_sigmoid_seed0_")

@@ -9,11 +9,11 @@ from gymnasium.wrappers import Autoreset, TimeLimit, TransformReward
 from support import Scripted, problem
 
 from nbwpg_torch import MDP, InputError, load_policy, solve, train
+from nbwpg_torch.envs.collection.simulator import Simulator
+from nbwpg_torch.envs.problem import Source, open_problem
 from nbwpg_torch.envs.spaces.description import describe, rebuild
 from nbwpg_torch.envs.spaces.enumeration import Enumeration
-from nbwpg_torch.envs.task import Source, open_task
 from nbwpg_torch.problems.catalogue import PROBLEMS
-from nbwpg_torch.rollouts.simulator import Simulator
 
 pytestmark = [pytest.mark.iterations(25), pytest.mark.usefixtures("no_pictures")]
 FINITE = [
@@ -29,7 +29,10 @@ FINITE = [
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_built_in_problems_are_sound_environments_with_the_same_optimum(name):
     check_env(gymnasium.make(f"nbwpg/{name}-v0").unwrapped, skip_render_check=True)
-    through, direct = solve(open_task(Source(env=f"nbwpg/{name}-v0")).model), solve(problem(name))
+    through, direct = (
+        solve(open_problem(Source(env=f"nbwpg/{name}-v0")).model),
+        solve(problem(name)),
+    )
     assert (through.gain, through.bias) == pytest.approx((direct.gain, direct.bias))
 
 
@@ -92,7 +95,7 @@ def test_a_wrapper_that_changes_rewards_hides_the_table():
     def make():
         return TransformReward(gymnasium.make("FrozenLake-v1"), lambda reward: 2 * reward)
 
-    assert open_task(Source(), make).model is None
+    assert open_problem(Source(), make).model is None
 
 
 def test_spaces_that_do_not_start_at_zero_keep_their_values():

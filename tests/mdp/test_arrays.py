@@ -7,9 +7,9 @@ import pytest
 from scipy import sparse
 
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.exact.solver import solve
-from nbwpg_torch.files.models import read_mdp, write_mdp
 from nbwpg_torch.mdp.arrays import from_arrays
+from nbwpg_torch.mdp.exact.solver import solve
+from nbwpg_torch.mdp.files.models import read_mdp, write_mdp
 
 P = np.array([[[0.5, 0.5, 0], [0, 0.25, 0.75], [1, 0, 0]], [[0, 0, 1], [1, 0, 0], [0, 1, 0]]])
 R = np.array([[1.0, 2], [3, 4], [5, 6]])

@@ -6,14 +6,18 @@ import pytest
 import torch
 from random_mdps import random_mdp
 
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.paper.derivatives import Derivatives, Landscape, Point
-from nbwpg_torch.paper.objectives import Bias, BiasBarrier, Discounted, Gain, Penalised
-from nbwpg_torch.paper.oracle import Oracle, rollout_schedule
-from nbwpg_torch.paper.preconditioners import bias_hessian, bias_preconditioner, made_definite
-from nbwpg_torch.policies.actor import Policies
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Trainer
+from nbwpg_torch.actor_critic.loop import Trainer
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.paper.methods.derivatives import Derivatives, Landscape, Point
+from nbwpg_torch.paper.methods.objectives import Bias, BiasBarrier, Discounted, Gain, Penalised
+from nbwpg_torch.paper.methods.oracle import Oracle, rollout_schedule
+from nbwpg_torch.paper.methods.preconditioners import (
+    bias_hessian,
+    bias_preconditioner,
+    made_definite,
+)
+from nbwpg_torch.policies.networks.actor import Parameters
+from nbwpg_torch.runs.config import Config
 
 DISCOUNT, ABSORPTION, HORIZON = 0.8, 3, 400
 jacobian = torch.autograd.functional.jacobian
@@ -22,15 +26,15 @@ jacobian = torch.autograd.functional.jacobian
 def point_of(env, absorption_time=ABSORPTION, episodes=0, length=2):
     """A random softmax policy, with that many of Algorithm 2's rollouts."""
     config = Config(preset="paper-exact", policy="softmax")
-    trainer = Trainer(task := open_task(config, env), config)
+    trainer = Trainer(task := open_problem(config, env), config)
     actor, schedule = trainer.actor, rollout_schedule(length, absorption_time, DISCOUNT)
     oracle = Oracle(task.model, task.spaces.observation_size, 1, schedule)
     theta = torch.from_numpy(np.random.default_rng(0).normal(size=trainer.theta.shape)) / 2
     if episodes:
-        behaviour = oracle.behaviour(Policies(actor, theta))
+        behaviour = oracle.behaviour(Parameters(actor, theta))
         oracle.learn(trainer.sampler.collect(behaviour, episodes * length, np.array([length])))
     landscape = Landscape(oracle, actor, absorption_time, DISCOUNT)
-    return Point(landscape, theta, oracle.evaluate(Policies(actor, theta)), torch.arange(1))
+    return Point(landscape, theta, oracle.evaluate(Parameters(actor, theta)), torch.arange(1))
 
 
 class Textbook:

@@ -3,7 +3,7 @@ import pytest
 from random_mdps import random_policy
 from scipy.special import expit
 
-from nbwpg_torch.paper.mixing import mixing_time
+from nbwpg_torch.paper.methods.mixing import mixing_time
 from nbwpg_torch.problems.catalogue import PROBLEMS
 
 

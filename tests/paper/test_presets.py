@@ -7,15 +7,15 @@ import numpy as np
 import pytest
 import torch
 
-from nbwpg_torch.envs.task import open_task
+from nbwpg_torch.actor_critic.loop import Trainer
+from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.exact.evaluation import evaluate
-from nbwpg_torch.exact.solver import solve
+from nbwpg_torch.mdp.exact.evaluation import evaluate
+from nbwpg_torch.mdp.exact.solver import solve
 from nbwpg_torch.mdp.model import MDP
-from nbwpg_torch.paper.line_search import backtrack
-from nbwpg_torch.training.config import Config
-from nbwpg_torch.training.loop import Trainer
-from nbwpg_torch.training.state import Start
+from nbwpg_torch.paper.methods.line_search import backtrack
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.run import Start
 
 STARTS = [Start(0, init) for init in [(0, 0), (-10, 3), (2, -4), (10, 10), (-1, 7)]]
 SAMPLED = {"preset": "paper-sampled"}
@@ -29,7 +29,7 @@ RAGGED = MDP.from_outcomes(
 def trainer_for(env, starts=None, **settings):
     named = isinstance(env, str)
     config = Config(**{"env": env if named else None, "preset": "paper-exact", **settings})
-    return Trainer(open_task(config, None if named else env), config, starts)
+    return Trainer(open_problem(config, None if named else env), config, starts)
 
 
 def finish(trainer):
@@ -56,9 +56,9 @@ def finish(trainer):
 )
 def test_it_finds_the_optimum_and_reports_it_exactly(env, settings):
     trainer = trainer_for(env, **{"inner_iterations": 30, **settings})
-    at, best = finish(trainer), solve(trainer.task.model)
+    at, best = finish(trainer), solve(trainer.problem.model)
     assert (at.gain.item(), at.bias.item()) == pytest.approx((best.gain, best.bias), abs=0.01)
-    assert at.bias.item() == evaluate(trainer.task.model, at.mass.numpy()).bias[0]
+    assert at.bias.item() == evaluate(trainer.problem.model, at.mass.numpy()).bias[0]
     assert at.gain_error == at.bias_error == 0
     assert (trainer.env_steps > 0) == ("preset" in settings)
 

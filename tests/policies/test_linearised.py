@@ -5,16 +5,16 @@ import pytest
 import torch
 from torch import nn
 
-from nbwpg_torch.policies import clipping
-from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices, flat_parameters
-from nbwpg_torch.policies.batched import batched
-from nbwpg_torch.policies.distributions import Categorical, Normal
-from nbwpg_torch.policies.linearised import ByAutograd, ByHand
+from nbwpg_torch.actor_critic.scores import SampledScores, Scores
+from nbwpg_torch.policies.distributions import clipping
+from nbwpg_torch.policies.distributions.basic import Categorical, Normal
 from nbwpg_torch.policies.networks.activations import Activation
+from nbwpg_torch.policies.networks.actor import Actor, Choices, SampledChoices, flat_parameters
+from nbwpg_torch.policies.networks.batched import batched
+from nbwpg_torch.policies.networks.linearised import ByAutograd, ByHand
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian, Sigmoid
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 from nbwpg_torch.policies.networks.perceptron import Pass, layers_of
-from nbwpg_torch.policies.scores import SampledScores, Scores
 
 CLOSE = {"atol": 1e-4, "rtol": 1e-4, "check_dtype": False}
 

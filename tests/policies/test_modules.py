@@ -7,11 +7,11 @@ from torch import nn
 from torch.nn import functional
 
 from nbwpg_torch import InputError, load_policy, train
-from nbwpg_torch.policies.actor import Actor, Choices, SampledChoices, flat_parameters
-from nbwpg_torch.policies.distributions import Normal
+from nbwpg_torch.actor_critic.scores import Scores
+from nbwpg_torch.policies.distributions.basic import Normal
+from nbwpg_torch.policies.networks.actor import Actor, Choices, SampledChoices, flat_parameters
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian
 from nbwpg_torch.policies.networks.normaliser import Normaliser
-from nbwpg_torch.policies.scores import Scores
 
 
 class Awkward(nn.Module):

@@ -5,8 +5,8 @@ import torch
 from torch import nn
 from torch.nn import functional
 
-from nbwpg_torch.policies.actor import Actor, flat_parameters
-from nbwpg_torch.policies.linearised import ByAutograd, ByHand
+from nbwpg_torch.policies.networks.actor import Actor, flat_parameters
+from nbwpg_torch.policies.networks.linearised import ByAutograd, ByHand
 from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.policies.networks.normaliser import Normaliser
 

@@ -12,16 +12,16 @@ from torch import nn
 from written import Written
 
 from nbwpg_torch import InputError, load_policy, train, tuning
-from nbwpg_torch.critics.network.features import Features
+from nbwpg_torch.actor_critic.critics.network.features import Features
+from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.envs.spaces.enumeration import leaves
-from nbwpg_torch.envs.task import open_task
-from nbwpg_torch.policies.actor import Actor, flat_parameters
-from nbwpg_torch.policies.build import build_policy
-from nbwpg_torch.policies.distributions import Categorical, Normal
-from nbwpg_torch.policies.linearised import ByAutograd, ByHand
-from nbwpg_torch.policies.parts import EachRow, Gated, distribution_of
-from nbwpg_torch.training import defaults
-from nbwpg_torch.training.config import Config
+from nbwpg_torch.policies.distributions.basic import Categorical, Normal
+from nbwpg_torch.policies.distributions.parts import EachRow, Gated, distribution_of
+from nbwpg_torch.policies.networks.actor import Actor, flat_parameters
+from nbwpg_torch.policies.networks.build import build_policy
+from nbwpg_torch.policies.networks.linearised import ByAutograd, ByHand
+from nbwpg_torch.runs import defaults
+from nbwpg_torch.runs.config import Config
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -68,7 +68,9 @@ class Stalls(Written):
 
 def random_policy(kind, shared=False):
     config = Config(policy="rows", steps=100)
-    spaces = defaults.settle(open_task(config, partial(Stalls, kind, 5, shared)), config)[0].spaces
+    spaces = defaults.settle(open_problem(config, partial(Stalls, kind, 5, shared)), config)[
+        0
+    ].spaces
     actor = Actor(build_policy("rows", spaces, 0, width=8), spaces.observation_size)
     return spaces, actor, torch.randn_like(flat_parameters(actor.module)) / 2
 

@@ -5,7 +5,7 @@ import pytest
 from random_mdps import deterministic_policies, one_hot
 
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.exact.evaluation import evaluate
+from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS, find, queue
 
 

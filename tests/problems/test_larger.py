@@ -7,16 +7,9 @@ from scipy import stats
 from benchmarks.problems import larger
 from nbwpg_torch import InputError, solve
 from nbwpg_torch.problems.environments import make_problem
+from nbwpg_torch.problems.heuristics import built_in_rule
 from nbwpg_torch.problems.models import model_of
-from nbwpg_torch.problems.operations import (
-    DualSourcing,
-    Fleet,
-    Items,
-    LostSales,
-    NModel,
-    Reentrant,
-)
-from nbwpg_torch.problems.rules import built_in_rule
+from nbwpg_torch.problems.operations import DualSourcing, Fleet, Items, LostSales, NModel, Reentrant
 from nbwpg_torch.problems.simulation import OperationsSimulation
 
 

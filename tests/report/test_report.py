@@ -15,7 +15,7 @@ from nbwpg_torch.problems.catalogue import queue
 from nbwpg_torch.report import picture
 from nbwpg_torch.report.decisions import Variables, differences_of
 from nbwpg_torch.report.wording import Wording, with_interval
-from nbwpg_torch.store.folder import Folder
+from nbwpg_torch.runs.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 

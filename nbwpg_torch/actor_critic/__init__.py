@@ -1,0 +1,1 @@
+"""The method: critics, gradients, the barrier and the natural step. Start with `loop.py`."""

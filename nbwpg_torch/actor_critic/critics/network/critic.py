@@ -1,0 +1,256 @@
+"""The critic for vectors: least-squares TD on learned features, for one run."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import torch
+
+from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels
+from nbwpg_torch.actor_critic.critics.network.collecting import (
+    next_leash,
+    rollout_lengths,
+    twins_for,
+)
+from nbwpg_torch.actor_critic.critics.network.common_noise import Twins
+from nbwpg_torch.actor_critic.critics.network.events import Events, may_have_events
+from nbwpg_torch.actor_critic.critics.network.features import Features
+from nbwpg_torch.actor_critic.critics.network.fit import Fit, Luck, fit_values
+from nbwpg_torch.actor_critic.critics.network.novelty import novelty
+from nbwpg_torch.actor_critic.critics.network.regimes import Choice, Regimes
+from nbwpg_torch.actor_critic.critics.network.window import Window
+from nbwpg_torch.envs.collection.collector import Behaviour, Collector
+from nbwpg_torch.envs.collection.experience import Steps
+from nbwpg_torch.envs.probing.calendar import seasonal_part
+from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.policies.distributions.parts import distribution_of
+from nbwpg_torch.policies.networks.actor import Parameters, SampledChoices
+
+
+@dataclass(frozen=True)
+class NetworkEvaluation(Evaluation):
+    fit: Fit
+
+
+class NetworkCritic(Critic):
+    saved = (
+        "features",
+        "steps",
+        "mixing_time",
+        "regimes",
+        "extremes",
+        "left",
+        "tries_twins",
+        "leash",
+    )
+
+    def __init__(
+        self,
+        sampler: Collector,
+        spaces: Spaces,
+        width: int,
+        budget: int,
+        seed: int,
+        has_luck: bool = False,
+    ) -> None:
+        self._sampler, self.budget = sampler, budget
+        self._distribution = distribution_of(spaces)
+        self.features, self._rows = Features(spaces, width, seed), spaces.rows
+        self.window, self.steps = Window(spaces), 0
+        self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
+        self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
+        self.tries_twins = has_luck  # runs that began before there were twins go on without them
+        self.events = Events(spaces) if has_luck and may_have_events(spaces) else None
+        self.leash = 0  # the longest rollout, while the policy is or has lately been unstable
+        self.left = 1.0  # as in the last fit
+
+    @property
+    def has_table(self) -> bool:
+        return False
+
+    @property
+    def _events(self) -> Events | None:
+        """The model of them, once it has had time to learn, or to show that it does not suit."""
+        return self.events if self.steps > tuning.EVENTS_TRIAL * self.budget else None
+
+    def behaviour(self, parameters: Parameters) -> Behaviour:
+        act, draw = parameters.actor.acting(parameters.theta[0]), self._distribution.draw
+        return lambda seen, mask, random: draw(act(seen), mask, random)
+
+    def rollout_length(self, budget: int) -> Integers:
+        return rollout_lengths(
+            self._sampler, self.steps, self.mixing_time, self.leash, bool(self._events)
+        )
+
+    def twins(self) -> int:
+        suits = self.tries_twins and not (self.regimes.is_body or self.events)
+        return twins_for(self._sampler) if suits else 1
+
+    def learn(self, experience: Steps) -> None:
+        sampler = self._sampler
+        if not self.steps:
+            self.regimes.see_first(experience.last(tuning.RECENT))
+        if self._rows > 1:
+            self.leash = next_leash(self.leash, experience, self.steps / self.budget)
+        if self.events and (sampler.has_calendar or not self.events.learn(experience)):
+            self.events = None
+        self.steps += len(experience.reward)
+        self.features.restandardise(experience.observation, not sampler.has_calendar)
+        (self.window.spread if self._events else self.window.top_up)(experience)
+        self.regimes.see(self._priced(), sampler.episodes.terminated, self.steps / self.budget)
+
+    def evaluate(self, parameters: Parameters) -> NetworkEvaluation:
+        steps = self._priced()
+        # The ratio of a whole action with many rows is too wild to carry old steps over.
+        parts = self._distribution.parts if self._rows > 1 else 1
+        topped_up = len(steps.age) if self._events else tuning.RECENT * (parts == 1)
+        recent = slice(-max(self.window.fresh, topped_up), None)
+        scored = steps.take(recent) if parts > 1 else steps
+        columns = scored.available[None], scored.observation, scored.action
+        available, observations, actions = map(torch.from_numpy, columns)
+        choices = SampledChoices(
+            available,
+            observations=observations,
+            actions=actions,
+            distribution=self._distribution,
+            rows=self._rows,
+        )
+        log_probs = parameters.actor.log_probs(parameters.theta, choices)
+        log_ratio = np.zeros(len(steps.age))
+        if parts == 1:
+            log_ratio = (log_probs[0].sum(-1).numpy() - steps.log_prob).clip(
+                -50, np.log(tuning.LARGEST_RATIO)
+            )
+        choice = self.regimes.choose(
+            steps.last(tuning.RECENT), self.mixing_time, bool(self._events)
+        )
+        ending = _ending_cost(steps, self.steps / self.budget)
+        fit = self._fit(steps, np.exp(log_ratio), choice, ending)
+
+        latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
+        late, rollouts = _after_mixing(latest, fit.mixing_time)
+        stationary = lasting * late / max(steps.duration.mean(), 1e-300)
+        gain = stationary @ latest.reward
+        bias = lasting * (fit.at_start - late @ fit.values[recent, 0]) + (1 - lasting) * ending
+        estimates = {
+            "log_correction": log_ratio[recent, None] - log_probs[0, recent].numpy(),
+            "stationary": stationary,
+            "deviation": (1 - len(late) * lasting * late) / rollouts,  # all visits, less T mu
+            "q_b": fit.advantages[recent, :1],
+            "q_1": fit.advantages[recent, 1:],
+            "gap_error": fit.noise[recent, None],
+            "gain": gain,
+            "bias": bias * (not self.regimes.exploring),
+            "gain_error": td_error * np.linalg.norm(stationary),
+            "bias_error": td_error * (1 + fit.mixing_time) / len(steps.age) ** 0.5,  # roughly
+            "spread": stationary @ abs(latest.reward - gain * latest.duration),
+            "td_error": td_error,
+            "mixing_time": fit.mixing_time,
+        }
+        tensors = {name: torch.tensor(np.array(x, float))[None] for name, x in estimates.items()}
+        return NetworkEvaluation(
+            choice.regime, choices[recent], log_probs[:, recent], **tensors, fit=fit
+        )
+
+    def adapt(self, at: NetworkEvaluation) -> None:
+        steps, fresh = self._priced(), self.window.fresh
+        seen = steps.observation
+        # Amid noise the values move slowly, unless the batch is large.
+        news = np.clip(fresh / tuning.RECENT, tuning.LEAST_NEWS, 1) ** at.fit.noisy
+        self.features.learn(seen, torch.from_numpy(at.fit.returns), at.fit.focus, news)
+        self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
+        weight = max(tuning.REGIME_PACE, fresh / self.steps)  # the first batch replaces the guess
+        self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
+        self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
+        if self.steps > self.budget / 2 and not self.regimes.exploring:
+            # An action that the policy all but avoids says nothing of the one that it will take.
+            log_prob, errors = steps.log_prob[-fresh:], at.fit.surprise[-fresh:]
+            errors = errors[log_prob >= np.quantile(log_prob, tuning.UNLIKELY)]
+            least, most = self.extremes
+            self.extremes = [
+                min(least, float(errors.min(initial=0))),
+                max(most, float(errors.max(initial=0))),
+            ]
+
+    def levels(self, parameters: Parameters) -> Levels:
+        """Plain means over the last batch, in which the policy still drew its actions."""
+        assert self.window.steps
+        steps = self.window.steps.last(self.window.fresh)
+        if totals := _share_lasting(steps) < 0.5:
+            unit = steps.absorbed.sum()
+        else:
+            steps = steps.take(_after_mixing(steps, self.mixing_time)[0] > 0)
+            unit = max(steps.duration.sum(), 1e-300)
+        columns, count = np.c_[steps.reward, steps.measures], len(steps.reward)
+        return Levels(
+            columns.sum(0) / unit, columns.std(0) * count**0.5 / unit, count / unit, totals
+        )
+
+    def surprises(self, at: Evaluation) -> list[tuple[float, float]]:
+        return [(-self.extremes[0], self.extremes[1])]
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "window": self.window.stored(bool(self.events)),
+            "fresh": self.window.fresh,
+            "events": self.events and self.events.state_dict(),
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        super().load_state_dict(state)
+        self.events = self.events if state["events"] else None
+        if self.events:
+            self.events.load_state_dict(state["events"])
+        self.window.restore(state["window"], state["fresh"])
+
+    def _priced(self) -> Steps:
+        steps = self.window.steps
+        assert steps is not None
+        if not self.prices.any():
+            return steps
+        return steps._replace(reward=steps.reward - steps.measures @ self.prices)
+
+    def _fit(self, steps: Steps, ratio: Floats, choice: Choice, ending: float) -> Fit:
+        """An ending leads back to the start, at the cost `ending`."""
+        sampler, reward = self._sampler, steps.reward - ending * steps.absorbed
+        if sampler.has_calendar and not steps.absorbed.any():
+            reward = reward - seasonal_part(reward, steps.duration, steps.age)
+        if self.regimes.exploring:
+            reward = novelty(steps, self.features.normaliser)
+        start = self.features(sampler.starts).mean(0, keepdim=True)
+        horizon = self.leash or max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
+        twins = Twins(steps.luck, sampler.twins, self.left) if sampler.twins > 1 else None
+        luck = Luck(twins, self._events, self.left)
+        steps = steps._replace(reward=reward)
+        return fit_values(steps, ratio, self.features, start, choice, horizon, luck)
+
+
+def _ending_cost(steps: Steps, progress: float) -> float:
+    """An episode's total reward is g / rho, where rho is the rate of endings on the chain that
+    restarts. Its gradient is that of g - (g / rho) rho, so each ending costs g / rho.
+
+    As endings become rare that grows without bound, and one of them would decide the step. The
+    bound starts low, or a policy would learn to stand still before it has learned to move.
+    """
+    life = len(steps.reward) / max(steps.absorbed.sum(), 1)
+    first, last = tuning.LIVES[0], max(tuning.LIVES[1], steps.age.max() + 1)
+    pay = steps.reward.mean()
+    if pay < 0:  # where some steps do pay, a clumsy policy must not learn to end it all
+        pay += tuning.HOPE * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
+    return float(pay * min(life, first * (last / first) ** progress))
+
+
+def _share_lasting(steps: Steps) -> float:
+    """Of the rollouts that are over, those that were cut short while the task went on."""
+    return float(1 - steps.absorbed.sum() / max((steps.absorbed | steps.cut).sum(), 1))
+
+
+def _after_mixing(steps: Steps, mixing_time: float) -> tuple[Floats, float]:
+    """[N] equal weights on the steps that stand for mu, and how many rollouts the rest make."""
+    warm = min(
+        (steps.age.max() + 1) // 2, max(tuning.WARM_STEPS, tuning.WARM_MIXINGS * mixing_time)
+    )
+    late = steps.age >= warm
+    return late / late.sum(), max((steps.age == 0).sum(), (~late).sum() / max(warm, 1), 1)

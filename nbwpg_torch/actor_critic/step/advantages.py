@@ -1,0 +1,152 @@
+"""How action values become advantages of unit size, and how boldly a step may follow them.
+
+A table values every action of every state, so gaps can be tested and scaled state by state. A
+network values one noisy sampled action for each state, so they are pooled.
+"""
+
+import math
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic import ties
+from nbwpg_torch.actor_critic.critics.critic import Evaluation
+from nbwpg_torch.actor_critic.step import schedules
+
+Rounds = tuple[tuple[float, ...], ...]
+
+
+class Advantages(Protocol):
+    """The rules of one step. Tensors are [B, N, K] unless stated."""
+
+    largest: float  # advantage, in units of its scale
+    longest: float  # step. A length of 1 moves log pi by about an advantage of unit size.
+    damping: float
+    iterations: int  # of conjugate gradients
+    fractions: Rounds  # of the longest step, which the search tries until a round succeeds
+    radius: float  # of the trust region: half the mean squared change in log pi
+    temperature: float  # the weight of the entropy bonus
+
+    def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
+        """The advantage in q_b, with ties removed at a cost of at most `tolerance` [B] in gain."""
+
+    def on_offer(self, term: Tensor) -> Tensor:
+        """[B] how much following `term` is known to bring."""
+
+    def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
+        """[B, N, 1] the typical size of `term`, whose state weighting is [B, N]; and each state's
+        share of the Fisher matrix."""
+
+    def pull(self, term: Tensor) -> Tensor:
+        """The weight of a bonus of log pi for each action."""
+
+    def aversion(self, advantage: Tensor) -> Tensor:
+        """How much further down in log pi each action belongs, for its gap in gain."""
+
+
+def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
+    return SampledAction(at, progress, batch) if at.choices.sampled else EveryAction(at, progress)
+
+
+class EveryAction:
+    largest, longest, radius = tuning.TABLE_CLIP, tuning.LONGEST_STEP, tuning.TABLE_RADIUS
+    damping, iterations = 1e-10, 50
+    fractions: Rounds = ((2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1),)
+
+    def __init__(self, at: Any, progress: float) -> None:
+        self._at, self._pull = at, schedules.table_pull(progress)
+        self.temperature = schedules.table_temperature(progress)
+
+    def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
+        at = self._at
+        return at.centre(-at.gap(at.q_b) * ~ties.tied(at, bias, tolerance))
+
+    def on_offer(self, term: Tensor) -> Tensor:
+        return term.amax(-1).sum(-1)
+
+    def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
+        """The worse actions' typical gap: a geometric mean, so that a rare huge one has no say.
+
+        As the share too, it lets small gaps close as fast as large ones.
+        """
+        gap = self._at.gap(term)
+        weights = self._at.log_probs.masked_fill(gap == 0, -1e300).softmax(-1)
+        scale = weights.xlogy(gap).sum(-1, keepdim=True).exp()
+        return scale, scale
+
+    def pull(self, term: Tensor) -> Tensor:
+        """A policy that is sure of the wrong action has no gradient, but log pi(best) has one."""
+        best = ((self._at.gap(term) == 0) & self._at.choices.available).double()
+        return self._pull * best / best.sum(-1, keepdim=True)
+
+    def aversion(self, advantage: Tensor) -> Tensor:
+        """An action's chance falls with the square of a huge gap, so its expected cost vanishes."""
+        excess = self._at.gap(advantage) / (tuning.HUGE_GAP * self._at.ordinary[:, None, None])
+        return 2 * excess.nan_to_num(0.0).clamp(1.0, 1e13).log()
+
+
+class SampledAction:
+    fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
+
+    def __init__(self, at: Any, progress: float, batch: float) -> None:
+        self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
+        self.longest = schedules.network_length(progress, at.fit.noisy)
+        # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
+        self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
+        finer = at.fit.noisy * bool(at.choices.distribution.amounts)
+        self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
+        self.iterations = round(tuning.SOLVER_ITERATIONS + finer * tuning.FINER_ITERATIONS)
+        # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
+        # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
+        self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)
+        self.temperature = schedules.network_temperature(progress, at.fit.boldness)
+        self._pull = schedules.network_pull(progress)
+
+    def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
+        return self._at.centre(self._at.q_b)  # one sample can show no tie
+
+    def on_offer(self, term: Tensor) -> Tensor:
+        return term.abs().sum((1, 2))  # nor that nothing is left
+
+    def scale(self, term: Tensor, weighting: Tensor) -> tuple[Tensor, Tensor]:
+        """Every sample that counts at all has the same share, since each is as noisy as the next.
+
+        A policy that is free to move each state on its own takes the same step under any shares.
+        """
+        weighting = weighting[..., None] * self._at.gap_error
+        share = (weighting > 0).double()
+        typical = (term / weighting).nan_to_num(0.0).abs().sum() / share.sum().clamp_min(1)
+        # That is a sum over the K parts of an action, and each holds the noise of all K.
+        typical = self._unit * typical / term.shape[-1]
+        crowding = self._at.choices.distribution.crowding()
+        return typical / crowding.sqrt() * weighting, share * (typical > 0)
+
+    def pull(self, term: Tensor) -> Tensor:
+        """A bonus for the log of how often each action is taken, over all states together.
+
+        An action that a poor early policy had no use for would otherwise never be sampled again.
+        The bonus is bounded, so one that is far worse everywhere still dies out.
+        """
+        choices = self._at.choices
+        part, available, actions = choices.distribution.each_part(
+            choices.available[0], choices.actions
+        )
+        rarity = term.new_zeros(len(actions))
+        if (axes := list(part.axes)) and self._pull:
+            offers = available[:, : sum(axes)].split(axes, -1)
+            for offered, taken in zip(offers, actions.T[: len(axes)].long(), strict=True):
+                even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
+                rarity += (even / taken.bincount(minlength=len(even)))[taken]
+        pull = (self._pull * rarity).clamp_max(tuning.LARGEST_PULL).view(*term.shape[:2], -1)
+        if pull.shape[-1] == term.shape[-1]:
+            return pull
+        # Waiting may beat the first, random choices, and behind a shut gate they could not improve.
+        acts = choices.actions.any(-1).double()
+        wanting = max(0.5 / max(float(acts.mean()), 1e-9) - 1, 0.0)
+        gate = acts * tuning.GATE_PULL * min(self._pull * wanting, tuning.LARGEST_PULL)
+        return torch.cat([pull, gate[None, :, None]], -1)
+
+    def aversion(self, advantage: Tensor) -> Tensor:
+        return torch.zeros_like(advantage)

@@ -1,1 +1,0 @@
-"""A trained policy, and its exports. Private."""

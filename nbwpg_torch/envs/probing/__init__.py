@@ -1,0 +1,1 @@
+"""Finding out what an environment does with seeds, copies and time."""

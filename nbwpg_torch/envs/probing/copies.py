@@ -1,0 +1,100 @@
+"""Checking that an environment's copies are separate, and keep no statistics over a reset."""
+
+import random
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium.vector import SyncVectorEnv
+
+from nbwpg_torch.envs.collection.collector import NEVER, Collector, at_random
+from nbwpg_torch.envs.plain import PlainEnvs
+from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.wrappers import keeps_statistics, layers
+from nbwpg_torch.errors import EnvironmentFault
+
+CHECK_LENGTH = 20  # steps
+
+
+class Findings(NamedTuple):
+    steps: int = 0  # that the check took
+    shared: bool = False  # whether one copy's steps change another's
+    rescales: str | None = None  # what rescales observations by statistics that outlast a reset
+    has_luck: bool = False  # whether its steps, and not only its starts, are random
+
+
+def check_copies(problem: Problem, copies: int, length: int) -> Findings:
+    """Play `length` steps in one copy, alone and then beside another, if `copies` allows two."""
+    with closing(problem.open(min(copies, 2))) as envs, _global_randomness(0):
+        outer = envs.env
+        if name := keeps_statistics(outer, "observations"):
+            return Findings(rescales=name)
+        plain = envs.envs if isinstance(envs, PlainEnvs) else []
+        if isinstance(outer.unwrapped, SyncVectorEnv):
+            plain = outer.unwrapped.envs[:2]
+        if len(plain) < 2 or not length:
+            return Findings()
+        first, second = (
+            PlainEnvs([env], problem.spaces, problem.conventions, lambda _: None) for env in plain
+        )
+        alone, fresh = _play(first, length), _play(second, length)
+        try:
+            beside = _play(first, length, second)
+        except EnvironmentFault:  # the other copy's steps have left it in a state that it refuses
+            beside = None
+        if beside and _same(alone, beside):
+            return Findings(5 * length, has_luck=_has_luck(second, length, alone))
+        again = _play(first, length)
+        drifts = _same(alone, fresh) and _same(alone[1:], again[1:]) and not _same(alone, again)
+        wrappers = " or ".join(type(layer).__name__ for layer in list(layers(plain[0]))[:-1])
+        return Findings(
+            5 * length, _same(alone, again), (wrappers or "The environment") if drifts else None
+        )
+
+
+def _has_luck(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:
+    """Whether it draws in its steps, or leaves one start by another way under another seed."""
+    collector, act = Collector(envs, 0), at_random(envs.spaces)
+    envs.reset(np.ones(1, bool), seed=1)
+    drew, steps = False, []
+    for _ in range(length):
+        before = envs.random_state()
+        steps.append(step := collector.step(act, NEVER))
+        if (step.absorbed | step.cut).any():
+            break
+        drew |= envs.random_state() != before
+    now = [step.observation for step in steps], [step.reward for step in steps]
+    same_start = np.array_equal(now[0][0], earlier[0][0])
+    return drew or (same_start and not _same(now, tuple(x[: len(steps)] for x in earlier)))
+
+
+def _play(envs: PlainEnvs, length: int, other: PlainEnvs | None = None) -> tuple[Any, Any]:
+    """The observations and the rewards of random actions, which are the same in every call."""
+    act = at_random(envs.spaces)
+    with _global_randomness(0):
+        collector, steps, neighbour = Collector(envs, 0), [], None
+        for _ in range(length):
+            steps.append(collector.step(act, NEVER))
+            if other:
+                with _global_randomness(len(steps)):  # to share only a generator is harmless
+                    neighbour = neighbour or Collector(other, 1)
+                    neighbour.step(act, NEVER)
+    return [step.observation for step in steps], [step.reward for step in steps]
+
+
+def _same(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
+    return all(map(np.array_equal, first, second))
+
+
+@contextmanager
+def _global_randomness(seed: int) -> Iterator[None]:
+    """Seed the generators that all copies share, and put them back afterwards."""
+    states = random.getstate(), np.random.get_state()
+    random.seed(seed)
+    np.random.seed(seed)
+    try:
+        yield
+    finally:
+        random.setstate(states[0])
+        np.random.set_state(states[1])

@@ -1,0 +1,1 @@
+"""The paper's own methods, which read the model. Private."""

@@ -1,0 +1,1 @@
+"""What can be done with finished runs and rules: evaluate, compare, explain and report."""

@@ -1,0 +1,133 @@
+"""What a report can say of a stored run."""
+
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.exact.discounting import discounted_solution
+from nbwpg_torch.mdp.exact.solver import optimal_series, solution_of, solve
+from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.problems.models import model_of
+from nbwpg_torch.problems.operations import OPERATIONS
+from nbwpg_torch.report.decisions import Decisions, decisions_of, differences_of, likeliest_actions
+from nbwpg_torch.runs.store import storage
+from nbwpg_torch.runs.store.events import read_events
+from nbwpg_torch.runs.store.folder import EXPLANATION, FROM_PYTHON, SUMMARY, Folder
+from nbwpg_torch.runs.store.loading import agent_of
+
+DISCOUNTS = (0.9, 0.99, 0.999)
+_MOST_STATES = 60_000  # of a simulator's model, which then solves in seconds
+Values = dict[str, Any]  # the gain and the bias
+
+
+class Findings(NamedTuple):
+    name: str
+    is_cost: bool
+    summary: dict[str, Any]  # with None for whatever is not known
+    curves: dict[str, list[tuple[int, float]]]
+    decisions: Decisions | None
+    discounted: dict[float, Values]  # of each discount's optimal policy, where a model is known
+    settings: dict[str, Any]
+    differences: tuple[Decisions, float] | None  # from the user's rule
+    explanation: dict[str, Any] | None
+
+
+def findings_of(folder: Folder) -> Findings:
+    checkpoint, curves = folder.checkpoint("Resume the run first."), read_events(folder.path)
+    keys = "estimate", "interval", "exact", "optimum", "ties", "gain_tolerance", "tie_tolerance"
+    summary: dict[str, Any] = dict.fromkeys(keys) | {
+        "env_steps": checkpoint["trainer"]["env_steps"]
+    }
+    if (folder.path / SUMMARY).exists():
+        summary |= storage.read_json(folder.path / SUMMARY, "Resume the run to write it again.")
+        summary["exact"] = summary.get("exact_act") or summary["exact"]  # as it was measured
+        if "settled" not in summary and folder.config.preset == "default":
+            summary["warnings"].append(
+                "An earlier release made these figures, without today's checks, so their intervals "
+                "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
+            )
+    else:
+        summary["warnings"] = [
+            "This run has not finished. This page shows its last checkpoint, with the critic's "
+            "rough estimates."
+        ]
+        if "gain/estimated" in curves:
+            summary["estimate"] = {
+                key: curves[f"{key}/estimated"][-1][1] for key in ("gain", "bias")
+            }
+
+    # A simulator's model is known without running any code of the user's.
+    config, known = (
+        folder.config,
+        (folder.config.env or "").lower() in OPERATIONS or "gain/optimal" in curves,
+    )
+    problem = (
+        folder.problem() if checkpoint["interface"]["names"] or (known and config.env) else None
+    )
+    discounted = {}
+    if problem and not config.limits and (model := _model(problem, checkpoint)):
+        optimal = optimal_series(model)
+        summary["optimum"] = _values(solution_of(optimal))
+        discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}
+        summary["exact"] = summary["exact"] or _exact(problem, folder)
+    return Findings(
+        summary.get("env") or config.env or "A run",
+        bool(config.cost or summary.get("is_cost") or (problem and problem.is_cost)),
+        summary,
+        curves,
+        _decisions(folder, checkpoint, summary),
+        discounted,
+        folder.record["config"],
+        differences_of(checkpoint) if summary.get("baseline") else None,
+        _explanation(folder, checkpoint),
+    )
+
+
+def _explanation(folder: Folder, checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+    """Unless the policy has trained further since."""
+    if not (folder.path / EXPLANATION).exists():
+        return None
+    found = storage.read_json(folder.path / EXPLANATION, "Remove it, or run nbwpg explain again.")
+    return found if found["env_steps"] == checkpoint["trainer"]["env_steps"] else None
+
+
+def _model(problem: Problem, checkpoint: dict[str, Any]) -> MDP | None:
+    if problem.operations:
+        with suppress(InputError):
+            return model_of(problem.operations, most=_MOST_STATES)
+    masks = checkpoint["interface"]["available"]
+    return (
+        problem.model.restricted(masks.numpy())
+        if problem.model and masks is not None
+        else problem.model
+    )
+
+
+def _exact(problem: Problem, folder: Folder) -> Values | None:
+    """The values of the most likely action on a simulator, if it reaches few enough states."""
+    if not problem.operations or folder.config.policy == FROM_PYTHON:
+        return None
+    policy = agent_of(folder).on_states
+    with suppress(InputError):
+        return _values(solve(model_of(problem.operations, policy, 2 * _MOST_STATES)))
+    return None
+
+
+def _decisions(
+    folder: Folder, checkpoint: dict[str, Any], summary: dict[str, Any]
+) -> Decisions | None:
+    if checkpoint["likeliest"] is not None:
+        return decisions_of(checkpoint, checkpoint["likeliest"].numpy())
+    if summary.get("policy") and checkpoint["interface"]["view"][0] == "index":
+        chances = [list(row.values()) for row in summary["policy"].values()]
+        return decisions_of(checkpoint, np.argmax(chances, -1)[:, None])
+    if folder.config.policy == FROM_PYTHON or not checkpoint["trainer"]["iteration"]:
+        return None
+    return decisions_of(checkpoint, likeliest_actions(checkpoint, agent_of(folder)))
+
+
+def _values(solution: Any) -> Values:
+    return {"gain": solution.gain, "bias": solution.bias}

@@ -1,0 +1,197 @@
+"""The settings that a run leaves open, chosen from its spaces and its budget alone."""
+
+import math
+from collections.abc import Sequence
+from contextlib import closing
+from dataclasses import replace
+
+import numpy as np
+from gymnasium.spaces import Discrete
+from torch import nn
+
+from nbwpg_torch import tuning
+from nbwpg_torch.envs.limits import Limit
+from nbwpg_torch.envs.probing.copies import CHECK_LENGTH, check_copies
+from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
+from nbwpg_torch.envs.spaces.names import labels_of
+from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, Layout, could_be_rows, rows_in
+from nbwpg_torch.envs.workers.shards import SHARD_SIZE, SHARDS
+from nbwpg_torch.errors import InputError, note
+from nbwpg_torch.mdp.limits import LIMITS
+from nbwpg_torch.policies.networks.build import BUILT_IN, MOST_ONE_HOT_STATES, reads_rows
+from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
+from nbwpg_torch.runs.config import Config
+
+
+def settle(
+    problem: Problem, config: Config, module: nn.Module | None = None
+) -> tuple[Problem, Config]:
+    """The task as the policy will see it, and the settings spelled out."""
+    own_module = module is not None
+    steps = config.steps or _usual_steps(problem)
+    problem = measuring(problem, config.measures, config.parsed_limits())
+    if not problem.has_view:
+        own = own_module or config.policy not in (None, *BUILT_IN)
+        if reads_rows(config.policy if module is None else module):
+            problem = problem.seen_as(_row_view(problem, config))
+        else:
+            problem = problem.seen_as(_view(problem, config, steps, own))
+        problem = replace(problem, has_luck=not problem.make)
+        if problem.make and (
+            problem.pool or not problem.spaces.is_finite
+        ):  # else a table uses one copy
+            problem, config = _with_checked_copies(problem, config, steps)
+        problem = (
+            problem if own else _by_axes(problem, config)
+        )  # after those steps have shown their masks
+    problem = replace(problem, one_instance=config.copies == 1)
+    spaces, policy = problem.spaces, config.policy
+    labels_of(spaces, config.observation_names, config.action_names)  # it refuses a misfit
+    if (
+        policy is None
+        and problem.built_in
+        and problem.built_in.name in PAPER_PROBLEMS
+        and spaces.is_finite
+    ):
+        policy = "sigmoid"
+    policy = policy or ("softmax" if spaces.is_finite else "mlp")
+    if not config.policy and policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
+        note(ROWS_ADVICE)
+    has_width = policy in ("mlp", "rows") and not own_module
+    if config.width and not has_width:
+        raise InputError("--width sets the built-in network. Add --policy mlp.")
+    width = config.width or (_width(problem) if has_width else None)
+    if config.preset == "default":
+        config = replace(config, steps=steps)
+    return problem, replace(config, policy=policy, width=width)
+
+
+def measuring(problem: Problem, measures: Sequence[str], limits: Sequence[Limit]) -> Problem:
+    """The task with every measure that is named, by itself or in a limit."""
+    named = [name for limit in limits for name in (limit.measure, limit.per) if name]
+    ratios = [(limit.measure, limit.per) for limit in limits if limit.per]
+    return problem.measuring([*measures, *named], ratios)
+
+
+def copies(problem: Problem, config: Config) -> int:
+    """More copies share the cost of calling the policy, and fewer keep each one's history long."""
+    steps = config.steps or 1
+    count = (steps / tuning.ONE_COPY) ** tuning.COPIES_POWER
+    if problem.has_luck or problem.spaces.layout:  # enough for several groups of twins
+        count = max(count, min(steps / tuning.TWIN_STEPS, SHARDS * SHARD_SIZE))
+    least = SHARD_SIZE * problem.pool.size if problem.pool and problem.pool.size > SHARDS else 1
+    return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
+
+
+def _with_checked_copies(problem: Problem, config: Config, steps: int) -> tuple[Problem, Config]:
+    """Refuse what would give a wrong policy, or avoid it by using one copy."""
+    assert problem.make
+    found = check_copies(problem, config.copies or 2, min(CHECK_LENGTH, int(steps**0.5) // 10))
+    if found.rescales and not problem.make.lends:  # a lent one's statistics stay with its owner
+        raise InputError(
+            f"{found.rescales} rescales observations by running statistics. They differ from copy "
+            "to copy and are not saved, so the policy would fail once loaded. Remove it: the "
+            "trainer standardises observations itself, and saves that with the policy."
+        )
+    if found.shared:
+        cause = "The environment's copies share hidden state: steps in one changed another."
+        if problem.is_vector or config.copies:
+            raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
+        note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")
+        config = replace(config, copies=1)
+    if problem.pool and problem.make.allows_one:
+        config = replace(config, copies=1)
+    return replace(
+        problem, checking_steps=problem.checking_steps + found.steps, has_luck=found.has_luck
+    ), config
+
+
+def _usual_steps(problem: Problem) -> int:
+    if not (pairs := problem.spaces.pairs):
+        return tuning.VECTOR_BUDGET
+    if problem.is_model and problem.model:
+        pairs = int(problem.model.available.sum())
+    return int(np.clip(tuning.PAIR_BUDGET * pairs, *tuning.FINITE_BUDGET))
+
+
+def row_width(layout: Layout) -> int:
+    """Of the policy and of the critic. Every row pays for it, so it is kept small."""
+    return tuning.ROW_WIDTHS[layout.features > tuning.FEW_FEATURES]
+
+
+def _width(problem: Problem) -> int:
+    if problem.spaces.layout:
+        return row_width(problem.spaces.layout)
+    size = problem.spaces.observation_size
+    if problem.spaces.is_finite:
+        return tuning.ONE_HOT_WIDTH
+    return next(width for inputs, width in tuning.WIDTHS if size <= inputs)
+
+
+def _row_view(problem: Problem, config: Config) -> View:
+    spaces = problem.spaces
+    rows = rows_in(spaces.observation, spaces.action)
+    if config.critic == "table" or config.preset != "default":
+        raise InputError("--policy rows needs the network critic, and --preset default.")
+    if isinstance(spaces.action, Discrete):  # it picks one of the rows
+        return View("numbers", "joint", rows=rows)
+    finite = spaces.actions.is_finite
+    return View("numbers", "axes" if finite else "means", rows=rows, gate=finite)
+
+
+def _view(problem: Problem, config: Config, steps: int, own_module: bool) -> View:
+    """A user's module always gets the plain view, which depends on the spaces alone."""
+    spaces, view = problem.spaces, problem.spaces.plain_view()
+    states, actions, pairs = spaces.states, spaces.actions.choices, spaces.pairs
+    structured = bool(states and (len(states.sizes) > 1 or spaces.coordinates is not None))
+    wants_table = (
+        config.critic == "table"
+        or config.policy in ("softmax", "sigmoid")
+        or config.preset != "default"
+    )
+    if config.critic == "network" and wants_table:
+        raise InputError("--critic network needs --preset default, and a network as the policy.")
+    needs_table = wants_table or (problem.is_model and not structured)
+    if states and pairs and view.inputs != "index" and needs_table:
+        advice = "`nbwpg solve` takes larger models." if problem.is_model else "Use --policy mlp."
+        raise InputError(
+            f"A table allows {MOST_PAIRS:,} state-action pairs and {LIMITS['actions']:,} actions, "
+            f"and this problem has {pairs:,} and {actions.size:,}. {advice}"
+        )
+    if states and pairs and view.inputs == "index":
+        large = pairs > max(steps / tuning.STEPS_FOR_A_PAIR, tuning.FEW_PAIRS)
+        if own_module:
+            unfit = structured and states.size > MOST_ONE_HOT_STATES
+        else:
+            unfit = structured and large and not wants_table and not _masks(problem)[0]
+        if config.critic == "network" or (unfit and config.critic is None):
+            one_hot = states.size <= (
+                MOST_ONE_HOT_STATES if own_module else MOST_ONE_HOT * (not structured)
+            )
+            view = view._replace(inputs="one-hot" if one_hot else "numbers")
+    return view
+
+
+def _by_axes(problem: Problem, config: Config) -> Problem:
+    """With a softmax for each axis and a gate, if many combinations are all unmasked."""
+    spaces, choices = problem.spaces, problem.spaces.actions.choices
+    many = spaces.actions.is_finite and len(choices.sizes) > 1 and choices.size > tuning.FEW_ACTIONS
+    if (
+        not many
+        or spaces.is_finite
+        or spaces.layout
+        or config.critic == "table"
+        or _masks(problem)[1]
+    ):
+        return problem
+    return problem.seen_as(spaces.view._replace(outputs="axes", gate=True))
+
+
+def _masks(problem: Problem) -> tuple[bool, bool]:
+    """Whether a reset shows any action mask, and whether one of them is on combinations."""
+    if not problem.make:
+        return False, False
+    with closing(problem.open(1)) as envs:
+        envs.reset(np.ones(envs.size, bool), seed=0)
+    return problem.spaces.masks.seen, problem.spaces.masks.seen_joint

@@ -1,0 +1,169 @@
+"""Starting a run, or taking a stored one up again."""
+
+import math
+import os
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+from torch import nn
+
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.spaces.description import is_described_by
+from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.runs.config import RULE_SETTINGS, Config, plain_settings
+from nbwpg_torch.runs.sources import rules_of
+from nbwpg_torch.runs.store import migration, storage
+from nbwpg_torch.runs.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
+from nbwpg_torch.runs.training import Result, Run, identity_of
+
+PathLike = str | os.PathLike[str]
+
+
+def train(
+    env: Any = None,
+    *,
+    policy: str | nn.Module | None = None,
+    run_dir: PathLike | None = None,
+    resume: PathLike | None = None,
+    trust_code: bool = False,
+    **settings: Any,
+) -> Result:
+    """Learn a policy of the best gain and, among those, the best bias.
+
+    `env` is a name, a path, an MDP, or a function that makes a gymnasium.Env or a VectorEnv. A
+    `policy` given as a module is trained in place. `settings` are the flags of `nbwpg train`, such
+    as `seed` and `steps`. Nothing is written unless `run_dir` names a folder, or `resume` continues
+    one. `baseline` and `start_from` may be functions too.
+    """
+    for name in ("measures", "limits"):  # their flags are in the singular
+        if name[:-1] in settings:
+            settings[name] = settings.pop(name[:-1])
+    if unknown := sorted(settings.keys() - Config().settings().keys()):
+        raise InputError(f"Unknown setting {unknown[0]!r}. Use {', '.join(Config().settings())}.")
+    if not isinstance(policy, str | nn.Module | None):
+        raise InputError(
+            f"policy must be a name or an instance of torch.nn.Module, not {policy!r}."
+        )
+    module = policy if isinstance(policy, nn.Module) else None
+    if isinstance(env, str | os.PathLike):
+        settings, env = settings | {"env": env}, None
+    settings["policy"] = policy if module is None else FROM_PYTHON
+    rules = {name: settings.get(name) for name in RULE_SETTINGS}
+    rules = {k: x for k, x in rules.items() if not isinstance(x, str | os.PathLike | None)}
+    settings |= dict.fromkeys(rules, FROM_PYTHON)
+    if resume is None:
+        run = new_run(Config(**settings), run_dir, env, module, rules, trust_code)
+    else:
+        folder = Folder(Path(resume), "run", trust_code)
+        run = resumed_run(folder, settings, run_dir, env, module, rules)
+    result = run.finish()
+    for message in result.summary["warnings"]:
+        warnings.warn(message, stacklevel=2)
+    return result
+
+
+def new_run(
+    config: Config,
+    run_dir: PathLike | None = None,
+    env: Any = None,
+    module: nn.Module | None = None,
+    rules: dict[str, Any] | None = None,
+    trust_code: bool = False,
+    always_store: bool = False,
+) -> Run:
+    """No folder is made until the settings have passed."""
+    if config.minutes and config.steps:
+        raise InputError("--minutes sets --steps. Give one of them.")
+    problem = open_problem(config, env)
+    played = rules_of(config, problem, rules, trust_code)
+    if not config.policy and played.start and played.start.view.rows:  # it was chosen for that run
+        config = replace(config, policy="rows")
+    run = Run(problem, config, module, played)
+    with run.held as held:
+        if run_dir is not None or always_store:
+            problem, config = run.trainer.problem, run.trainer.config
+            path = fresh_path(problem, config) if run_dir is None else Path(run_dir)
+            run.folder = Folder.create(path, "run", problem, config)
+            held.enter_context(storage.lock(path))
+        run.held = held.pop_all()
+    return run
+
+
+def resumed_run(
+    folder: Folder,
+    asked: dict[str, Any],
+    run_dir: PathLike | None = None,
+    env: Any = None,
+    module: nn.Module | None = None,
+    rules: dict[str, Any] | None = None,
+) -> Run:
+    """`asked` holds the settings that were given. They may only raise `steps`, or be FREE."""
+    asked = plain_settings(asked)
+    further = (asked.get("steps") or 0) > (folder.config.steps or math.inf)
+    steps = asked.pop("steps") if further else folder.config.steps
+    folder.check_unchanged(asked, run_dir)
+    if further and folder.config.preset != "default":
+        raise InputError("Only --preset default can train further. Start a new run.")
+    if module is None and folder.config.policy == FROM_PYTHON:
+        raise InputError(
+            f"{folder.path} trains a module made in Python. Continue it there, with "
+            "train(env, policy=YourModule(...), resume=...)."
+        )
+    with ExitStack() as held:
+        held.enter_context(storage.lock(folder.path))
+        free: dict[str, Any] = {name: asked[name] for name in FREE if name in asked}
+        free |= {"workers": None} if free.get("scheduler") else {}
+        config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
+        problem, opened = folder.problem(env), (folder.path / CHECKPOINT).exists()
+        folder.vet_rules()
+        # Once a checkpoint holds the copy, the start is needed only as the baseline.
+        needed = replace(config, start_from=None) if opened and config.baseline else config
+        played = rules_of(needed, problem, rules, folder.trust_code)._replace(opened=opened)
+        run = Run(problem, config, module, played)
+        held.enter_context(run.held)
+        if opened:
+            _restore(run, folder)
+        if further and steps:
+            folder.extend(steps)
+            (folder.path / SUMMARY).unlink(missing_ok=True)  # it is unfinished again
+        run.folder, run.held = folder, held.pop_all()
+        run.paced &= not (
+            further or folder.record["earlier_steps"] or (folder.path / SUMMARY).exists()
+        )
+    return run
+
+
+def _restore(run: Run, folder: Folder) -> None:
+    stored, trainer = folder.checkpoint("Remove it and resume, to run from the start."), run.trainer
+    then, now = stored["identity"], identity_of(trainer)
+    budgets = now["steps"], folder.config.steps, *folder.record["earlier_steps"]
+    changed = [name for name in then if name != "steps" and now[name] != then[name]]
+    changed += ["steps"] * (then["steps"] not in budgets and not now["minutes"])
+    spaces = trainer.problem.spaces
+    if not all(
+        map(is_described_by, (spaces.observation, spaces.action), stored["interface"]["spaces"])
+    ):
+        changed.append("pair of spaces")
+    if changed:
+        raise InputError(
+            f"The {changed[0]} of {folder.path} has changed since its checkpoint. Undo the "
+            "change to config.json or to the environment, or start a new run."
+        )
+    with blaming(f"{folder.path / CHECKPOINT} does not match the run's policy or environment"):
+        run.load_state_dict(stored)
+    spaces.masks.seen |= stored["interface"]["masked"]  # the remaining steps may show no mask
+    spaces.masks.optional |= stored["interface"]["mask_optional"]
+    spaces.masks.doubt, spaces.masks.lookalike = stored["interface"]["mask_warnings"]
+    if stored["format"] < 3 and trainer.plan.reserve and (folder.path / SUMMARY).exists():
+        summary = storage.read_json(folder.path / SUMMARY, "Remove it and resume.")
+        trainer.measurements = [migration.earlier_measurement(summary)]
+    # Earlier formats kept another share of the budget for the final measurement, and a run that
+    # began again for a late mask had fewer iterations.
+    plan = trainer.plan
+    began_again = trainer.problem.make and trainer.env_steps > plan.due(trainer.iteration + 1)
+    replanned = plan.reserve and (stored["format"] < 3 or began_again)
+    if now["minutes"] or then["steps"] != now["steps"] or replanned:
+        trainer.rejoin()

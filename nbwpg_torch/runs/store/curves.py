@@ -1,0 +1,125 @@
+"""What TensorBoard shows of a single run."""
+
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from nbwpg_torch.actor_critic.critics.critic import Evaluation, Levels
+from nbwpg_torch.actor_critic.gradients import gradient, post_mixing_term, pre_mixing_term
+from nbwpg_torch.actor_critic.loop import Iteration, Trainer
+from nbwpg_torch.policies.networks.actor import SampledChoices
+from nbwpg_torch.runs.store.events import Point, append_events
+from nbwpg_torch.stateful import Stateful
+
+_SMALL_BATCH = 6000  # steps
+
+
+class Curves(Stateful):
+    """Holds points until the next checkpoint, so that the two never disagree."""
+
+    saved = ("size", "last_step")
+
+    def __init__(self, trainer: Trainer) -> None:
+        self._trainer = trainer
+        self._pending: list[tuple[Point, Evaluation | None]] = []
+        self.size = self.last_step = 0  # how far the event file reaches
+
+    def add(self, iteration: Iteration, seconds: float) -> None:
+        (at, scores, step, levels), trainer = iteration, self._trainer
+        position = trainer.env_steps if trainer.plan.steps else trainer.iteration
+        if position <= self.last_step:
+            return
+        self.last_step = position
+        visits = (at.deviation.abs() + at.stationary)[..., None] * at.mass
+        entropy = -(visits * at.log_probs).sum() / visits.sum().clamp_min(1e-300)
+        if isinstance(at.choices, SampledChoices):  # a Gaussian's log pi omits this constant
+            entropy += at.choices.distribution.amounts / at.choices.width * np.log(2 * np.pi) / 2
+        scalars: dict[str, Any] = {
+            "gain/estimated": at.gain,
+            "bias/estimated": at.bias,
+            "barrier/phase": step.bias_phase,
+            "barrier/multiplier": step.multiplier,
+            "barrier/slack": step.slack,
+            "critic/td_error": at.td_error,
+            "critic/gain_standard_error": at.gain_error,
+            "policy/step_size": step.length,
+            "policy/entropy": entropy,
+            "rollouts/length": min(trainer.rollout_length().max(), trainer.plan.steps),
+            "rollouts/steps_per_second": trainer.env_steps / seconds,
+        }
+        # On a large batch, these would take a tenth of the run if every iteration had them.
+        if not at.choices.sampled or scores.shape[1] <= _SMALL_BATCH or trainer.iteration % 5 == 1:
+            terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
+            norms = gradient(scores, at.mass, terms)[0].norm(dim=0)
+            scalars["gradient/pre_mixing_norm"], scalars["gradient/post_mixing_norm"] = norms
+        for regime in trainer.regimes:  # each one met so far is 1 while in force, and otherwise 0
+            scalars[f"regime/{regime['name']}"] = regime["name"] == at.regime
+        if returns := trainer.sampler.episodes.take_returns():
+            scalars["rollouts/episode_return"] = np.mean(returns)
+        scalars |= {f"{name}/baseline": level for name, level in trainer.pilot.items()}
+        if levels:
+            scalars |= self._measures(levels)
+        simulator = trainer.problem.operations
+        if simulator and simulator.optimal_cost and not trainer.prices.limits:
+            scalars["gain/optimal"] = -simulator.optimal_cost
+        point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
+        exact = self._trainer.exact.model and trainer.problem.spaces.is_finite
+        self._pending.append((point, at if exact else None))
+
+    def add_measurement(self) -> None:
+        """The final figures, at the step where measuring them ended."""
+        trainer = self._trainer
+        if trainer.measurements and trainer.env_steps > self.last_step:
+            (record,), self.last_step = trainer.measurements, trainer.env_steps
+            scalars = {f"{name}/measured": value for name, value in record["estimate"].items()}
+            if baseline := record.get("baseline"):
+                scalars |= {f"{name}/baseline": baseline[name] for name in ("gain", "bias")}
+            scalars |= {f"measures/{k}": x["estimate"] for k, x in record["measures"].items()}
+            self._pending.append(((self.last_step, time.time(), scalars), None))
+
+    def write(self, folder: Path, picture: bytes | None = None) -> None:
+        self._trainer.exact.audit()
+        if self._trainer.exact.model and (evaluations := [at for _, at in self._pending if at]):
+            self._add_exact(evaluations)
+        for (_, _, scalars), _ in self._pending * self._trainer.problem.is_cost:
+            gains = {tag[5:]: value for tag, value in scalars.items() if tag.startswith("gain/")}
+            scalars.update({f"cost/{kind}": -value for kind, value in gains.items()})
+        points, shown = (point for point, _ in self._pending), picture and (self.last_step, picture)
+        self.size = append_events(folder, self.size, points, shown or None)
+        self._pending = []
+
+    def _measures(self, levels: Levels) -> dict[str, float]:
+        rules, prices = self._trainer.problem.conventions, self._trainer.prices
+        values = dict(zip(rules.measures, levels.values[1:], strict=False))
+        values |= {f"{a}/{b}": values[a] / values[b] for a, b in rules.ratios if values[b]}
+        scalars = {f"measures/{name}": value for name, value in values.items()}
+        if prices.limits:  # the critic's own gain and bias include the charges
+            scalars[f"{'bias' if levels.are_totals else 'gain'}/estimated"] = levels.values[0]
+            each = zip(prices.limits, prices.charges[len(rules.measures) :], strict=True)
+            scalars |= {f"prices/{limit.text}": price for limit, price in each}
+        return scalars
+
+    def _add_exact(self, evaluations: list[Evaluation]) -> None:
+        """All at once, since a batch of policies costs little more than one."""
+        exact = self._trainer.exact.values(torch.cat([at.log_probs for at in evaluations]))
+        optimum = self._trainer.exact.optimum()
+        tables = [scalars for (_, _, scalars), at in self._pending if at]
+        for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
+            weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]
+            error = at.q_b[0] - torch.from_numpy(exact.q_b[index, : len(weights)])
+            scalars.update(
+                {
+                    "gain/exact": exact.gain[index],
+                    "gain/optimal": optimum.gain,
+                    "bias/exact": exact.bias[index],
+                    "bias/optimal": optimum.bias,
+                    "critic/q_b_error": float(((weights * error**2).sum() / weights.sum()).sqrt()),
+                }
+            )
+            for name in ("gain/optimal", "bias/optimal", "critic/q_b_error") * bool(
+                self._trainer.prices.limits
+            ):
+                del scalars[name]  # the model knows nothing of limits
