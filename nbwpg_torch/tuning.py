@@ -14,7 +14,7 @@ PAIR_BUDGET, FINITE_BUDGET = 10_000, (200_000, 2_000_000)  # for each state and 
 # A budget of ONE_COPY steps would get one copy of the environment, and ten times that 25. More
 # copies share the cost of calling the policy, and fewer keep each one's history long.
 ONE_COPY, COPIES_POWER, COPIES = 100_000, 1.4, (4, 512)
-TWIN_STEPS = 4000  # for each copy. Twins need more copies, but each must still get far.
+SHARING_STEPS = 4000  # for each copy. Sharing seeds needs more copies, but each must get far.
 ROOT_ITERATIONS = 0.3  # times the budget's square root, so that the batches grow as fast
 LEAST_TURN = 24  # steps of each copy in a batch, so that it holds stretches and not single steps
 TABLE_ITERATIONS = 100  # more would only shrink the batches
@@ -89,7 +89,10 @@ PROBE, PROBE_EVERY = 1000, 10  # steps and iterations: a long rollout looks for 
 # ---- The step, with the network critic
 
 LONGEST_STEP = 8.0  # in log pi for a typical advantage. Without noise, the radius binds first.
-NOISY_STEP = 0.5, 2.0  # (first, last). Longer steps would add up to a policy that is sure by luck.
+NOISY_STEP = (
+    0.5,
+    2.0,
+)  # (first, last). Longer steps would add up to a policy that is sure by chance.
 RADIUS = 0.05, 0.3  # the least and the most at first: a larger batch can be followed further
 RADIUS_BATCH = 66_000  # the steps of a batch for each unit of radius
 LAST_RADIUS = 0.15, 0.04  # the share that is left at the end: without noise, and amid it
@@ -102,9 +105,9 @@ PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, p
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
 OUTLIER = 10.0  # typical advantages. A few larger ones early on would kill actions that are needed.
 GATE_PULL = 30.0  # times as much for a gate that is mostly shut, since all the axes wait on it
-# Taking luck out allows steps this many times bolder, at most. The bonus grows only as far as
-# twins' steps do, so that the policy still remembers its last few.
-BOLDEST_TWINS, BOLDEST_EVENTS = 10**0.5, 120.0
+# With less noise, steps may be this many times longer: with shared seeds, and with events. The
+# entropy bonus grows by the first factor at most, so that the policy remembers its last few steps.
+BOLDEST_SHARED, BOLDEST_EVENTS = 10**0.5, 120.0
 EVENTS_TRUST = 0.3  # of that boldness: what events leave is the values' error, which never cancels
 FISHER_STATES = 1536, 1024  # for a Gaussian, and for a softmax, whose states are chosen with care
 # Those are drawn from this many times more, by how unsure the policy is. A share goes to all.
@@ -125,8 +128,8 @@ WARM_STEPS, WARM_MIXINGS = 16, 5  # a rollout stands for the long run once it is
 UNLIKELY = 0.05  # the share of the least likely actions, whose surprises widen no interval
 LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 # In this share of a run, rows' rollouts are cut short if rewards fall with age by this correlation.
-LEASHED, RUNAWAY, SHORTEST_LEASH = 0.3, 0.6, 16
-LEASH_CHANGE = 0.25, 1.25  # they shrink quickly while rows run away, and grow back slowly
+CAP_LASTS, RUNAWAY, SHORTEST_CAP = 0.3, 0.6, 16
+CAP_CHANGE = 0.25, 1.25  # they shrink quickly while rows run away, and grow back slowly
 
 # ---- Its regimes
 
@@ -153,9 +156,9 @@ INERTIA = 0.002, 0.15  # the weight of the last values: without noise, and amid 
 RIDGE = 1e-4, 3e-7  # likewise. In a slow chain, a tiny part of the values decides each action.
 NOISE_RANGE = 0.3, 10.0  # of one state's noise beside the mean, since the fit of it is rough
 SMOOTHING = 0.01  # the ridge of that fit, which needs no detail
-TWINS_WEIGHT = 0.99  # on the differences between twins, at most: they do not show everything
+GROUP_WEIGHT = 0.99  # at most, on differences between copies of one seed, which hide a little
 LIVES = 100, 1000  # (first, last) the most steps of reward that an ending costs
-HOPE = 3.0  # at first, a policy that loses reward is expected to win this many times more
+OPTIMISM = 3.0  # at first, a policy that loses reward is expected to win this many times more
 
 # ---- Its features
 
@@ -171,7 +174,7 @@ LEAST_NEWS = 0.6  # the share of the updates after a small batch, which amid noi
 
 EVENTS_TRIAL = 0.1  # of a run, in which their trees learn, or show that they do not suit
 MOST_EVENTS = 24  # each costs a pass of the features
-EVIDENCE = 16.0  # the log likelihood ratio for a split: luck gives it about once in 10^8 tries
+EVIDENCE = 16.0  # the log likelihood ratio for a split: chance gives it about once in 10^8 tries
 MOST_CUTS = 3  # of one input in one tree. More show a smooth rate, which a tree fits too coarsely.
 # Steps then have so little noise that a few will do, if they cover many states. So this many are
 # kept, from about this number of earlier batches.

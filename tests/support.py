@@ -21,10 +21,13 @@ from nbwpg_torch.envs.collection.simulator import Simulator
 from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.policies.networks.actor import Actor, Parameters
 from nbwpg_torch.policies.networks.modules import Softmax
+from nbwpg_torch.policies.policy import TablePolicy
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
+from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.run import Start
+from nbwpg_torch.runs.run import Run, Start
+from nbwpg_torch.runs.sources import rules_of
 from nbwpg_torch.runs.sweeps.batch import train_batch
 
 ROOT = Path(__file__).parent.parent
@@ -43,11 +46,24 @@ def rows(env, seeds=10, starts=None, **settings):
     return {key: np.array([row[key] for row in table]) for key in table[0]}
 
 
+def begun(config, env=None, rules=None, **options):
+    """A run that is ready to learn."""
+    opened = open_problem(config, env)
+    stages.begin(run := Run(opened, config, rules_of(config, opened, rules), **options))
+    return run
+
+
+def iterations(run):
+    """Those that are left, from the learner alone."""
+    return run.learner.iterations(run.ledger.taken)
+
+
 def fitted(mdp, policy, steps, runs=1, horizon=50):
     """The table critic's view of `policy` [1, S, A], from uniformly random rollouts."""
     sampler = Simulator(mdp, range(runs))
     critic = TableCritic(sampler.available, widening=0.0, timed=mdp.duration is not None)
-    critic.learn(sampler.collect(sampler.available[:, None] * 1.0, steps, np.full(runs, horizon)))
+    uniform = TablePolicy(sampler.available[:, None] * 1.0)
+    critic.learn(sampler.collect(uniform, steps, np.full(runs, horizon)))
     actor = Actor(Softmax(*mdp.shape), len(mdp.states))
     theta = torch.from_numpy(policy).clamp_min(1e-300).log().flatten(1).repeat(runs, 1)
     return actor, theta, critic.evaluate(Parameters(actor, theta))

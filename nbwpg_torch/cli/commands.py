@@ -3,7 +3,7 @@
 import gc
 import json
 import shlex
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 from pathlib import Path
@@ -28,34 +28,47 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
         from nbwpg_torch.runs.starting import new_run, resumed_run
         from nbwpg_torch.runs.store.folder import Folder
 
-    if args.run.resume:
-        run = resumed_run(
-            Folder(args.run.resume, "run", args.run.trust_code), given, args.run.run_dir
-        )
-    else:
-        config = Config(**arguments.settings(args))
-        run = new_run(config, args.run.run_dir, trust_code=args.run.trust_code, always_store=True)
-    trainer, folder = run.trainer, shlex.quote(str(run.path))
-    cluster = f" --scheduler {shlex.quote(args.speed.scheduler)}" if args.speed.scheduler else ""
-    with _resumable("train" + cluster, run.path), display.progress() as show:
-
-        def watch(iteration: Any) -> None:
-            at, levels = iteration.evaluation, iteration.levels
-            found = {"gain": float(at.gain), "bias": float(at.bias)}
-            if trainer.prices.limits:  # the critic's own figures include the charges
-                found["bias" if levels.are_totals else "gain"] = levels.values[0]
-            values = Wording(trainer.problem.is_cost).both(found, 4)
-            note = f"{trainer.env_steps:,} steps, {values}"
-            show(trainer.problem.name, trainer.iteration, trainer.plan.iterations, note)
-
-        result = run.finish(watch)
+    with display.progress() as show:
+        watch, options = _progress_of_a_run(show), args.run
+        if options.resume:
+            folder = Folder(options.resume, "run", options.trust_code)
+            training = resumed_run(folder, given, options.run_dir, watch=watch)
+        else:
+            config, trust = Config(**arguments.settings(args)), options.trust_code
+            training = new_run(
+                config, options.run_dir, trust_code=trust, always_store=True, watch=watch
+            )
+        scheduler = args.speed.scheduler
+        with _resumable(
+            "train" + f" --scheduler {shlex.quote(scheduler or '')}" * bool(scheduler),
+            training.path,
+        ):
+            result = training.finish()
+        show(f"{result.summary['env']}: done", 1, 1, f"{result.summary['env_steps']:,} steps")
     display.summary(result.summary)
-    viewer = display.program("tensorboard")
-    display.say(f"Saved in {run.path}. For the curves, run:\n  {viewer} --logdir {folder}")
+    path, viewer = shlex.quote(str(training.path)), display.program("tensorboard")
+    display.say(f"Saved in {training.path}. For the curves, run:\n  {viewer} --logdir {path}")
     display.say(
-        f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {folder}"
+        f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {path}"
     )
     display.outcome(result.summary)
+
+
+def _progress_of_a_run(show: Callable[..., None]) -> Callable[[Any, Any], None]:
+    """A watcher that shows the whole run on one bar, and names its stage."""
+
+    def watch(run: Any, iteration: Any) -> None:
+        note = f"{run.ledger.taken:,} steps"
+        if iteration:
+            at, levels = iteration.evaluation, iteration.levels
+            found = {"gain": float(at.gain), "bias": float(at.bias)}
+            if run.problem.limits:  # the critic's own figures include the charges
+                found["bias" if levels.are_totals else "gain"] = levels.values[0]
+            note += f", {Wording(run.problem.is_cost).both(found, 4)}"
+        label = f"{run.problem.name}: {run.ledger.stage.replace('_', ' ')}"
+        show(label, min(int(1000 * run.progress), 994), 1000, note)  # 100% waits for the summary
+
+    return watch
 
 
 def solve(args: arguments.Solve) -> None:
@@ -100,6 +113,7 @@ def evaluate(args: arguments.Evaluate) -> None:
         print(json.dumps(report))
     else:
         display.playback(report)
+    display.warn([report])
 
 
 def compare(args: arguments.Compare) -> None:
@@ -108,11 +122,14 @@ def compare(args: arguments.Compare) -> None:
     settings = {name: value for name, value in vars(args).items() if name not in ("rules", "json")}
     # A rule that is given twice is played twice, so each needs a name of its own.
     names = [rule + " (again)" * args.rules[:k].count(rule) for k, rule in enumerate(args.rules)]
-    report = comparison.compare(rules=dict(zip(names, args.rules, strict=True)), **settings)
+    report = comparison.compared(
+        rules=dict(zip(names, args.rules, strict=True)), **settings
+    ).as_json()
     if args.json:
         print(json.dumps(report))
     else:
         display.comparison(report)
+    display.warn(report.values())
 
 
 def explain(args: arguments.Explain) -> None:
@@ -121,13 +138,14 @@ def explain(args: arguments.Explain) -> None:
 
     folder = Folder(args.run, "run", args.trust_code)
     found = explanation.explain(folder, args.leaves, args.steps, args.seed, args.out)
+    display.warn([found["policy"], found])
     if args.json:
         print(json.dumps(found))
         return
     display.say(
         f"{found['text']}\n\nThis short rule only imitates the policy. It is in {found['file']}."
     )
-    both = {"the policy": found["policy"] | {"limits": {}}, "the short rule": found}
+    both = {"the policy": found["policy"], "the short rule": found}
     display.comparison(both, subject=str.capitalize)
 
 
@@ -177,12 +195,12 @@ def export(args: arguments.Export) -> None:
     if args.run:
         from nbwpg_torch.policies.transfer import for_rows_of
         from nbwpg_torch.runs.store.folder import Folder
-        from nbwpg_torch.runs.store.loading import agent_of
+        from nbwpg_torch.runs.store.loading import policy_in
 
-        agent = agent_of(folder := Folder(args.run, "run", args.trust_code))
+        policy = policy_in(folder := Folder(args.run, "run", args.trust_code))
         if args.env_kwargs:
-            agent = for_rows_of(agent, folder.other_problem(None, args.env_kwargs))
-        agent.export(args.out)
+            policy = for_rows_of(policy, folder.other_problem(None, args.env_kwargs))
+        policy.export(args.out)
     else:
         with display.stages():
             write_mdp(_checked_model(open_problem(args), "Exporting"), args.out)

@@ -117,7 +117,14 @@ def summary(report: dict[str, Any]) -> None:
         share = percent(report["gain_given_up"])
         say(f"It gives up an estimated {share} of the {words.name('gain')}, for a better bias.")
     say(f"{report['env_steps']:,} environment steps in {report['train_seconds']:.1f} s.")
-    for warning in report["warnings"][bool(report["doubt"]) :]:  # a doubt comes first
+    warn([report])
+
+
+def warn(entries: Iterable[dict[str, Any]]) -> None:
+    """Each warning once. An entry's first is its doubt, if it has one, which is shown elsewhere."""
+    for warning in dict.fromkeys(
+        x for each in entries for x in each["warnings"][bool(each["doubt"]) :]
+    ):
         print(f"warning: {printable(warning)}", file=sys.stderr)
 
 
@@ -177,6 +184,7 @@ def playback(report: dict[str, Any]) -> None:
     rows += [(f"exact {words.name(k)}", words.value(v)) for k, v in (report["exact"] or {}).items()]
     table(("most likely action", ""), (row for row in rows if row[1] is not None))
     _measures({"policy": report})
+    _limits("The policy", report)
     if report["doubt"]:
         say(report["doubt"]["message"])
 
@@ -191,10 +199,14 @@ def comparison(report: dict[str, dict[str, Any]], subject: Callable[[str], str] 
     for name, found in others:
         say(words.verdict(subject(name), found, first, base))
     for name, found in report.items():
-        for text, limit in found["limits"].items():
-            say(f"{subject(name)} {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
+        _limits(subject(name), found)
         if found["doubt"]:
             say(f"{subject(name)}: {found['doubt']['message']}")
+
+
+def _limits(subject: str, entry: dict[str, Any]) -> None:
+    for text, limit in entry["limits"].items():
+        say(f"{subject} {KEEPS[limit['verdict'], limit['met']]} the limit {text}.")
 
 
 def _measures(report: dict[str, dict[str, Any]]) -> None:

@@ -19,7 +19,6 @@ class Conventions(NamedTuple):
     duration_key: str | None = None
     on_truncation: str = "continue"  # or end
     measures: tuple[str, ...] = ()  # the keys of info to read at each step
-    ratios: tuple[tuple[str, str], ...] = ()  # pairs of them whose ratio is wanted too
 
     def is_real_end(self, terminated: Any, truncated: Any) -> Any:
         """Whether a step ends its episode for good, and not as a time limit does."""
@@ -49,7 +48,8 @@ class Envs(ABC):
     observation: Any  # [L, ...] where each copy now is
     env: Any  # the vector environment, or the first copy of a plain one
     time_limit: int | None = None  # the steps after which the environment truncates an episode
-    twins = 1  # how many neighbouring copies get each seed, and so meet the same luck
+    group_size = 1  # how many neighbouring copies get each seed, for common random numbers
+    can_share_seeds = True
     resets_alone = True  # whether some copies can be reset while the others go on
 
     def __init__(self, size: int, spaces: Spaces, conventions: Conventions) -> None:
@@ -62,7 +62,7 @@ class Envs(ABC):
 
     @abstractmethod
     def reset(self, which: Flags, seed: int | None = None) -> None:
-        """Begin new episodes in those copies. Copy k gets the seed `seed + k // twins`."""
+        """Begin new episodes in those copies. Copy k gets the seed `seed + k // group_size`."""
 
     @abstractmethod
     def step(self, actions: Any) -> Step:
@@ -81,9 +81,9 @@ class Envs(ABC):
         """The wrappers that rescale the observations, and the rewards, by running statistics."""
         return keeps_statistics(self.env, "observations"), keeps_statistics(self.env, "rewards")
 
-    def share_luck(self, twins: int) -> None:
-        """From the next seed on, if these copies can be told to."""
-        self.twins = twins
+    def share_seeds(self, group_size: int) -> None:
+        """From the next seed on."""
+        self.group_size = group_size
 
     def random_state(self) -> Any:
         """The state of the first copy's own generator, where it can be seen."""

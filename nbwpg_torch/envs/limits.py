@@ -3,11 +3,10 @@
 import math
 import re
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from nbwpg_torch.errors import InputError
 
-UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
 _FORM = re.compile(r"([^<>=]+)([<>])=?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:e[-+]?\d+)?)\s*(%?)", re.I)
 
 
@@ -27,12 +26,14 @@ class Limit(NamedTuple):
         """It is above 0 where the limit is missed."""
         return self.sign * (value - self.bound)
 
-    def judged(self, average: dict[str, Any]) -> dict[str, Any]:
-        """With `met`, by the estimate, and a `verdict` by the interval: met, missed or unclear."""
-        low, high = sorted(map(self.excess, average["interval"]))
-        rounding = 1e-9 * max(abs(self.bound), 1e-3)
-        verdict = "met" if high <= rounding else "missed" if low > 0 else "unclear"
-        return average | {"met": self.excess(average["estimate"]) <= rounding, "verdict": verdict}
+    def verdict(self, interval: Sequence[float]) -> str:
+        """met or missed, if the whole interval lies on one side, and otherwise unclear."""
+        if all(map(self.is_met_by, interval)):
+            return "met"
+        return "missed" if min(map(self.excess, interval)) > 0 else "unclear"
+
+    def is_met_by(self, value: float) -> bool:
+        return self.excess(value) <= 1e-9 * max(abs(self.bound), 1e-3)  # allowing for rounding
 
 
 def parse_limit(text: str, measures: Sequence[str] = ()) -> Limit:

@@ -33,7 +33,7 @@ class PlainEnvs(Envs):
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         copies = np.flatnonzero(which).tolist()
-        seeds = [None if seed is None else seed + copy // self.twins for copy in copies]
+        seeds = [None if seed is None else seed + copy // self.group_size for copy in copies]
         starts = [calls.reset(self.envs[c], seed=s) for c, s in zip(copies, seeds, strict=True)]
         for copy, start in zip(copies, starts, strict=True):
             self._shown[copy] = start

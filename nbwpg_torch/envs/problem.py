@@ -1,4 +1,4 @@
-"""From whatever the user called the environment to the things that a run needs."""
+"""A `Problem`, from whatever the user called the environment."""
 
 import inspect
 from collections.abc import Callable, Sequence
@@ -13,12 +13,14 @@ from gymnasium.vector import VectorEnv
 
 from nbwpg_torch.envs.adapters.simulation import Simulated
 from nbwpg_torch.envs.interface import Conventions, Envs
+from nbwpg_torch.envs.limits import Limit
 from nbwpg_torch.envs.maker import Maker, by_name, may_lend
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.published import read_model
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.envs.spaces.enumeration import component_names
 from nbwpg_torch.envs.spaces.names import Labels, labels_of
+from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.envs.vector import VectorEnvs
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.mdp.files.models import is_model_file, read_mdp
@@ -63,21 +65,25 @@ class Source:
 
 @dataclass(frozen=True)
 class Problem:
+    """An environment, how its steps are read, and all that is known of it. It opens copies."""
+
     name: str
     spaces: Spaces
+    # Steps come from `make`, or else from the built-in simulator `operations`, or else `model`.
+    make: Maker | None = None
+    operations: Operations | None = None
     model: MDP | None = None  # it serves simulation and exact values, but never learning
     built_in: catalogue.BuiltIn | None = None
-    make: Maker | None = None  # without one, the model or the operations problem is simulated
-    operations: Operations | None = None
-    is_vector: bool = False  # whether `make` gives a vector environment, of a fixed size
     conventions: Conventions = Conventions()  # noqa: RUF009
-    checking_steps: int = 0  # that were spent on checking the environment, before the run
-    has_luck: bool = False  # whether its steps are known to be random
+    limits: tuple[Limit, ...] = ()
+    traits: Traits = Traits()  # noqa: RUF009
     costs: bool = False  # whether the user speaks of costs, which are minus the rewards
     given_names: tuple[Sequence[str], Sequence[str]] = ((), ())  # of the inputs and the actions
-    pool: Any = None  # the workers that collect its steps, unless this process does
-    one_instance: bool = False  # whether each of those may open only one copy
     has_view: bool = False  # whether it has been decided how the policy sees the spaces
+
+    vector_size: int = 0  # the copies in a user's vector environment, or 0 for any other kind
+    most_copies: int | None = None  # that may be open at once in one process
+    pool: Any = None  # the workers that collect its steps, unless this process does
 
     @property
     def is_cost(self) -> bool:
@@ -88,20 +94,28 @@ class Problem:
         """Whether rollouts come from simulating `model`."""
         return not self.make and not self.operations
 
+    @property
+    def ratios(self) -> list[tuple[str, str]]:
+        """The pairs of measures whose ratio a limit bounds."""
+        return list(dict.fromkeys((x.measure, x.per) for x in self.limits if x.per))
+
     def seen_as(self, view: View) -> "Problem":
         return replace(self, spaces=self.spaces.seen_as(view), has_view=True)
 
-    def measuring(self, measures: Sequence[str], ratios: Sequence[tuple[str, str]] = ()) -> "Problem":
-        """With those keys of info read at each step."""
-        if measures and self.is_model:
+    def with_traits(self, traits: Traits) -> "Problem":
+        return replace(self, traits=traits)
+
+    def measuring(self, measures: Sequence[str], limits: Sequence[Limit] = ()) -> "Problem":
+        """With those limits, and with every key of info that they or `measures` name."""
+        bounded = (name for limit in limits for name in (limit.measure, limit.per) if name)
+        keys = tuple(dict.fromkeys([*measures, *bounded]))
+        if keys and self.is_model:
             raise InputError(
-                f"{self.name} is a table, so it has no info that could hold {measures[0]!r}. "
+                f"{self.name} is a table, so it has no info that could hold {keys[0]!r}. "
                 "Measures and limits need a simulator."
             )
-        wanted = tuple(dict.fromkeys(measures)), tuple(dict.fromkeys(ratios))
-        return replace(
-            self, conventions=self.conventions._replace(measures=wanted[0], ratios=wanted[1])
-        )
+        conventions = self.conventions._replace(measures=keys)
+        return replace(self, conventions=conventions, limits=tuple(limits))
 
     def open(self, copies: int) -> Envs:
         """That many copies, if it is up to us. A user's vector environment has its own number."""
@@ -201,7 +215,9 @@ def _opened(source: Source, env: Any) -> Problem:
         model = env if source.start is None else env.starting_at(source.start)
         spaces = Spaces(Discrete(model.shape[0]), Discrete(model.shape[1]), None, model.coordinates)
         conventions = Conventions(duration_key=None if model.duration is None else DURATION)
-        return Problem(name or "MDP", spaces, model, built_in, conventions=conventions)
+        return Problem(
+            name or "MDP", spaces, model=model, built_in=built_in, conventions=conventions
+        )
     if not callable(env):
         raise InputError(
             "env must be a name, a path, an MDP, or a function that makes a gymnasium.Env, such "
@@ -229,13 +245,18 @@ def _opened(source: Source, env: Any) -> Problem:
         if isinstance(example, VectorEnv):
             spaces = Spaces(example.single_observation_space, example.single_action_space)
             return Problem(
-                name, spaces, make=make, is_vector=True, conventions=conventions, given_names=names
+                name,
+                spaces,
+                make=make,
+                vector_size=example.num_envs,
+                conventions=conventions,
+                given_names=names,
             )
         spaces = Spaces(example.observation_space, example.action_space)
         return Problem(
             name,
             spaces,
-            read_model(example, spaces, conventions),
+            model=read_model(example, spaces, conventions),
             make=make,
             conventions=conventions,
             given_names=names,

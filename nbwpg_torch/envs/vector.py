@@ -32,6 +32,8 @@ class VectorEnvs(Envs):
         self._mode = AutoresetMode(getattr(inner, "autoreset_mode", mode))
         bare = env is inner and isinstance(inner, SyncVectorEnv | AsyncVectorEnv)
         self.resets_alone = self._mode == AutoresetMode.DISABLED or bare
+        # Other kinds take only one seed for all their copies.
+        self.can_share_seeds = isinstance(inner, SyncVectorEnv | AsyncVectorEnv | Simulation)
         # Without shared memory, Gymnasium's workers forget that a reset has come first.
         self._resets_twice = isinstance(inner, AsyncVectorEnv) and not inner.shared_memory
         self._method = getattr(env, METHOD, getattr(inner, METHOD, None))
@@ -45,8 +47,8 @@ class VectorEnvs(Envs):
     def reset(self, which: Flags, seed: int | None = None) -> None:
         options = {} if which.all() else {"options": {"reset_mask": which.copy()}}
         seeds: Any = seed
-        if seed is not None and self.twins > 1 and not isinstance(self.env, Simulation):
-            seeds = (seed + self._everyone // self.twins).tolist()
+        if seed is not None and self.group_size > 1 and not isinstance(self.env, Simulation):
+            seeds = (seed + self._everyone // self.group_size).tolist()
         observations, infos = calls.reset(self.env, seed=seeds, **options)
         self.waiting = self.waiting & (~which | self._resets_twice)
         copies, observations = np.flatnonzero(which), self._unbatched(observations)
@@ -99,11 +101,10 @@ class VectorEnvs(Envs):
             self.observation, final, reward, duration, self.mask, terminated, truncated, measures
         )
 
-    def share_luck(self, twins: int) -> None:
+    def share_seeds(self, group_size: int) -> None:
+        self.group_size = group_size
         if isinstance(self.env, Simulation):
-            self.twins = self.env.twins = twins
-        elif isinstance(self.env.unwrapped, SyncVectorEnv | AsyncVectorEnv):  # others take one seed
-            self.twins = twins
+            self.env.group_size = group_size
 
     def shown(self, copy: int) -> tuple[Any, Any]:
         observations, infos = self._shown[copy]

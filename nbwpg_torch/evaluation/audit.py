@@ -5,9 +5,10 @@ from contextlib import closing
 import numpy as np
 from scipy.special import rel_entr
 
-from nbwpg_torch.envs.collection.samplers import open_sampler
+from nbwpg_torch.envs.collection.opening import open_sampler
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
+from nbwpg_torch.policies.policy import TablePolicy
 
 _SURPRISE = 25.0  # in nats; a true table seems that unlikely about once in 1e10 comparisons
 _TRIAL_STEPS, _TRIAL_ROLLOUT = 50_000, 1000
@@ -61,7 +62,7 @@ def contradiction_at_random(problem: Problem) -> str | None:
     mdp, problem = problem.require_model("Checking"), problem.seen_as(problem.spaces.plain_view())
     if not problem.spaces.is_finite:
         return None
-    uniform = 1.0 * mdp.available[None, None, :-1]
+    uniform = TablePolicy(mdp.available[None, None, :-1].astype(float))
     with closing(open_sampler(problem, [0], 1)) as sampler:
         steps = sampler.collect(uniform, _TRIAL_STEPS, np.array([_TRIAL_ROLLOUT]))
     pairs = steps.state[0].astype(np.int64) * len(mdp.actions) + steps.action[0]

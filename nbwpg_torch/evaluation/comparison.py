@@ -1,81 +1,97 @@
-"""The difference between two policies that were measured on the same seeds."""
+"""The result of `evaluate`. Every command prints, stores and warns from this one type."""
 
-from dataclasses import replace
+from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from nbwpg_torch.envs.problem import Problem
-from nbwpg_torch.evaluation import doubts
-from nbwpg_torch.evaluation.estimators.estimate import Estimate
-from nbwpg_torch.evaluation.evaluate import Average, Measurement
+from nbwpg_torch.evaluation import warnings
+from nbwpg_torch.evaluation.estimators.settling import Doubt
+from nbwpg_torch.evaluation.measurement import Difference, Figure, Figures, Measurement
 
 
-def difference(ours: Measurement, theirs: Measurement) -> dict[str, Any]:
-    """`ours` less `theirs`: its `gain`, `bias` and `interval`, and the `verdict` on `ours`."""
-    paired = ours.replications == theirs.replications > 0
-    gain, bias = _less(ours.gain, theirs.gain, paired), _less(ours.bias, theirs.bias, paired)
-    measures = {
-        name: Average(_less(mine.estimate, other.estimate, paired), mine.settled and other.settled)
-        for (name, mine), other in zip(ours.measures.items(), theirs.measures.values(), strict=True)
-    }
-    doubt = ours.doubt or theirs.doubt
-    record = replace(ours, gain=gain, bias=bias, doubt=doubt, measures=measures).record()
-    interval = record["interval"]
-    # The bias decides only if the gains are known to be equal, as they are where episodes end.
-    size = abs(ours.gain.value) + abs(ours.bias.value) + abs(theirs.bias.value)
-    tied = max(map(abs, interval["gain"])) <= 1e-7 * size or (ours.episodic and theirs.episodic)
-    low, high = interval["bias" if tied else "gain"]
-    verdict = "better" if low > 0 else "worse" if high < 0 else "unclear"
-    more = {"measures": record["measures"]} if measures else {}
-    return record["estimate"] | {"interval": interval, "verdict": verdict} | more
+@dataclass(frozen=True)
+class Comparison:
+    """One or more policies by name, measured with common random numbers."""
 
+    problem: Problem  # with the traits that these steps have added
+    measurements: dict[str, Measurement]
+    differences: dict[str, Difference]  # each policy less the first
 
-def entry(found: Measurement, apart: dict[str, Any], problem: Problem) -> dict[str, Any]:
-    """What a comparison says of one rule, with a `difference` that concerns it."""
-    record = found.record()
-    return record["estimate"] | {
-        "interval": record["interval"],
-        "settled": not record["doubt"],
-        "doubt": doubts.explained(record, problem),
-        "unit": doubts.unit_of(record, problem),
-        "is_cost": problem.is_cost,
-        "measures": record["measures"],
-        "verdict": apart["verdict"],
-        "difference": {key: value for key, value in apart.items() if key != "verdict"},
-    }
-
-
-def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> tuple[float, float]:
-    """How far `ours` is ahead, in reward or in a `measure`, and the standard error of that."""
-    totals = ours.has_totals and theirs.has_totals
-    first, second = (each.bias if totals else each.gain for each in (ours, theirs))
-    if measure:
-        first, second = (each.measures[measure].estimate for each in (ours, theirs))
-    paired = ours.replications == theirs.replications > 0
-    error = (
-        Estimate(first.values - second.values).error
-        if paired
-        else np.hypot(first.error, second.error)
-    )
-    return first.value - second.value, float(error)
-
-
-def _less(ours: Estimate, theirs: Estimate, paired: bool) -> Estimate:
-    """Leaving out the same replication of both lets the luck that they share cancel.
-
-    That holds however little they share. Groups that are not the same replications may be
-    correlated in any way, so their errors are added as if they were opposed.
-    """
-    if paired:
-        values, stretches = ours.values - theirs.values, ours.stretches - theirs.stretches
-        return Estimate(
-            values,
-            stretches,
-            (max(ours.jumps[0], theirs.jumps[1]), max(ours.jumps[1], theirs.jumps[0])),
-            (np.sqrt(ours.variance) + np.sqrt(theirs.variance)) ** 2,
-            ours.slack + theirs.slack,
-            min(ours.draws, theirs.draws),
+    @classmethod
+    def unmeasured(
+        cls, problem: Problem, name: str, gain: float, bias: float, exact: bool
+    ) -> "Comparison":
+        """Of values that come from a critic, and not from fresh steps."""
+        found = Measurement(
+            gain=Figure(gain, [gain, gain]),
+            bias=Figure(bias, [bias, bias]),
+            method="exact" if exact else "critic",
+            warnings=() if exact else (warnings.about_the_doubt(Doubt.UNMEASURED),),
         )
-    margins = (max(abs(np.subtract(each.interval(), each.value))) for each in (ours, theirs))
-    return Estimate(np.full(2, ours.value - theirs.value), slack=float(sum(margins)))
+        return cls(problem, {name: found.doubted(None if exact else Doubt.UNMEASURED)}, {})
+
+    def warnings(self, name: str) -> list[str]:
+        """All that a reader of that policy's figures should know, of them and of the problem."""
+        return [*self.measurements[name].warnings, *warnings.about_the_problem(self.problem)]
+
+    def unit(self, name: str) -> str:
+        """What its leading figure is for: each "step", each unit of "time", or each "episode"."""
+        if self.measurements[name].has_totals:
+            return "episode"
+        return "time" if self.problem.conventions.duration_key else "step"
+
+    def entry(self, name: str) -> dict[str, Any]:
+        """One policy's figures, verdicts and warnings, under the keys that the docs give."""
+        found, limits = self.measurements[name], {}
+        for limit in self.problem.limits:
+            if figure := found.measures.get(limit.name):
+                limits[limit.text] = figure.as_json() | {
+                    "met": limit.is_met_by(figure.estimate),
+                    "verdict": limit.verdict(figure.interval),
+                }
+        return found.as_json() | {
+            "settled": not found.doubt,
+            "doubt": found.doubt and {"cause": found.doubt.value, "message": found.warnings[0]},
+            "unit": self.unit(name),
+            "is_cost": self.problem.is_cost,
+            "limits": limits,
+            "warnings": self.warnings(name),
+        }
+
+    def against_the_first(self, name: str) -> dict[str, Any]:
+        """That policy's `difference` and `verdict`, likewise."""
+        apart = self.differences[name]
+        figures = {key: value for key, value in apart.as_json().items() if value != {}}
+        return {"verdict": apart.verdict, "difference": figures}
+
+    def as_json(self) -> dict[str, dict[str, Any]]:
+        return {name: self.entry(name) | self.against_the_first(name) for name in self.measurements}
+
+    def stored(self) -> dict[str, Any]:
+        """As plain values, for a checkpoint."""
+        return {
+            "measurements": {
+                name: _stored(x, "method", "steps", "episodic", "warnings")
+                | {"doubt": x.doubt and x.doubt.value}
+                for name, x in self.measurements.items()
+            },
+            "differences": {name: _stored(x, "verdict") for name, x in self.differences.items()},
+        }
+
+    @classmethod
+    def restored(cls, problem: Problem, stored: dict[str, Any]) -> "Comparison":
+        measurements = {k: Measurement(**_restored(x)) for k, x in stored["measurements"].items()}
+        differences = {k: Difference(**_restored(x)) for k, x in stored["differences"].items()}
+        return cls(problem, measurements, differences)
+
+
+def _stored(figures: Figures, *details: str) -> dict[str, Any]:
+    return figures.as_json() | {name: getattr(figures, name) for name in details}
+
+
+def _restored(stored: dict[str, Any]) -> dict[str, Any]:
+    fields = {name: value for name, value in stored.items() if name != "interval"}
+    fields |= {name: Figure(stored[name], ends) for name, ends in stored["interval"].items()}
+    if fields.get("doubt"):
+        fields["doubt"] = Doubt(fields["doubt"])
+    return fields | {"measures": {name: Figure(**x) for name, x in stored["measures"].items()}}

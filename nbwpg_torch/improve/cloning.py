@@ -1,64 +1,55 @@
 """Starting from a rule, by fitting the policy to the rule's actions.
 
-After the first round the copy itself plays, and the rule labels the states that it reaches. So it
+After the first round the clone itself plays, and the rule labels the states that it reaches. So it
 learns to recover from its own mistakes (DAgger; Ross, Gordon and Bagnell 2011).
 """
 
-from contextlib import closing
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nbwpg_torch.actor_critic.critics.network.features import adam
-from nbwpg_torch.envs.collection.collector import NEVER, Behaviour, Collector, Unbound, at_random
-from nbwpg_torch.envs.collection.samplers import open_sampler
-from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.distributions.parts import distribution_of
-from nbwpg_torch.policies.function import Rule
+from nbwpg_torch.policies.labelling import Examples, labelled
+from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Actor, Choices, Parameters, flat_parameters
 from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.policies.networks.rows import EndToEnd
+from nbwpg_torch.policies.policy import Policy
 
 _ROUNDS = 3
-_STRAYING = 0.05  # the share of the first round's actions that are random
-_SMOOTHING = 0.1  # the chance that the copy leaves to other choices, so that it still explores
+_SMOOTHING = 0.1  # the chance that the clone leaves to other choices, so that it still explores
 _SPREAD, _LEAST_SPREAD = 0.3, 0.03  # its noise on amounts: of the rule's own spread, and at least
 _EPOCHS, _UPDATES, _RATE = 40, (300, 5000), 1e-2
 _MINIBATCH, _ROWS_AT_ONCE = 256, 1024
 _MOST_ENTRIES = 10_000_000  # in the examples of one round
-_MOST_COPIES = 8  # few, so that each gets far from the start
 
 
-class Examples(NamedTuple):
-    observation: Any  # [N] indices or [N, D] vectors
-    available: Flags  # [N, A]
-    label: Any  # [N, ...] the rule's action, as a policy would draw it
+def cloned(
+    start: Parameters, collector: Collector, rule: Policy, steps: int, seed: int, has_weights: bool
+) -> Iterator[tuple[Tensor, int]]:
+    """After each round, the parameters [1, P] of the clone and the steps that the round took.
 
-
-def imitate(
-    actor: Actor, theta: Tensor, problem: Problem, rule: Rule, steps: int, copies: int, seed: int
-) -> tuple[Tensor, int]:
-    """[1, P] the parameters of a copy of `rule`, and the steps taken, of at most `steps`."""
-    spaces, random, taken = problem.spaces, np.random.default_rng(seed), 0
+    If `start` `has_weights` from the rule's own network, the first round keeps what they compute.
+    """
+    actor, theta, random, rounds = start.actor, start.theta, np.random.default_rng(seed), []
+    spaces = collector.envs.spaces
     width = spaces.action_count + (1 if spaces.is_finite else spaces.observation_size)
-    each, rounds = min(steps // _ROUNDS, _MOST_ENTRIES // width), []
-    copies = min(copies, _MOST_COPIES)
-    with closing(open_sampler(problem, [seed], copies, stepwise=True)) as collector:
-        assert isinstance(collector, Collector)
-        for later in range(_ROUNDS * (each >= collector.copies)):
-            rounds.append(
-                _play(collector, rule, _drawing(actor, theta, spaces) if later else None, each)
-            )
-            taken += len(rounds[-1].label)
-            examples = Examples(*map(np.concatenate, zip(*rounds, strict=True)))
-            if not spaces.is_finite:
-                theta = actor.restandardise(theta, examples.observation, bool(later or rule.module))
-            theta = _fitted(actor, theta[0], spaces, examples, random)[None]
-    return theta, taken
+    each = min(steps // _ROUNDS, _MOST_ENTRIES // width)
+    for later in range(_ROUNDS * (each >= collector.copies)):
+        player = NetworkPolicy(Parameters(actor, theta), spaces, draws=True) if later else None
+        rounds.append(labelled(collector, player, rule, each))
+        examples = Examples(*map(np.concatenate, zip(*rounds, strict=True)))
+        if not spaces.is_finite:
+            theta = actor.restandardise(theta, examples.observation, bool(later or has_weights))
+        theta = _fitted(actor, theta[0], spaces, examples, random)[None]
+        yield theta, len(rounds[-1].label)
 
 
 def taking(parameters: Parameters, spaces: Spaces, choices: Choices, actions: Integers) -> Tensor:
@@ -71,47 +62,17 @@ def taking(parameters: Parameters, spaces: Spaces, choices: Choices, actions: In
         )
         return logits.scatter(-1, order, logits.gather(-1, order.flip(-1))).view(1, -1)
     seen = np.arange(len(actions)) if choices.observations is None else choices.observations.numpy()
-    examples = Examples(seen, choices.available[0].numpy(), actions[:, None])
+    examples = Examples(seen, choices.available[0].numpy(), None, actions[:, None])
     return _fitted(
         parameters.actor, parameters.theta[0], spaces, examples, np.random.default_rng(0)
     )[None]
-
-
-def _drawing(actor: Actor, theta: Tensor, spaces: Spaces) -> Any:
-    distribution = distribution_of(spaces)
-    if spaces.is_finite:
-        outputs: Any = actor.outputs(theta[0], None).detach().numpy().__getitem__
-    else:
-        outputs = actor.acting(theta[0])
-    return lambda seen, mask, random: distribution.draw(outputs(seen), mask, random)
-
-
-def _play(collector: Collector, rule: Rule, copy: Any, steps: int) -> Examples:
-    """With the `copy` acting, or else the rule with a few random actions."""
-
-    def on(collector: Collector) -> Behaviour:
-        teacher, stray = rule.behaviour(collector), at_random(collector.envs.spaces)
-
-        def act(seen: Any, mask: Flags, random: np.random.Generator) -> Any:
-            """The label takes the place of log pi, so that it is collected with its step."""
-            label = teacher(seen, mask, random)[0]
-            if copy:
-                return copy(seen, mask, random)[0], label
-            strays = random.random((len(label), 1)) < _STRAYING
-            return np.where(strays, stray(seen, mask, random)[0], label), label
-
-        return act
-
-    collector.restart()
-    batch = collector.collect(Unbound(on), steps, NEVER)
-    return Examples(batch.observation, batch.available, batch.log_prob)
 
 
 def _fitted(
     actor: Actor, theta: Tensor, spaces: Spaces, examples: Examples, random: np.random.Generator
 ) -> Tensor:
     """[P] by cross-entropy on the choices, and by a robust regression on the amounts."""
-    actions, (seen, available, label) = spaces.actions, examples
+    actions, (seen, available, _, label) = spaces.actions, examples
     if actor.is_tabular:
         counts = np.zeros((spaces.observation_size, actions.size))
         np.add.at(counts, seen, _targets(spaces, available, label))

@@ -1,32 +1,35 @@
 """Moving a network's last policy until its likeliest actions just keep the limits.
 
-Several moves are played briefly on the same luck, which shows well how they differ. Longer trials
-on fresh luck show their common level. A limit's quantity is a staircase in the parameters, so the
-moves worth playing are found by their `tightness`, in which it is roughly a line.
+Several moves of the parameters are played briefly on one seed, which shows well how they differ.
+Longer trials on fresh seeds show their common level. A limit's quantity is a staircase in the
+parameters, so the moves worth playing are found by their `tightness`, in which it is about a line.
 """
 
 from collections.abc import Sequence
+from copy import deepcopy
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from nbwpg_torch.actor_critic.loop import ActorCritic
 from nbwpg_torch.actor_critic.prices import CAUTION
+from nbwpg_torch.actor_critic.scores import scores_at
 from nbwpg_torch.envs.limits import Limit
-from nbwpg_torch.evaluation.comparison import lead
-from nbwpg_torch.evaluation.evaluate import Measurement
+from nbwpg_torch.evaluation.measurement import Measurement, lead
 from nbwpg_torch.improve.choosing import Trial, excess_of
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.actor import CHUNK, Parameters, SampledChoices
 
+_DEAR = 20.0  # at this many times their prices, the limits alone set a step's direction
 _LENGTHS = 2.0 ** np.arange(-5, 6, 0.25)  # of the moves, in steps of the optimiser
 _PROBE, _FARTHEST = 0.1, 0.5  # shares of the decisions that a move changes
 _DETOURS = 300
 _SCREENED = (1, 2, 3, 3)  # the new moves before each long trial but the first
 _ROUNDS = 1 + len(_SCREENED)
 _NEAR = 0.25  # of a long trial's standard error
-_BRIEF = 0.03  # the share of the steps for each move's trial on the common luck
+_BRIEF = 0.03  # the share of the steps for each move's trial on the common seed
 
 
 class Move(NamedTuple):
@@ -36,15 +39,10 @@ class Move(NamedTuple):
     changed: float  # the share of the decisions. An amount changes by four of its deviations.
 
 
-def landed(
-    parameters: Parameters,
-    tighter: Tensor,
-    choices: SampledChoices,
-    trial: Trial,
-    steps: float,
-    limits: Sequence[Limit],
-) -> Tensor:
-    """[1, P] the new parameters. `tighter` is that step."""
+def within_limits(learner: ActorCritic, trial: Trial, steps: float) -> Tensor:
+    """[1, P] new parameters for the learner's policy, from trials of that many steps in all."""
+    parameters, limits = learner.parameters, learner.prices.limits
+    tighter, choices = _step_toward_limits(learner)
     moves = _Moves(
         parameters, tighter, choices[:: 1 + len(choices.actions) * choices.rows // CHUNK]
     )
@@ -68,6 +66,17 @@ def landed(
                 trials.screen(option)
         trials.play(trials.best())
     return trials.moves[trials.best()].theta
+
+
+def _step_toward_limits(learner: ActorCritic) -> tuple[Tensor, SampledChoices]:
+    """[1, P] the step that it would take if only the limits mattered, and the states behind it."""
+    learner.critic.charge(_DEAR * learner.prices.charges)
+    at = learner.evaluate()
+    learner.critic.charge(learner.prices.charges)
+    assert isinstance(at.choices, SampledChoices)
+    scores, plan = scores_at(learner.actor, learner.theta, at.choices), learner.plan
+    step = deepcopy(learner.optimiser).step(learner.theta, scores, at, plan.iterations - 1, plan)
+    return step.theta - learner.theta, at.choices
 
 
 class _Trials:

@@ -9,15 +9,35 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch.actor_critic.critics.observation_table import TableOrNetwork
 from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
+from nbwpg_torch.actor_critic.loop import ActorCritic
 from nbwpg_torch.actor_critic.prices import Prices
+from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.improve.choosing import beats_in_table
+from nbwpg_torch.improve.cloning import taking
 from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 
 _ROUNDS, _FIRST_SWITCHES, _MOST_OFFERS = 30, 8, 200
 _FAMILIAR = 30  # visits, without which an action's effects are not believed
 
 
-def switched(table: TableCritic, actions: Integers, prices: Prices) -> Integers:
+def with_switches(learner: ActorCritic, start: Parameters, spaces: Spaces) -> Parameters | None:
+    """A better policy than `start`, if the learner's table shows one."""
+    critic = learner.critic
+    table = critic.table if isinstance(critic, TableOrNetwork) else critic
+    assert isinstance(table, TableCritic)
+    actions = _switched(table, present := table.likeliest(start), learner.prices)
+    if (actions == present).all():
+        return None
+    before, choices = Snapshot.of(start), table.evaluate(start).choices
+    changed = Parameters(start.actor, taking(start, spaces, choices, actions))
+    # A network may fail to fit those actions.
+    return changed if beats_in_table(changed, before, table, learner.prices) else None
+
+
+def _switched(table: TableCritic, actions: Integers, prices: Prices) -> Integers:
     """[S] actions that earn more than `actions`, and miss the limits by no more."""
 
     def standing(candidate: Integers) -> tuple[tuple[float, float], Floats, Floats]:

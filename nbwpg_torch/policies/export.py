@@ -24,50 +24,54 @@ from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.mdp.components import place_values
 from nbwpg_torch.mdp.files.cells import escape_cell
 from nbwpg_torch.policies.distributions.parts import after_gate
-from nbwpg_torch.policies.network import GreedyPolicy
 from nbwpg_torch.policies.networks.backend import torch_settings
+from nbwpg_torch.policies.trained import TrainedPolicy
 
 _WHOLE = re.compile(r"-[1-9]\d{0,10}")  # a spreadsheet leaves such a name as it is
 
 
-def export_policy(agent: GreedyPolicy, path: Path) -> None:
+def export_policy(policy: TrainedPolicy, path: Path) -> None:
     write = {".csv": _table, ".pt2": _program, ".onnx": _onnx}.get(path.suffix.lower())
     if not write:
         raise InputError(f"Cannot write {path}: a policy's file must end in .csv, .pt2 or .onnx.")
     if path.exists() or path.is_symlink():
         raise InputError(f"{path} already exists. Choose another name, or remove it.")
     with torch_settings(1):
-        content = write(agent)
+        content = write(policy)
     atomic.write_bytes(path, content)
 
 
-def _table(agent: GreedyPolicy) -> bytes:
-    spaces = agent.spaces
-    if agent.needs_mask or not (agent.state_names or spaces.plain_view().inputs != "numbers"):
-        return _csv(_visited(agent))
+def _table(policy: TrainedPolicy) -> bytes:
+    spaces = policy.spaces
+    if policy.needs_mask or not (policy.state_names or spaces.plain_view().inputs != "numbers"):
+        return _csv(_visited(policy))
     assert spaces.states
-    if agent.action_names:
-        actions = [agent.action_names[action] for action in agent.table().tolist()]
+    if policy.action_names:
+        actions = [policy.action_names[action] for action in policy.table().tolist()]
     else:
-        actions = [str(plain_value(one)) for one in spaces.actions.decode(agent.everywhere())]
-    rows = zip(agent.state_names or spaces.states.names(), actions, strict=True)
+        actions = [str(plain_value(one)) for one in spaces.actions.decode(policy.everywhere())]
+    rows = zip(policy.state_names or spaces.states.names(), actions, strict=True)
     return _csv([("state", "action"), *rows])
 
 
-def _visited(agent: GreedyPolicy) -> list[Any]:
+def _visited(policy: TrainedPolicy) -> list[Any]:
     """A row for each observation that the run last met, with a column for each of its numbers."""
-    spaces = agent.spaces
-    if not agent.visited or agent.visited[0].shape[1] != spaces.observation_size:
+    spaces = policy.spaces
+    if not (visited := policy.visited) or visited.observation.shape[1:] != (
+        spaces.observation_size,
+    ):
         raise InputError("The run holds no states for this table. Use a .pt2 or .onnx file.")
-    _, first, counts = np.unique(agent.visited[0], axis=0, return_index=True, return_counts=True)
-    seen: Any = agent.visited[0][first]
-    actions = spaces.actions.decode(agent.choose(seen, agent.visited[1][first]))
+    _, first, counts = np.unique(visited.observation, axis=0, return_index=True, return_counts=True)
+    seen: Any = visited.observation[first]
+    actions = spaces.actions.decode(policy.likeliest(seen, visited.available[first]))
     if spaces.states and spaces.view.inputs != "numbers":
         seen = spaces.states.digits(seen.argmax(-1)) + spaces.states.starts
     table = np.c_[seen, [leaves(spaces.action, action) for action in actions], counts].tolist()
     rows = [[int(x) if x == int(x) else x for x in row] for row in table]
     labels = (
-        labels_of(spaces.seen_as(spaces.view._replace(rows=()))) if spaces.layout else agent.labels
+        labels_of(spaces.seen_as(spaces.view._replace(rows=())))
+        if spaces.layout
+        else policy.interface.labels
     )
     width = seen.shape[1]
 
@@ -87,43 +91,43 @@ def _csv(rows: list[Any]) -> bytes:
     return text.getvalue().encode("utf-8" if text.getvalue().isascii() else "utf-8-sig")
 
 
-def _traced(agent: GreedyPolicy) -> tuple[nn.Module, tuple[Tensor, ...], list[dict[int, Any]]]:
+def _traced(policy: TrainedPolicy) -> tuple[nn.Module, tuple[Tensor, ...], list[dict[int, Any]]]:
     """The module to export, example inputs, and the axes of each that may have any size."""
-    agent = agent.with_rows(agent.spaces.with_rows(3)) if _any_rows(agent) else agent
-    spaces, space = agent.spaces, agent.spaces.observation
+    policy = policy.with_rows(policy.spaces.with_rows(3)) if _any_rows(policy) else policy
+    spaces, space = policy.spaces, policy.spaces.observation
     flat = len(spaces.states.sizes) if spaces.states else spaces.observation_size
     examples = [torch.zeros(2, *((flat,) if space.shape is None else space.shape))]
     if spaces.states:
         examples[0] += torch.tensor(spaces.states.starts).view_as(examples[0][0])
-    examples += [torch.ones(2, spaces.actions.logits, dtype=torch.bool)] * agent.needs_mask
+    examples += [torch.ones(2, spaces.actions.logits, dtype=torch.bool)] * policy.needs_mask
     axes: list[dict[int, Any]] = [
         {0: batch} for batch in [torch.export.Dim("batch")] * len(examples)
     ]
-    if not _any_rows(agent):
-        return Standalone(agent), tuple(examples), axes
+    if not _any_rows(policy):
+        return Standalone(policy), tuple(examples), axes
     for each in axes:
         each[1] = torch.export.Dim.DYNAMIC
-    return AnyRows(agent), tuple(examples), axes
+    return AnyRows(policy), tuple(examples), axes
 
 
-def _any_rows(agent: GreedyPolicy) -> bool:
+def _any_rows(policy: TrainedPolicy) -> bool:
     """Whether rows share the policy, and their actions are all alike."""
-    spaces = agent.spaces
+    spaces = policy.spaces
     alike = spaces.layout and extent(spaces.with_rows(spaces.rows).action)
     return alike is not None and np.array_equal(alike, extent(spaces.action))
 
 
-def _program(agent: GreedyPolicy) -> bytes:
-    (module, examples, axes), stream = _traced(agent), io.BytesIO()
+def _program(policy: TrainedPolicy) -> bytes:
+    (module, examples, axes), stream = _traced(policy), io.BytesIO()
     with blaming("torch.export cannot trace this policy"):
         torch.export.save(torch.export.export(module, examples, dynamic_shapes=axes), stream)
     return stream.getvalue()
 
 
-def _onnx(agent: GreedyPolicy) -> bytes:
+def _onnx(policy: TrainedPolicy) -> bytes:
     if not all(map(find_spec, ("onnx", "onnxscript"))):
         raise InputError('ONNX needs an extra. In the clone, run: pip install -e ".[onnx]"')
-    (module, examples, axes), space = _traced(agent), agent.spaces.action
+    (module, examples, axes), space = _traced(policy), policy.spaces.action
     logging.getLogger("torch.onnx").setLevel(logging.ERROR)  # it lists the packages that it lacks
     with blaming("torch.onnx cannot export this policy"), warnings.catch_warnings(action="ignore"):
         program = torch.onnx.export(
@@ -141,14 +145,14 @@ def _onnx(agent: GreedyPolicy) -> bytes:
 class Standalone(nn.Module):
     """What `act` does, in torch alone, for a batch of observations of any dtype."""
 
-    def __init__(self, agent: GreedyPolicy) -> None:
+    def __init__(self, policy: TrainedPolicy) -> None:
         super().__init__()
-        self.spaces = spaces = agent.spaces
+        self.spaces = spaces = policy.spaces
         self._table: Tensor | None = None
-        if spaces.is_finite or agent.state_names:
-            self._table = torch.tensor(agent.table())
+        if spaces.is_finite or policy.state_names:
+            self._table = torch.tensor(policy.table())
         else:
-            self.network = agent.trained
+            self.network = policy.trained
 
     def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Any:
         spaces = self.spaces
@@ -196,18 +200,18 @@ class Standalone(nn.Module):
         """The actions that hold `numbers` [N, components], in the space's own form."""
         space = self.spaces.action
         if isinstance(space, gym.Tuple | gym.Dict) and not _is_in_parts(space):
-            return numbers  # released programs expect these end to end
+            return numbers  # choices alone come back end to end
         return _assemble(space, iter(numbers.unbind(-1)))
 
 
 class AnyRows(nn.Module):
     """The same for any number of rows, by deciding for each as if it were alone."""
 
-    def __init__(self, agent: GreedyPolicy) -> None:
+    def __init__(self, policy: TrainedPolicy) -> None:
         super().__init__()
         self.one, self._action = (
-            Standalone(agent.with_rows(agent.spaces.with_rows(1))),
-            agent.spaces.action,
+            Standalone(policy.with_rows(policy.spaces.with_rows(1))),
+            policy.spaces.action,
         )
 
     def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Tensor:

@@ -1,110 +1,64 @@
-"""Rules that a user already has, in the form that a collector can play."""
+"""A user's own rule, written as a function of one observation."""
 
 import inspect
 import reprlib
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.envs.collection.collector import NEVER, Behaviour, Collector, Unbound, at_random
-from nbwpg_torch.envs.collection.experience import Steps
-from nbwpg_torch.envs.interface import Envs
 from nbwpg_torch.envs.problem import Problem
-from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.errors import InputError, explain
-from nbwpg_torch.mdp.model import Flags
-
-_MOST_JOINT = 10_000  # combinations of an action's axes, beyond which masks go axis by axis
+from nbwpg_torch.policies.policy import Actions, Policy, Situation
 
 
-class Rule(NamedTuple):
-    view: View  # how it sees the spaces
-    behaviour: Callable[[Collector], Behaviour]  # for the collector that plays it, in any view
-    module: Any = None  # that of a trained policy
+class FunctionPolicy(Policy):
+    def __init__(
+        self, function: Callable[..., Any], problem: Problem, name: str, lenient: bool = False
+    ) -> None:
+        """`function` takes one of the environment's own observations, and its info if it wants it.
 
+        If `lenient`, a forbidden choice gives way to the nearest that is allowed.
+        """
+        self._function, self._name, self._lenient = function, name, lenient
+        self._wants_info = _takes_two(function)
+        # A model's states and actions go by their names, unless those are only their numbers.
+        states, actions = problem.names() if problem.is_model else ((), ())
+        self._states = () if states == tuple(map(str, range(len(states)))) else states
+        self._actions = {name: index for index, name in enumerate(actions)}
 
-def random_rule(problem: Problem, seed: int) -> Rule:
-    """It draws from a generator of its own, so that the environment's luck stays paired."""
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        idle = [0] * (len(at.spaces.actions.axes) + at.spaces.actions.amounts.size)
+        rows = [idle if waits else self._row(at, k) for k, waits in enumerate(at.waiting.tolist())]
+        return np.array(rows), np.zeros(len(rows))
 
-    def on(collector: Collector) -> Behaviour:
-        random = np.random.default_rng([seed, collector.seed, collector.moments])
-        act = at_random(collector.envs.spaces)
-        return lambda seen, mask, _: act(seen, mask, random)
-
-    return Rule(_view(problem), on)
-
-
-def function_rule(
-    function: Callable[..., Any], problem: Problem, name: str, lenient: bool = False
-) -> Rule:
-    """`function` takes one of the environment's own observations, and its info if it wants it.
-
-    If `lenient`, a forbidden choice gives way to the nearest that is allowed.
-    """
-    wants_info = _takes_two(function)
-    # A model's states and actions go by their names, unless those are only their numbers.
-    states, names = problem.names() if problem.is_model else ((), ())
-    states = () if states == tuple(map(str, range(len(states)))) else states
-    by_name = {name: index for index, name in enumerate(names)}
-
-    def choose(envs: Envs, copy: int, mask: Flags) -> Any:
-        observation, info = envs.shown(copy)
-        observation = states[observation] if states else _own(observation)
-        if wants_info and envs.spaces.masks.seen:
-            info = {"action_mask": mask[: envs.spaces.actions.logits].copy()} | dict(info or {})
+    def _row(self, at: Situation, copy: int) -> list[Any]:
+        (observation, info), mask, actions = at.shown(copy), at.mask[copy], at.spaces.actions
+        observation = self._states[observation] if self._states else _own(observation)
+        if self._wants_info and at.spaces.masks.seen:
+            info = {"action_mask": mask[: actions.logits].copy()} | dict(info or {})
         try:
-            action = function(observation, info or {}) if wants_info else function(observation)
+            action = self._function(*(observation, info or {})[: 1 + self._wants_info])
         except Exception as error:
             fault = f"failed on the observation {reprlib.repr(observation)}: {explain(error)}"
-            raise InputError(f"The rule {name} {fault}") from error
-        actions = envs.spaces.actions
-        row = actions.encode(by_name.get(action, action) if isinstance(action, str) else action)
-        if lenient and row is not None:
+            raise InputError(f"The rule {self._name} {fault}") from error
+        row = actions.encode(
+            self._actions.get(action, action) if isinstance(action, str) else action
+        )
+        if self._lenient and row is not None:
             row = actions.nearest_allowed(mask, row)
         if row is None or not actions.allows(mask, row):
             fault = f"is not in {actions.space}" if row is None else "the action mask forbids"
             raise InputError(
-                f"On the observation {reprlib.repr(observation)}, the rule {name} returned "
+                f"On the observation {reprlib.repr(observation)}, the rule {self._name} returned "
                 f"{reprlib.repr(action)}, which {fault}."
             )
         return row
-
-    def on(collector: Collector) -> Behaviour:
-        envs = collector.envs
-
-        def act(_: Any, mask: Flags, random: np.random.Generator) -> Any:
-            idle = [0] * (len(envs.spaces.actions.axes) + envs.spaces.actions.amounts.size)
-            rows = [idle if envs.waiting[k] else choose(envs, k, mask[k]) for k in range(envs.size)]
-            return np.array(rows), np.zeros(len(rows))
-
-        return act
-
-    return Rule(_view(problem), on)
-
-
-def labelled(collector: Collector, player: Rule, teacher: Rule, steps: int) -> Steps:
-    """New rollouts of `player`, with what `teacher` would do in the place of log pi."""
-
-    def on(collector: Collector) -> Behaviour:
-        act, label = player.behaviour(collector), teacher.behaviour(collector)
-        return lambda *seen: (act(*seen)[0], label(*seen)[0])
-
-    collector.restart()
-    return collector.collect(Unbound(on), steps, NEVER)
 
 
 def _own(observation: Any) -> Any:
     """A copy, since a rule that works in place must not change the environment's state."""
     return observation.copy() if isinstance(observation, np.ndarray) else observation
-
-
-def _view(problem: Problem) -> View:
-    view = problem.spaces.plain_view()
-    if view.inputs == "index":
-        return view
-    many = view.outputs == "joint" and problem.spaces.actions.choices.size > _MOST_JOINT
-    return View("numbers", "axes" if many else view.outputs)
 
 
 def _takes_two(function: Callable[..., Any]) -> bool:

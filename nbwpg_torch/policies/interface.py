@@ -1,56 +1,72 @@
 """What a trained policy must know of its environment, so that loading it needs no environment."""
 
+from dataclasses import dataclass
 from typing import Any
 
 import torch
 
-from nbwpg_torch.actor_critic.loop import Trainer
+from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.envs.spaces.names import Labels, labels_of
-from nbwpg_torch.mdp.model import Flags, Floats
+from nbwpg_torch.mdp.model import Flags
 
 
-def interface_of(trainer: Trainer) -> dict[str, Any]:
-    """It holds only plain values and tensors, since it goes into a checkpoint."""
-    problem, spaces = trainer.problem, trainer.problem.spaces
-    available = trainer.sampler.available[0] if spaces.is_finite else None
-    if problem.is_model and problem.model:
-        available = problem.model.available
-    return {
-        "spaces": spaces.description(),
-        "view": list(spaces.view),
-        "coordinates": None if spaces.coordinates is None else torch.tensor(spaces.coordinates),
-        "names": problem.names() if problem.is_model else None,
-        "labels": list(problem.labels())
-        if problem.operations or any(problem.given_names)
-        else None,
-        "masked": spaces.masks.seen,
-        "mask_optional": spaces.masks.optional,
-        "mask_warnings": [spaces.masks.doubt, spaces.masks.lookalike],
-        "known": list(trainer.known()),
-        "available": None if available is None else torch.tensor(available),
-    }
+@dataclass(frozen=True)
+class Interface:
+    spaces: Spaces
+    names: tuple[tuple[str, ...], tuple[str, ...]] | None  # of a model's states and actions
+    given_labels: Labels | None
+    masked: bool  # whether the environment sent action masks
+    mask_optional: bool  # whether it sometimes left them out
+    available: Flags | None  # [S, A] on a finite problem
 
+    @classmethod
+    def of(cls, problem: Problem, available: Flags | None) -> "Interface":
+        """`available` holds the masks that were seen, which a model's own replace."""
+        is_named, masks = problem.operations or any(problem.given_names), problem.spaces.masks
+        return cls(
+            problem.spaces,
+            problem.names() if problem.is_model else None,
+            problem.labels() if is_named else None,
+            masks.seen,
+            masks.optional,
+            problem.model.available if problem.is_model and problem.model else available,
+        )
 
-def kept_by(critic: dict[str, Any]) -> tuple[Floats, Flags]:
-    """The observations that the stored state of a critic of vectors holds, and their masks."""
-    if critic["counting"]:
-        return critic["table"]["observations"].numpy(), critic["table"]["available"][0].numpy()
-    observations, available = critic["network"]["window"][:2]
-    return observations.numpy(), available.numpy()
+    @property
+    def labels(self) -> Labels:
+        labels = self.given_labels or labels_of(self.spaces)
+        actions = list(self.names[1]) if self.names else []
+        named = actions != list(map(str, range(len(actions))))
+        return labels._replace(choices=actions) if named and not labels.choices else labels
 
+    def stored(self) -> dict[str, Any]:
+        """As plain values and tensors, for a checkpoint."""
+        coordinates = self.spaces.coordinates
+        return {
+            "spaces": self.spaces.description(),
+            "view": list(self.spaces.view),
+            "coordinates": None if coordinates is None else torch.tensor(coordinates),
+            "names": self.names,
+            "labels": self.given_labels and list(self.given_labels),
+            "masked": self.masked,
+            "mask_optional": self.mask_optional,
+            "available": None if self.available is None else torch.tensor(self.available),
+        }
 
-def labels_in(interface: dict[str, Any]) -> Labels:
-    labels = (
-        Labels(*interface["labels"]) if interface["labels"] else labels_of(spaces_of(interface))
-    )
-    actions = list((interface["names"] or ((), ()))[1])  # a model's
-    named = actions != list(map(str, range(len(actions))))
-    return labels._replace(choices=actions) if named and not labels.choices else labels
-
-
-def spaces_of(interface: dict[str, Any]) -> Spaces:
-    observation, action = map(rebuild, interface["spaces"])
-    coordinates = None if interface["coordinates"] is None else interface["coordinates"].numpy()
-    return Spaces(observation, action, View(*interface["view"]), coordinates)
+    @classmethod
+    def restored(cls, stored: dict[str, Any]) -> "Interface":
+        observation, action = map(rebuild, stored["spaces"])
+        coordinates, available = (
+            None if stored[key] is None else stored[key].numpy()
+            for key in ("coordinates", "available")
+        )
+        return cls(
+            Spaces(observation, action, View(*stored["view"]), coordinates),
+            stored["names"],
+            stored["labels"] and Labels(*stored["labels"]),
+            stored["masked"],
+            stored["mask_optional"],
+            available,
+        )

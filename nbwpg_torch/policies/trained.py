@@ -1,32 +1,52 @@
-"""A trained policy that acts on the environment's own observations."""
+"""A trained policy, which stands alone and takes its most likely action."""
 
 import os
 import warnings
+from copy import copy
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
+import torch
 from torch import nn
 
 from nbwpg_torch.envs.adapters.simulation import TOTALS
+from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.envs.spaces.rows import count_in
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.functions import name_of
-from nbwpg_torch.policies.export import export_policy
-from nbwpg_torch.policies.network import GreedyPolicy
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.distributions.parts import distribution_of
+from nbwpg_torch.policies.interface import Interface
+from nbwpg_torch.policies.network import likeliest_in_table
 from nbwpg_torch.policies.networks.adapters import adapted
+from nbwpg_torch.policies.networks.modules import Softmax
+from nbwpg_torch.policies.policy import Actions, Policy, Situation, Visited
+
+_CHUNK = 1024  # states at a time, since one-hot rows for all of them might not fit in memory
 
 
-class Agent(GreedyPolicy):
-    """`module` is the torch policy, and `act` plays its most likely action."""
+class TrainedPolicy(Policy):
+    """Users get `act`, `export` and `module`, which is `trained` in the form that the docs give."""
 
-    def __init__(self, module: nn.Module, interface: dict[str, Any]) -> None:
-        super().__init__(module, interface)
+    def __init__(
+        self, trained: nn.Module, interface: Interface, visited: Visited | None = None
+    ) -> None:
+        self.trained, self.interface, self.visited = trained, interface, visited
+        # Masks that `act` is given must leave no mark on those of the run's environment.
+        self.view, self.spaces = (
+            interface.spaces.view,
+            interface.spaces.seen_as(interface.spaces.view),
+        )
+        self.state_names, self.action_names = interface.names or ((), ())
         self._states = {name: index for index, name in enumerate(self.state_names)}
-        self._may_warn, self._mask_optional = self.needs_mask, interface["mask_optional"]
-        self._resized: dict[int, Agent] = {}  # by their number of rows
-        self.module = adapted(module, self.spaces, interface["available"])
+        self._masks, self._like = interface.available, next(trained.parameters())
+        self.needs_mask = self._may_warn = interface.masked and self._masks is None
+        self._distribution = distribution_of(self.spaces)
+        self._resized: dict[int, TrainedPolicy] = {}  # by their number of rows
+        masks = None if self._masks is None else torch.tensor(self._masks)
+        self.module = adapted(trained, self.spaces, masks)
 
     def act(
         self,
@@ -61,20 +81,92 @@ class Agent(GreedyPolicy):
             if fault.allowed is None or not fault.allowed.any():
                 raise
             return spaces.actions.decode(
-                self.choose_among(spaces.encode(observation), fault.allowed)
+                self._likeliest_among(spaces.encode(observation), fault.allowed)
             )[0]
-        if available is spaces.masks.everything and (info is None or not self._mask_optional):
+        if available is spaces.masks.everything and (
+            info is None or not self.interface.mask_optional
+        ):
             self._warn_of_no_mask()
         seen = spaces.encode(observation)
         if self._masks is not None:
             assert spaces.states
             available = available & self._masks[spaces.states.index(observation)]
-        action = self.choose(np.asarray(seen)[None], available[None])
+        action = self.likeliest(np.asarray(seen)[None], available[None])
         return self.action_names[action[0, 0]] if named else spaces.actions.decode(action)[0]
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a new .csv file of states and actions, a .pt2 file for torch, or an .onnx file."""
+        from nbwpg_torch.policies.export import export_policy
+
         export_policy(self, Path(path))
+
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        return self.likeliest(at.observation, at.mask), np.zeros(len(at.mask))
+
+    def chances(self) -> Floats | None:
+        if not self.spaces.is_finite or self._masks is None:
+            return None
+        logits = np.concatenate([self._outputs(states) for states in self._every_state()])
+        return likeliest_in_table(logits[None], self._masks[None])
+
+    def likeliest(self, seen: Any, available: Flags) -> Any:
+        """[N, ...] the actions for encoded observations, as rows for `ActionSpace.decode`."""
+        if self.spaces.is_finite and self._masks is not None:
+            known = available & self._masks[seen]
+            available = np.where(known.any(-1, keepdims=True), known, available)
+        return self._distribution.likeliest(self._outputs(seen), available)
+
+    def with_rows(self, spaces: Spaces) -> Self:
+        """A policy that rows share, on `spaces` that have another number of them."""
+        other = copy(self)
+        other.spaces, other._distribution = spaces, distribution_of(spaces)
+        return other
+
+    def on_states(self, states: Any) -> Any:
+        """[N, components] the actions for a simulator's own states, where there are no masks."""
+        spaces = self.spaces
+        offered = np.ones((len(states), spaces.action_count), bool)
+        chosen = self.likeliest(spaces.observe(states), offered)
+        return np.reshape(spaces.actions.decode(chosen), (len(states), -1))
+
+    def everywhere(self) -> Any:
+        """[S, ...] what `likeliest` gives in every state, where the states are finite."""
+        spaces, chosen = self.spaces, []
+        for states in self._every_state():
+            available = np.ones((len(states), spaces.action_count), bool)
+            available = available if self._masks is None else self._masks[states]
+            seen = states if spaces.is_finite else spaces.vectors(states)
+            chosen.append(self.likeliest(seen, available))
+        return np.concatenate(chosen)
+
+    def table(self) -> Integers:
+        """[S] the index of the most likely action in every state of a finite problem."""
+        return np.ravel_multi_index(tuple(self.everywhere().T), self.spaces.actions.axes)
+
+    def _likeliest_among(self, seen: Any, allowed: Flags) -> Any:
+        """[1, axes] for one observation, where a policy by axes meets a mask on combinations."""
+        axes, offered = self.spaces.actions.axes, np.ones((1, self.spaces.action_count), bool)
+        if allowed.reshape(axes)[tuple((usual := self.likeliest(seen[None], offered))[0])]:
+            return usual
+        offers = np.argwhere(allowed.reshape(axes))
+        given = (
+            torch.tensor(x).expand(len(offers), -1) for x in (self._outputs(seen[None]), offered)
+        )
+        chances = self._distribution.log_prob(*given, torch.from_numpy(offers))  # type: ignore[call-arg]
+        return offers[None, int(chances.reshape(len(offers), -1).sum(1).argmax())]
+
+    def _every_state(self) -> list[Integers]:
+        assert self.spaces.states
+        return np.array_split(
+            np.arange(self.spaces.states.size), 1 + self.spaces.states.size // _CHUNK
+        )
+
+    @torch.no_grad()
+    def _outputs(self, seen: Any) -> Floats:
+        if self.spaces.is_finite and type(self.trained) is Softmax:  # it needs no one-hot rows
+            return self.trained.logits[torch.from_numpy(seen)].cpu().double().numpy()
+        inputs = self.spaces.vectors(seen) if self.spaces.is_finite else seen
+        return self.trained(torch.from_numpy(inputs).to(self._like)).cpu().double().numpy()
 
     def _warn_of_no_mask(self) -> None:
         if self._may_warn:

@@ -1,32 +1,50 @@
-"""A trained policy as a rule to play: from its run, or from the table that it was exported to."""
+"""A trained policy on a problem that may differ from its own."""
 
-import re
-from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.envs.collection.collector import Behaviour, Collector
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.enumeration import assemble, extent, leaves
 from nbwpg_torch.envs.spaces.rows import count_of
-from nbwpg_torch.errors import InputError, blaming
-from nbwpg_torch.mdp.files.cells import folded, readings, unescape_cell
-from nbwpg_torch.mdp.files.decoding import decode
-from nbwpg_torch.mdp.files.grid import HEADER_WITHIN
-from nbwpg_torch.mdp.files.spreadsheet import SEPARATORS, read_grid
-from nbwpg_torch.policies.function import Rule, function_rule
-from nbwpg_torch.policies.network import GreedyPolicy
-
-Policy = TypeVar("Policy", bound=GreedyPolicy)
-_TITLES = ("state", "action")
-_QUOTED, _NUMBER = re.compile(r"'[^']*'|\"[^\"]*\""), re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
+from nbwpg_torch.errors import InputError
+from nbwpg_torch.policies.function import FunctionPolicy
+from nbwpg_torch.policies.policy import Actions, Situation
+from nbwpg_torch.policies.trained import TrainedPolicy
 
 
-def policy_rule(policy: GreedyPolicy, problem: Problem, name: str, adapt: bool = False) -> Rule:
-    """With `adapt`, values that only one of the two problems has go to the nearest in the other."""
-    policy = for_rows_of(policy, problem)
+class TransferredPolicy(FunctionPolicy):
+    """It translates each observation, unless the spaces and their encoding are its own."""
+
+    def __init__(
+        self, policy: TrainedPolicy, problem: Problem, name: str, adapt: bool = False
+    ) -> None:
+        """With `adapt`, a value that only one of the two problems has goes to the nearest one."""
+        self.source = policy = for_rows_of(policy, problem)
+        super().__init__(_nearest(policy, problem), problem, name, lenient=True)
+        self.view = policy.view if _fits(policy, problem, name, adapt) else None
+
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        if at.spaces.view == self.view:
+            return self.source.choose(at, random)
+        return super().choose(at, random)
+
+
+def for_rows_of(policy: TrainedPolicy, problem: Problem) -> TrainedPolicy:
+    """A policy that rows share, for the problem's number of them. Any other stays as it is."""
+    old, count = policy.spaces, count_of(problem.spaces.action)
+    if not old.layout or count in (0, old.rows):
+        return policy
+    resized = old.with_rows(count)
+    # Amounts are shares of each row's own range, which only the problem knows for its new rows.
+    if old.actions.amounts.size and problem.spaces.action.shape == resized.action.shape:
+        resized = Spaces(resized.observation, problem.spaces.action, old.view)
+    return policy.with_rows(resized)
+
+
+def _fits(policy: TrainedPolicy, problem: Problem, name: str, adapt: bool) -> bool:
+    """Whether the spaces are the same. Without `adapt`, any difference is an error."""
     ours, theirs = (
         (extent(spaces.observation), extent(spaces.action))
         for spaces in (problem.spaces, policy.spaces)
@@ -43,33 +61,11 @@ def policy_rule(policy: GreedyPolicy, problem: Problem, name: str, adapt: bool =
         raise InputError(
             f"{name} was trained on the spaces {before}, and {problem.name} has {now}.{renamed}"
         )
-    one_by_one = function_rule(_nearest(policy, problem), problem, name, lenient=True)
-
-    def on(collector: Collector) -> Behaviour:
-        direct = all(same) and collector.envs.spaces.view == policy.spaces.view
-        return policy.behaviour if direct else one_by_one.behaviour(collector)
-
-    return (
-        Rule(policy.spaces.view, on, policy.trained)
-        if all(same)
-        else one_by_one._replace(behaviour=on)
-    )
+    return all(same)
 
 
-def for_rows_of(policy: Policy, problem: Problem) -> Policy:
-    """A policy that rows share, for the task's number of them. Any other stays as it is."""
-    old, count = policy.spaces, count_of(problem.spaces.action)
-    if not old.layout or count in (0, old.rows):
-        return policy
-    resized = old.with_rows(count)
-    # Amounts are shares of each row's own range, which only the task knows for its new rows.
-    if old.actions.amounts.size and problem.spaces.action.shape == resized.action.shape:
-        resized = Spaces(resized.observation, problem.spaces.action, old.view)
-    return policy.with_rows(resized)
-
-
-def _nearest(policy: GreedyPolicy, problem: Problem) -> Any:
-    """The policy as a function of the task's own observations, matching names where it can."""
+def _nearest(policy: TrainedPolicy, problem: Problem) -> Any:
+    """The policy as a function of the problem's own observations, matching names where it can."""
     old, new = policy.spaces, problem.spaces
     states, actions = problem.names() if problem.is_model else ((), ())
     by_name = {name: k for k, name in enumerate(states)} | {
@@ -88,7 +84,7 @@ def _nearest(policy: GreedyPolicy, problem: Problem) -> Any:
         numbers = np.clip(numbers, *seen_range).tolist() if old.states else numbers
         seen = old.encode(assemble(old.observation, iter(numbers)))
         available = old.masks.available(None, info) if same_actions else old.masks.everything
-        (action,) = old.actions.decode(policy.choose(np.asarray(seen)[None], available[None]))
+        (action,) = old.actions.decode(policy.likeliest(np.asarray(seen)[None], available[None]))
         if policy.action_names and policy.action_names[action] in actions:
             action = actions.index(policy.action_names[action])
         return assemble(
@@ -96,65 +92,3 @@ def _nearest(policy: GreedyPolicy, problem: Problem) -> Any:
         )
 
     return act
-
-
-def table_rule(path: Path, problem: Problem, name: str) -> Rule:
-    """From a file with the columns state and action, as `nbwpg export` writes."""
-    spaces = problem.spaces
-    table: dict[Any, Any] = {}
-    for line, state, action in _rows(path):
-        with blaming(f"Cannot read line {line} of {path}"):
-            key = state if problem.is_model else _numbers(state, spaces.observation)
-            choice = action if problem.is_model else _numbers(action, spaces.action)
-        if table.setdefault(key, choice) != choice:
-            raise InputError(f"Line {line} of {path} gives the state {state!r} a second action.")
-
-    def act(observation: Any) -> Any:
-        key = (
-            str(observation) if problem.is_model else tuple(leaves(spaces.observation, observation))
-        )
-        if key not in table:
-            raise LookupError(f"{path} has no row for that state")
-        if problem.is_model:
-            return table[key]
-        rounded = assemble(spaces.action, iter(table[key]))
-        # A number that the space would round must be refused, and not played.
-        return rounded if np.allclose(leaves(spaces.action, rounded), table[key]) else table[key]
-
-    return function_rule(act, problem, name)
-
-
-def _rows(path: Path) -> list[tuple[int, str, str]]:
-    with blaming(f"Cannot read {path}"):
-        text, _ = decode(path.read_bytes(), None)
-    for separator in SEPARATORS:
-        try:
-            head = read_grid(text, separator, HEADER_WITHIN).rows
-        except InputError:
-            continue  # its quotes do not suit this separator
-        for first, header in enumerate(head, 1):
-            columns = {folded(cell): column for column, cell in reversed(header.cells.items())}
-            if all(title in columns for title in _TITLES) and "next_state" not in columns:
-                return [
-                    (row.line, state, action)
-                    for row in read_grid(text, separator).rows[first:]
-                    for state, action in [
-                        [unescape_cell(row.cells.get(columns[t], "")) for t in _TITLES]
-                    ]
-                    if action
-                    and (state, action) != tuple(header.cells[columns[t]] for t in _TITLES)
-                ]
-    raise InputError(
-        f"{path} is no rule: it needs the header state,action and a row for each state."
-    )
-
-
-def _numbers(cell: str, space: Any) -> tuple[float, ...]:
-    """The components of a value, whether it is written as a number, a tuple or a dict."""
-    count = extent(space).shape[1]
-    numbers = [x for x in readings(cell) if x is not None][:1]
-    if cell.startswith(("(", "[", "{")):
-        numbers = list(map(float, _NUMBER.findall(_QUOTED.sub("", cell))))
-    if len(numbers) != count or not np.isfinite(numbers).all():
-        raise ValueError(f"{cell!r} must hold {count} number{'s' * (count > 1)}, for {space}")
-    return tuple(numbers)

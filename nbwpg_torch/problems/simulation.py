@@ -19,7 +19,7 @@ class Simulation(VectorEnv, ABC):
     """A continuing task. Unlike a user's environment, it can be stored with a run."""
 
     metadata = {"autoreset_mode": AutoresetMode.DISABLED}  # noqa: RUF012
-    twins = 1  # how many neighbouring copies share each draw
+    group_size = 1  # how many neighbouring copies share each draw
 
     def __init__(self, num_envs: int, observation: Space, action: Space) -> None:
         self.num_envs, self.single_observation_space = num_envs, observation
@@ -50,8 +50,8 @@ class Simulation(VectorEnv, ABC):
         self._state, self.np_random.bit_generator.state = np.array(state["state"]), state["random"]
 
     def _uniform(self, *shape: int) -> Floats:
-        draws = self.np_random.random((-(-self.num_envs // self.twins), *shape))
-        return draws.repeat(self.twins, 0)[: self.num_envs] if self.twins > 1 else draws
+        draws = self.np_random.random((-(-self.num_envs // self.group_size), *shape))
+        return draws.repeat(self.group_size, 0)[: self.num_envs] if self.group_size > 1 else draws
 
     @abstractmethod
     def _first(self, count: int) -> Any: ...

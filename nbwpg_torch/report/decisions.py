@@ -1,4 +1,4 @@
-"""Where a stored policy goes and what it does there, from its checkpoint alone."""
+"""Where a policy goes and what it does there, in the form that pictures and tables need."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -7,18 +7,17 @@ import numpy as np
 import torch
 from gymnasium.spaces import Discrete
 
-from nbwpg_torch.actor_critic.critics.table.counts import Counts, Sample
-from nbwpg_torch.actor_critic.critics.table.values import Fit
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Floats, Integers
-from nbwpg_torch.policies.interface import kept_by, labels_in, spaces_of
+from nbwpg_torch.policies.interface import Interface
+from nbwpg_torch.policies.labelling import Examples
 from nbwpg_torch.policies.networks.rows import as_rows, with_largest
-from nbwpg_torch.policies.trained import Agent
+from nbwpg_torch.policies.policy import Visited
+from nbwpg_torch.policies.trained import TrainedPolicy
 
 _MOST_ROWS = 50_000
 _ALIKE = 0.1  # amounts within this share of their spread count as the same
-_STEPS = 1000  # visits are counted over about this many, so that the way in counts too
 
 
 class Variables(NamedTuple):
@@ -39,32 +38,27 @@ class Decisions(NamedTuple):
     is_difference: bool = False  # whether `actions` are the policy's less a rule's
 
 
-def likeliest_actions(checkpoint: dict[str, Any], agent: Agent) -> Any:
-    """The actions in every state of a finite problem, or else at the critic's observations."""
-    if _is_listed(checkpoint, agent.spaces):
-        return agent.everywhere()
-    return agent.choose(*kept_by(checkpoint["trainer"]["critic"]))
+def likeliest_actions(policy: TrainedPolicy) -> Any:
+    """The actions in every state of a finite problem, or else where the policy has been."""
+    if _is_listed(policy.interface):
+        return policy.everywhere()
+    return policy.visited and policy.likeliest(*policy.visited[:2])
 
 
-def decisions_of(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
-    """`chosen` are its `likeliest_actions`."""
-    interface, critic = checkpoint["interface"], checkpoint["trainer"]["critic"]
-    if _is_listed(checkpoint, spaces := spaces_of(interface)):
-        return _listed(checkpoint, chosen)
-    seen, _ = kept_by(critic)
-    decisions = _met(interface, seen, chosen)
-    if not critic["counting"]:
+def decisions_of(interface: Interface, visited: Visited | None, chosen: Any) -> Decisions:
+    """`chosen` are the policy's `likeliest_actions`."""
+    if _is_listed(interface):
+        return _listed(interface, visited, chosen)
+    assert visited
+    decisions = _met(interface, visited.observation, chosen)
+    if interface.spaces.layout:
         return decisions
-    share = _visits(critic["table"], chosen, spaces)
-    return decisions._replace(share=share / share.sum())
+    return decisions._replace(share=visited.share / visited.share.sum())
 
 
-def differences_of(checkpoint: dict[str, Any]) -> tuple[Decisions, float] | None:
+def differences_of(interface: Interface, survey: Examples) -> tuple[Decisions, float]:
     """The policy's actions less the rule's, where the policy goes; and the share that differ."""
-    if not (survey := checkpoint["trainer"]["survey"]):
-        return None
-    seen, *actions = (column.numpy() for column in survey)
-    ours, theirs = (_met(checkpoint["interface"], seen, each) for each in actions)
+    ours, theirs = (_met(interface, survey.observation, x) for x in (survey.action, survey.label))
     apart, kinds = ours.actions.values - theirs.actions.values, ours.actions.levels
     differs = abs(apart) > _ALIKE * ours.actions.values.std(0) * (apart % 1 != 0)
     variables = Variables(
@@ -76,14 +70,14 @@ def differences_of(checkpoint: dict[str, Any]) -> tuple[Decisions, float] | None
         [None] * len(kinds),
     )
     share = differs.any(1).mean()
-    if isinstance(spaces_of(checkpoint["interface"]).action, Discrete):
-        share = (actions[0] != actions[1]).mean()
+    if isinstance(interface.spaces.action, Discrete):
+        share = (survey.action != survey.label).mean()
     return ours._replace(actions=variables, is_difference=True), float(share)
 
 
-def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
+def _met(interface: Interface, seen: Any, chosen: Any) -> Decisions:
     """At N encoded observations. Where one policy serves all rows, each row counts as a state."""
-    spaces, labels = spaces_of(interface), labels_in(interface)
+    spaces, labels = interface.spaces, interface.labels
     every = 1 + len(seen) * spaces.rows // _MOST_ROWS if spaces.layout else 1
     seen, values = seen[::every], spaces.actions.numbers(chosen[::every]).astype(float)
     actions = Variables(
@@ -106,8 +100,8 @@ def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
         actions = Variables(
             labels.outputs, values - spaces.actions.choices.starts, [labels.choices]
         )
-    if interface["names"]:
-        states = _parts("state", interface["names"][0])
+    if interface.names:
+        states = _parts("state", interface.names[0])
         states = states and states._replace(
             values=states.values[seen if spaces.is_finite else _indices(seen, spaces)]
         )
@@ -120,22 +114,17 @@ def _met(interface: dict[str, Any], seen: Any, chosen: Any) -> Decisions:
     return Decisions(np.full(len(seen), 1 / len(seen)), states, actions, None)
 
 
-def _listed(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
+def _listed(interface: Interface, visited: Visited | None, chosen: Any) -> Decisions:
     """In every state of a finite problem."""
-    spaces, critic = spaces_of(checkpoint["interface"]), checkpoint["trainer"]["critic"]
-    named, labels = checkpoint["interface"]["names"], labels_in(checkpoint["interface"])
+    spaces, named, labels = interface.spaces, interface.names, interface.labels
     assert spaces.states
     states, actions = named or (spaces.states.names(), spaces.actions.choices.names())
-    actions = labels.choices or actions
+    actions = tuple(labels.choices or actions)
     index = np.ravel_multi_index(tuple(chosen.T), spaces.actions.axes)
     share = np.ones(len(states))
-    if "counts" in critic:
-        share = _visits(critic, chosen, spaces)
-    elif "network" in critic:
-        weights = _visits(critic["table"], None, spaces) if critic["counting"] else None
-        share = np.bincount(_indices(kept_by(critic)[0], spaces), weights, len(states)).astype(
-            float
-        )
+    if visited:
+        seen = visited.observation if spaces.is_finite else _indices(visited.observation, spaces)
+        share = np.bincount(seen, visited.share, len(states)).astype(float)
     each = _parts("action", actions) or Variables(
         ["action"], np.c_[: len(actions)], [list(actions)]
     )
@@ -161,21 +150,8 @@ def _listed(checkpoint: dict[str, Any], chosen: Any) -> Decisions:
     )
 
 
-def _is_listed(checkpoint: dict[str, Any], spaces: Spaces) -> bool:
-    return spaces.is_finite or checkpoint["interface"]["names"] is not None
-
-
-def _visits(table: dict[str, Any], chosen: Integers | None, spaces: Spaces) -> Floats:
-    """[S] visits on the chain that a table has counted, under `chosen` or the commonest actions."""
-    states = table["counts"]["starts"].shape[1] - 1
-    counts = Counts(1, states, spaces.action_count)
-    counts.load_state_dict(table["counts"])
-    if not counts.edges.size:
-        return np.ones(states)
-    sample = Sample(counts)
-    taken = sample.visits[0].argmax(-1) if chosen is None else np.append(chosen[:, 0], 0)
-    fit = Fit(sample, np.where(np.arange(spaces.action_count) == taken[None, :, None], 0.0, -50.0))
-    return (_STEPS * fit.stationary + fit.deviation)[0, :-1].clip(0) + 1e-300
+def _is_listed(interface: Interface) -> bool:
+    return interface.spaces.is_finite or interface.names is not None
 
 
 def _indices(vectors: Floats, spaces: Spaces) -> Integers:

@@ -4,7 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from nbwpg_torch.envs.limits import UNBOUNDED
+from nbwpg_torch.evaluation.measurement import UNBOUNDED
 
 _UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each unit of time"}
 UNSETTLED = "not settled"  # it stands in place of an interval

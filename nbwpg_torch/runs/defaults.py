@@ -1,7 +1,7 @@
-"""The settings that a run leaves open, chosen from its spaces and its budget alone."""
+"""The settings that a run leaves open, chosen from its problem and its budget alone."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
@@ -10,8 +10,7 @@ from gymnasium.spaces import Discrete
 from torch import nn
 
 from nbwpg_torch import tuning
-from nbwpg_torch.envs.limits import Limit
-from nbwpg_torch.envs.probing.copies import CHECK_LENGTH, check_copies
+from nbwpg_torch.envs.probing.probe import probe_copies
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
 from nbwpg_torch.envs.spaces.names import labels_of
@@ -24,28 +23,27 @@ from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.runs.config import Config
 
 
-def settle(
-    problem: Problem, config: Config, module: nn.Module | None = None
+def probed(
+    problem: Problem, config: Config, module: nn.Module | None, spend: Callable[[int], None]
 ) -> tuple[Problem, Config]:
-    """The task as the policy will see it, and the settings spelled out."""
-    own_module = module is not None
-    steps = config.steps or _usual_steps(problem)
-    problem = measuring(problem, config.measures, config.parsed_limits())
-    if not problem.has_view:
-        own = own_module or config.policy not in (None, *BUILT_IN)
-        if reads_rows(config.policy if module is None else module):
-            problem = problem.seen_as(_row_view(problem, config))
-        else:
-            problem = problem.seen_as(_view(problem, config, steps, own))
-        problem = replace(problem, has_luck=not problem.make)
-        if problem.make and (
-            problem.pool or not problem.spaces.is_finite
-        ):  # else a table uses one copy
-            problem, config = _with_checked_copies(problem, config, steps)
-        problem = (
-            problem if own else _by_axes(problem, config)
-        )  # after those steps have shown their masks
-    problem = replace(problem, one_instance=config.copies == 1)
+    """The problem with its traits, and as the policy will see it. That may be decided already."""
+    steps, was_decided = config.steps or _usual_steps(problem), problem.has_view
+    is_own = module is not None or config.policy not in (None, *BUILT_IN)
+    if not was_decided:
+        rows = reads_rows(config.policy if module is None else module)
+        view = _row_view(problem, config) if rows else _view(problem, config, steps, is_own)
+        problem = problem.seen_as(view)
+    problem = problem.with_traits(problem.traits._replace(is_random=not problem.make))
+    if problem.make and (problem.pool or not problem.spaces.is_finite):
+        problem, taken = probe_copies(problem, steps)
+        spend(taken)
+        config = _safe_for(problem, config)
+        problem = replace(problem, most_copies=config.copies)
+    # This comes last, since those steps may have shown a mask.
+    return problem if is_own or was_decided else _by_axes(problem, config), config
+
+
+def spelled_out(problem: Problem, config: Config, module: nn.Module | None) -> Config:
     spaces, policy = problem.spaces, config.policy
     labels_of(spaces, config.observation_names, config.action_names)  # it refuses a misfit
     if (
@@ -58,53 +56,42 @@ def settle(
     policy = policy or ("softmax" if spaces.is_finite else "mlp")
     if not config.policy and policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
         note(ROWS_ADVICE)
-    has_width = policy in ("mlp", "rows") and not own_module
+    has_width = policy in ("mlp", "rows") and module is None
     if config.width and not has_width:
         raise InputError("--width sets the built-in network. Add --policy mlp.")
     width = config.width or (_width(problem) if has_width else None)
     if config.preset == "default":
-        config = replace(config, steps=steps)
-    return problem, replace(config, policy=policy, width=width)
-
-
-def measuring(problem: Problem, measures: Sequence[str], limits: Sequence[Limit]) -> Problem:
-    """The task with every measure that is named, by itself or in a limit."""
-    named = [name for limit in limits for name in (limit.measure, limit.per) if name]
-    ratios = [(limit.measure, limit.per) for limit in limits if limit.per]
-    return problem.measuring([*measures, *named], ratios)
+        config = replace(config, steps=config.steps or _usual_steps(problem))
+    return replace(config, policy=policy, width=width)
 
 
 def copies(problem: Problem, config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
     steps = config.steps or 1
     count = (steps / tuning.ONE_COPY) ** tuning.COPIES_POWER
-    if problem.has_luck or problem.spaces.layout:  # enough for several groups of twins
-        count = max(count, min(steps / tuning.TWIN_STEPS, SHARDS * SHARD_SIZE))
+    if problem.traits.is_random or problem.spaces.layout:  # for several groups that share a seed
+        count = max(count, min(steps / tuning.SHARING_STEPS, SHARDS * SHARD_SIZE))
     least = SHARD_SIZE * problem.pool.size if problem.pool and problem.pool.size > SHARDS else 1
     return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
 
 
-def _with_checked_copies(problem: Problem, config: Config, steps: int) -> tuple[Problem, Config]:
+def _safe_for(problem: Problem, config: Config) -> Config:
     """Refuse what would give a wrong policy, or avoid it by using one copy."""
     assert problem.make
-    found = check_copies(problem, config.copies or 2, min(CHECK_LENGTH, int(steps**0.5) // 10))
-    if found.rescales and not problem.make.lends:  # a lent one's statistics stay with its owner
+    scaler = problem.traits.observation_scaler
+    if scaler and not problem.make.lends:  # a lent one's statistics stay with its owner
         raise InputError(
-            f"{found.rescales} rescales observations by running statistics. They differ from copy "
-            "to copy and are not saved, so the policy would fail once loaded. Remove it: the "
-            "trainer standardises observations itself, and saves that with the policy."
+            f"{scaler} rescales observations by running statistics. They differ from copy to copy "
+            "and are not saved, so the policy would fail once loaded. Remove it: the trainer "
+            "standardises observations itself, and saves that with the policy."
         )
-    if found.shared:
+    if problem.traits.shares_state:
         cause = "The environment's copies share hidden state: steps in one changed another."
-        if problem.is_vector or config.copies:
+        if problem.vector_size or (config.copies or 0) > 1:
             raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
         note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")
-        config = replace(config, copies=1)
-    if problem.pool and problem.make.allows_one:
-        config = replace(config, copies=1)
-    return replace(
-        problem, checking_steps=problem.checking_steps + found.steps, has_luck=found.has_luck
-    ), config
+    alone = problem.traits.shares_state or (problem.pool and problem.make.allows_one)
+    return replace(config, copies=1) if alone else config
 
 
 def _usual_steps(problem: Problem) -> int:

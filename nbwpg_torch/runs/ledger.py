@@ -1,50 +1,87 @@
-"""How a run divides its steps among learning, choosing and measuring."""
+"""The one account of a run's steps: what each stage may take, and what it has taken."""
 
 from typing import NamedTuple
 
 import numpy as np
 
+from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.runs.config import Config
+from nbwpg_torch.stateful import Stateful
 
 # The final measurement takes a tenth of a small budget, and a twentieth of a large one.
 _MEASURED, _AMPLE = (0.05, 0.1), 50_000
 _MOST = 5_000_000  # all the steps of a measurement are held at once
-_PAIRED = 0.7  # of that, for each of two policies whose shared luck cancels
-_PILOT = 0.15  # of that again, to draw the rule's level on the curves
+_PAIRED = 0.7  # of that, for each of two policies, since common random numbers cancel some noise
+_GLANCE = 0.15  # of that again, for the preview and for the survey
 _MOST_SURVEYED = 3_000
-_IMITATION, _MOST_IMITATION = 0.04, 60_000
-_DUEL, _LANDING = 0.06, 0.3  # the trials against the start, and those that settle the limits
+_CLONING, _MOST_CLONING = 0.04, 60_000
+_CHOOSING, _LIMITS = 0.06, 0.3
+# The fewest steps with which those two stages' trials can tell anything: in all, and for each copy
+# of a vector environment, which must all step together.
+_LEAST_CHOOSING, _LEAST_LIMITS = (200, 100), (3_500, 400)
 
 
-class Budget(NamedTuple):
-    """The steps for everything but learning."""
+class Shares(NamedTuple):
+    """The steps that are set aside for each stage. Probing and learning share the rest."""
 
-    imitation: int = 0
-    pilot: int = 0
-    duel: int = 0
-    landing: int = 0
-    survey: int = 0  # of where the policy and the rule differ
-    measuring: int = 0  # of the policy, and of the rule if there is one
+    preview: int = 0
+    clone: int = 0
+    meet_limits: int = 0
+    choose: int = 0
+    survey: int = 0
+    measure: int = 0
 
     @property
-    def opening(self) -> int:
-        return self.imitation + self.pilot
+    def before_learning(self) -> int:
+        return self.preview + self.clone
 
     @property
-    def reserve(self) -> int:
-        return self.duel + self.landing + self.survey + self.measuring
+    def after_learning(self) -> int:
+        return sum(self) - self.before_learning
 
 
-def budget_of(config: Config, has_table: bool) -> Budget:
-    """A table needs no trials."""
-    steps, starts = config.steps or 0, bool(config.start_from)
+def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> Shares:
+    """A table can value any policy on the steps that it has, so it needs no trials."""
+    if config.preset != "default":
+        return Shares()
+    starts, copies = bool(config.start_from), problem.vector_size
     compares = bool(config.baseline or starts)
     measuring = int(min(np.clip(_AMPLE, _MEASURED[0] * steps, _MEASURED[1] * steps), _MOST))
-    return Budget(
-        imitation=min(int(_IMITATION * steps), _MOST_IMITATION) * starts,
-        pilot=int(_PILOT * measuring) * compares,
-        duel=min(int(_DUEL * steps), _MOST) * (starts and not has_table),
-        landing=min(int(_LANDING * steps), _MOST) * (bool(config.limits) and not has_table),
-        survey=min(int(_PILOT * measuring), _MOST_SURVEYED) * compares,
-        measuring=2 * int(_PAIRED * measuring) if compares else measuring,
+
+    def trials(share: float, least: tuple[int, int]) -> int:
+        wanted = min(int(share * steps), _MOST)
+        return 0 if has_table or wanted < max(least[0], least[1] * copies) else wanted
+
+    return Shares(
+        preview=int(_GLANCE * measuring) * compares,
+        clone=min(int(_CLONING * steps), _MOST_CLONING) * starts,
+        meet_limits=trials(_LIMITS, _LEAST_LIMITS) * bool(config.limits),
+        choose=trials(_CHOOSING, _LEAST_CHOOSING) * starts,
+        survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
+        measure=2 * int(_PAIRED * measuring) if compares else measuring,
     )
+
+
+class Ledger(Stateful):
+    saved = ("spent",)
+
+    def __init__(self) -> None:
+        self.total, self.shares, self.stage = 0, Shares(), ""
+        self.spent: dict[str, int] = {}  # by stage
+
+    @property
+    def taken(self) -> int:
+        return sum(self.spent.values())
+
+    @property
+    def left(self) -> int:
+        return self.total - self.taken
+
+    def share(self) -> int:
+        """The present stage's. If too few steps are left, the later stages give up as much."""
+        own, *later = self.shares[Shares._fields.index(self.stage) :]
+        return int(own * min(self.left / max(own + sum(later), 1), 1.0))
+
+    def spend(self, steps: int) -> None:
+        if steps:
+            self.spent[self.stage] = self.spent.get(self.stage, 0) + steps

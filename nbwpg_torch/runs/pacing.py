@@ -1,17 +1,20 @@
 """Fitting a run into a number of minutes, and noticing a simulator that more cores would speed."""
 
+import math
 import os
 import time
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.collection.collector import NEVER, Collector, at_random
-from nbwpg_torch.envs.collection.samplers import open_sampler
+from nbwpg_torch import tuning
+from nbwpg_torch.envs.collection.opening import open_collector
+from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.errors import note
-from nbwpg_torch.policies.function import random_rule
+from nbwpg_torch.policies.policy import RandomPolicy
 from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.run import Run
 
 _PROBE_SHARE, _MOST_PROBED = 0.005, 1024  # of the time, and in steps
 # Seconds that the learner is first guessed to need: for a step, and for each root of a step.
@@ -22,88 +25,72 @@ _PACE = 0.3  # the weight of the latest iteration
 _SLOW_STEP, _MOSTLY, _LONG = 1e-4, 0.6, 10.0  # seconds, a share of the time, and seconds
 
 
-def first_guess(problem: Problem, config: Config) -> tuple[Problem, Config]:
-    """Steps that should about fit, from a short probe. They set the run's copies and critic."""
-    seconds, steps, each = 60 * (config.minutes or 0), 0, _COMPILED_STEP
+def first_guess(problem: Problem, config: Config, spend: Callable[[int], None]) -> Config:
+    """With steps that should about fit. They set the run's copies and critic."""
+    seconds, steps, each, most = 60 * (config.minutes or 0), 0, _COMPILED_STEP, 1e18
     if not problem.is_model:
-        probed = replace(problem.seen_as(random_rule(problem, 0).view), pool=None)
-        with closing(
-            open_sampler(probed, [0], 1 if problem.make else 32, stepwise=True)
-        ) as collector:
-            assert isinstance(collector, Collector)
-            began, batch, each = time.perf_counter(), collector.copies, 1.0
-            while batch <= _MOST_PROBED and (
-                not steps or time.perf_counter() - began < _PROBE_SHARE * seconds
-            ):
-                first = time.perf_counter()
-                taken = len(collector.collect(at_random(probed.spaces), batch, NEVER).age)
-                each = (
-                    min(each, (time.perf_counter() - first) / taken)
-                    if steps
-                    else (time.perf_counter() - first) / taken
-                )
-                steps, batch = steps + taken, 2 * batch
-        each = (
-            each / 2 / (problem.pool.size if problem.pool else 1) + _EACH_STEP
-        )  # one copy alone is slow
-    fitting = min(
-        0.8 * seconds / each, (0.5 * seconds / _EACH_ROOT) ** 2 if not problem.is_model else 1e18
-    )
-    return replace(problem, checking_steps=steps), replace(
-        config, steps=int(max(fitting, 4 * steps, 100))
-    )
+        steps, each = _timed(problem, _PROBE_SHARE * seconds)
+        # A step takes about half as long once several copies share each call.
+        each = each / 2 / (problem.pool.size if problem.pool else 1) + _EACH_STEP
+        most = (0.5 * seconds / _EACH_ROOT) ** 2
+        spend(steps)
+    return replace(config, steps=int(max(min(0.8 * seconds / each, most), 4 * steps, 100)))
+
+
+def _timed(problem: Problem, seconds: float) -> tuple[int, float]:
+    """The random steps that were taken in about that time, and the least time for one."""
+    problem = replace(problem.seen_as(problem.spaces.rule_view()), pool=None)
+    with closing(open_collector(problem, 0, 1 if problem.make else 32)) as collector:
+        began, batch, steps, each = time.perf_counter(), collector.copies, 0, math.inf
+        while not steps or (batch <= _MOST_PROBED and time.perf_counter() - began < seconds):
+            first = time.perf_counter()
+            taken = len(collector.collect(RandomPolicy(), batch, NEVER).age)
+            each = min(each, (time.perf_counter() - first) / taken)
+            steps, batch = steps + taken, 2 * batch
+    return steps, each
 
 
 class Pacer:
     """It watches each iteration's times. With a `deadline`, it changes the budget to end then."""
 
-    def __init__(self, trainer: Trainer, deadline: float | None) -> None:
-        self._trainer, self._deadline, self._advised = trainer, deadline, False
+    def __init__(self, run: Run, deadline: float | None) -> None:
+        self._run, self._deadline, self._advised = run, deadline, False
         self._began = self._then = time.perf_counter()
-        self._steps, self._collecting = trainer.env_steps, trainer.collecting
+        self._collecting = run.learner.rollouts.seconds
         self._each_step = self._each_iteration = self._batch = 0.0
         self._count = 0
 
-    def see(self) -> None:
-        trainer, now = self._trainer, time.perf_counter()
-        batch, collecting = trainer.env_steps - self._steps, trainer.collecting - self._collecting
-        # The first iterations also compile.
-        weight = 1.0 if (count := self._count + 1) <= _SETTLED else _PACE
+    def see(self, batch: int) -> None:
+        """After an iteration of that many steps."""
+        learner, now, self._count = self._run.learner, time.perf_counter(), self._count + 1
+        collecting = max(learner.rollouts.seconds - self._collecting, 0.0)
+        weight = 1.0 if self._count <= _SETTLED else _PACE  # the first iterations also compile
         self._each_step += weight * (collecting / max(batch, 1) - self._each_step)
         self._each_iteration += weight * (now - self._then - collecting - self._each_iteration)
         self._batch += weight * (batch - self._batch)
-        self._then, self._steps, self._collecting, self._count = (
-            now,
-            trainer.env_steps,
-            trainer.collecting,
-            count,
-        )
+        self._then, self._collecting = now, learner.rollouts.seconds
         self._advise(now - self._began)
-        if self._deadline and count >= _SETTLED and trainer.iteration < trainer.plan.iterations:
-            self._fit(self._deadline - now - _CLOSING)
+        left = learner.plan.iterations - learner.iteration
+        if self._deadline and self._count >= _SETTLED and left:
+            self._fit(self._deadline - now - _CLOSING, left)
 
-    def _fit(self, seconds: float) -> None:
+    def _fit(self, seconds: float, left: int) -> None:
         """Half of the learner's time is taken to grow with the batch. Later fits mend that."""
-        trainer = self._trainer
-        fixed = self._each_iteration / 2
+        run, plan, fixed = self._run, self._run.learner.plan, self._each_iteration / 2
         each = self._each_step + fixed / max(self._batch, 1)
-        left = trainer.plan.iterations - trainer.iteration
         if self._count == _SETTLED:  # a large guess has so many iterations that no time is left
             left = min(left, max(int(seconds / 2 / max(self._each_iteration, 1e-9)), _PLENTY))
-        steps = min(max(seconds - left * fixed, 0) / each, 3 * trainer.plan.steps)
-        hurry = seconds < 2 * fixed + trainer.plan.reserve * each
-        trainer.rebudget(trainer.env_steps + int(steps), 1 if hurry else left)
+        steps = run.ledger.taken + int(min(max(seconds - left * fixed, 0) / each, 3 * plan.steps))
+        left = 1 if seconds < 2 * fixed + plan.reserve * each else left
+        needed = run.shares_for(steps).after_learning
+        needed += tuning.LEAST_TURN * run.learner.sampler.copies * left
+        run.replan(max(steps, run.ledger.taken + needed), left)
 
     def _advise(self, seconds: float) -> None:
-        trainer, cores = self._trainer, os.cpu_count() or 1
-        problem, share = trainer.problem, trainer.collecting / seconds
+        problem, share, cores = self._run.problem, self._collecting / seconds, os.cpu_count() or 1
         slow = self._each_step > _SLOW_STEP and share > _MOSTLY and seconds > _LONG
-        if (
-            slow
-            and problem.make
-            and not (problem.pool or problem.is_vector or self._advised)
-            and cores > 1
-        ):
+        is_plain = problem.make and not (problem.pool or problem.vector_size)
+        if slow and is_plain and cores > 1 and not self._advised:
             self._advised = True
             note(
                 f"The simulator takes {share:.0%} of the time, on one of {cores} cores. To use "

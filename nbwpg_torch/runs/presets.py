@@ -1,4 +1,4 @@
-"""The parts that each preset puts into the one training loop."""
+"""The critic, the optimiser and the plan that each preset puts into the one actor-critic."""
 
 import math
 from collections.abc import Sequence
@@ -8,25 +8,56 @@ import numpy as np
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Critic
 from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
+from nbwpg_torch.actor_critic.loop import ActorCritic
+from nbwpg_torch.actor_critic.plan import Plan
+from nbwpg_torch.actor_critic.prices import Prices
+from nbwpg_torch.actor_critic.rollouts import Rollouts
 from nbwpg_torch.actor_critic.step.natural import NaturalStep
-from nbwpg_torch.actor_critic.step.optimiser import Method, Plan
-from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.collection.experience import Sampler
+from nbwpg_torch.actor_critic.step.optimiser import Optimiser
+from nbwpg_torch.envs.collection.opening import open_sampler
+from nbwpg_torch.envs.collection.sampler import Sampler
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import MOST_PAIRS
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.policies.networks.actor import Actor
+from nbwpg_torch.policies.networks.actor import Actor, Parameters, Snapshot
+from nbwpg_torch.runs import defaults
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.defaults import row_width
-from nbwpg_torch.runs.ledger import Budget, budget_of
+from nbwpg_torch.runs.ledger import Shares
 
 _LARGEST_TABLE_BATCH, _LARGEST_BATCH = 20_000, 300_000  # so that memory does not grow
 
 
-def assemble(
-    problem: Problem, config: Config, actor: Actor, sampler: Sampler, seeds: Sequence[int]
-) -> Method:
-    """`seeds` has one entry for each run of the batch."""
+def open_learner(
+    problem: Problem,
+    config: Config,
+    start: Parameters,
+    first: Snapshot,
+    seeds: Sequence[int],
+    shares: Shares,
+) -> ActorCritic:
+    """With its environments open. `seeds` has one entry for each run of the batch."""
+    is_default = config.preset == "default"  # the paper draws from one stream, and probes nothing
+    sampler = open_sampler(problem, seeds, defaults.copies(problem, config), paired=is_default)
+    try:
+        method = _method(problem, config, start.actor, sampler, seeds, shares)
+    except BaseException:
+        sampler.close()
+        raise
+    length = np.full(len(seeds), config.rollout_length) if config.rollout_length else None
+    rollouts = Rollouts(sampler, problem.traits, is_default and bool(problem.make), length)
+    prices = Prices(problem.limits, problem.conventions.measures)
+    return ActorCritic(start, first, rollouts, *method, prices)
+
+
+def _method(
+    problem: Problem,
+    config: Config,
+    actor: Actor,
+    sampler: Sampler,
+    seeds: Sequence[int],
+    shares: Shares,
+) -> tuple[Critic, Optimiser, Plan]:
     if config.preset != "default":
         from nbwpg_torch.paper.methods.presets import Settings, paper_method
 
@@ -36,7 +67,7 @@ def assemble(
                 "--preset default."
             )
         settings = Settings(*(getattr(config, name) for name in Settings._fields))
-        return paper_method(problem, settings, actor, sampler, seeds)
+        return paper_method(problem, settings, actor, len(seeds))
 
     assert config.steps
     if config.steps < (least := sampler.copies * (1 if problem.spaces.is_finite else 2)):
@@ -45,32 +76,28 @@ def assemble(
         tuning.WIDENING * (config.objective != "gain"),
         bool(problem.conventions.duration_key),
     )
-    budget = budget_of(config, problem.spaces.is_finite)
     if problem.spaces.is_finite:
-        steps, reserve = config.steps, budget.reserve
+        steps, reserve = config.steps, shares.after_learning
         iterations = np.clip(
             tuning.TABLE_ITERATIONS,
             steps / _LARGEST_TABLE_BATCH,
-            max((steps - reserve - budget.opening) // sampler.copies, 1),
+            max((steps - reserve - shares.before_learning) // sampler.copies, 1),
         )
         critic: Critic = TableCritic(sampler.available, widening, timed)
         plan = Plan(
             math.ceil(iterations), steps, reserve=reserve * (steps - reserve >= sampler.copies)
         )
     else:
-        assert isinstance(sampler, Collector)
-        critic, plan = _for_vectors(problem, config, sampler, widening, seeds[0], budget)
+        critic, plan = _for_vectors(problem, config, sampler, widening, seeds[0], shares)
     plan = plan._replace(
-        opening=budget.opening, head_start=tuning.HEAD_START * bool(config.start_from)
+        opening=shares.before_learning, head_start=tuning.HEAD_START * bool(config.start_from)
     )
     use_q_1 = config.post_mixing != "none"
-    return Method(
-        critic, NaturalStep(len(seeds), plan, config.objective, use_q_1, config.tie_tolerance), plan
-    )
+    return critic, NaturalStep(len(seeds), config.objective, use_q_1, config.tie_tolerance), plan
 
 
 def _for_vectors(
-    problem: Problem, config: Config, sampler: Collector, widening: float, seed: int, budget: Budget
+    problem: Problem, config: Config, sampler: Sampler, widening: float, seed: int, shares: Shares
 ) -> tuple[Critic, Plan]:
     from nbwpg_torch.actor_critic.critics.network.critic import NetworkCritic
     from nbwpg_torch.actor_critic.critics.network.window import MOST_ENTRIES
@@ -78,7 +105,7 @@ def _for_vectors(
 
     spaces, steps, insist = problem.spaces, config.steps or 0, config.critic == "table"
     size, actions = spaces.observation_size, spaces.action_count
-    reserve = max(budget.reserve, sampler.copies)
+    reserve = max(shares.after_learning, sampler.copies)
     # The batches grow with the budget, and the work that does not depend on their size is shared.
     largest = (
         min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions))
@@ -87,11 +114,11 @@ def _for_vectors(
     )
     finite = spaces.actions.is_finite
     most_iterations = tuning.SOFTMAX_ITERATIONS if finite else tuning.GAUSSIAN_ITERATIONS
-    if spaces.layout or (problem.has_luck and finite):
+    if spaces.layout or (problem.traits.is_random and finite):
         afforded = 0 if spaces.layout else steps // tuning.NOISY_BATCH
         most_iterations = min(most_iterations, max(afforded, tuning.COSTLY_ITERATIONS))
     iterations = max(min(tuning.ROOT_ITERATIONS * steps**0.5, most_iterations), steps / largest)
-    most_batches = (steps - reserve - budget.opening) / (tuning.LEAST_TURN * sampler.copies)
+    most_batches = (steps - reserve - shares.before_learning) / (tuning.LEAST_TURN * sampler.copies)
     iterations = max(int(min(iterations, most_batches)), 1)
 
     if insist and spaces.view.outputs != "joint":
@@ -109,7 +136,7 @@ def _for_vectors(
     table = ObservationTable(size, actions, widening, bool(problem.conventions.duration_key))
     width = tuning.CRITIC_WIDTHS[size >= tuning.MANY_INPUTS[finite]]
     width = row_width(spaces.layout) if spaces.layout else width
-    network = NetworkCritic(sampler, spaces, width, steps, seed, problem.has_luck)
+    network = NetworkCritic(spaces, width, steps, seed, problem.traits.is_random)
     critic = TableOrNetwork(table, network, most, steps, insist)
     growth = float(
         np.clip(2 * steps / (iterations * tuning.FIRST_BATCH) - 1, 1, tuning.BATCH_GROWTH)

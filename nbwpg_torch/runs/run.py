@@ -1,8 +1,8 @@
-"""All that B runs hold between two iterations, and how it is first put together."""
+"""All that the stages of a run share. A batch of B runs on one model is a single `Run` too."""
 
 import math
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,29 +10,21 @@ import numpy as np
 import torch
 from torch import nn
 
-from nbwpg_torch.actor_critic.critics.critic import Evaluation
-from nbwpg_torch.actor_critic.prices import Prices
+from nbwpg_torch.actor_critic.loop import ActorCritic, Iteration
 from nbwpg_torch.actor_critic.scores import rehearse
-from nbwpg_torch.actor_critic.step.averaging import Average
-from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.collection.samplers import open_sampler
 from nbwpg_torch.envs.problem import Problem
-from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.evaluation.evaluate import Known, measure_on
-from nbwpg_torch.improve.choosing import Kept
-from nbwpg_torch.improve.cloning import imitate
-from nbwpg_torch.policies.function import Rule
-from nbwpg_torch.policies.networks.actor import Actor, Parameters, flat_parameters
-from nbwpg_torch.policies.networks.build import BUILT_IN, build_policy, take_weights
+from nbwpg_torch.evaluation.comparison import Comparison
+from nbwpg_torch.policies.labelling import Examples
+from nbwpg_torch.policies.networks.actor import Actor, Parameters, Snapshot, flat_parameters
+from nbwpg_torch.policies.networks.build import BUILT_IN, build_policy
+from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.runs import defaults
 from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.ledger import budget_of
-from nbwpg_torch.runs.presets import assemble
+from nbwpg_torch.runs.ledger import Ledger, Shares, shares_of
+from nbwpg_torch.runs.presets import open_learner
 from nbwpg_torch.runs.results.exact import ExactValues
-from nbwpg_torch.stateful import Stateful
-
-_LEAST_PILOT = 512  # steps
+from nbwpg_torch.stateful import Stateful, to_plain
 
 
 class Start(NamedTuple):
@@ -42,155 +34,133 @@ class Start(NamedTuple):
     init: tuple[float, float] | None = None
 
     def stream(self) -> int:
-        """Mixing in `init` keeps the starts of a grid from sharing their luck."""
+        """Mixing in `init` keeps the starts of a grid from sharing their random numbers."""
         bits = (np.array(self.init or (0.0, 0.0)) + 0.0).view(np.uint64).tolist()
         return int(np.random.SeedSequence([self.seed, *bits]).generate_state(1, np.uint64)[0])
 
 
 class UsersRules(NamedTuple):
-    baseline: Rule | None = None
-    start: Rule | None = None
-    opened: bool = False  # whether a checkpoint already holds what the opening steps made of them
+    baseline: Policy | None = None
+    start: Policy | None = None
 
 
-class State(Stateful):
-    saved = (
-        *("iteration", "env_steps", "theta", "first_theta", "history", "regimes", "measurements"),
-        *(
-            "module",
-            "sampler",
-            "critic",
-            "optimiser",
-            "prices",
-            "kept",
-            "pilot",
-            "survey",
-            "average",
-        ),
-    )
+class Run(Stateful):
+    """Making one simulates nothing. `stages.begin` and `stages.finish` do the work."""
+
+    saved = ("ledger", "module", "learner", "regimes", "history", "preview", "favourite", "offered")
+
+    # These are set by `settle`, once the problem has been probed,
+    module: nn.Module
+    start: Parameters  # from which learning begins
+    # and these by `open_learner`.
+    learner: ActorCritic
+    exact: ExactValues  # for the curves and the summary; the learner never reads them
 
     def __init__(
         self,
         problem: Problem,
         config: Config,
-        starts: Sequence[Start] | None = None,
-        module: nn.Module | None = None,
         rules: UsersRules = UsersRules(),  # noqa: B008
+        module: nn.Module | None = None,
+        starts: Sequence[Start] | None = None,
     ) -> None:
-        self.problem, self.config = defaults.settle(problem, config, module)
-        self.rules, self._starts = rules, starts or [Start(config.seed, config.init)]
+        """A user's own `module` is trained in place."""
+        problem = problem.measuring(config.measures, config.parsed_limits())
+        self.problem, self.config = replace(problem, most_copies=config.copies), config
+        self.rules, self.own_module, self.ledger = rules, module, Ledger()
+        self._starts = starts or [Start(config.seed, config.init)]
+        self.seeds = [start.stream() for start in self._starts]
+        # It is called whenever steps have been taken, with the iteration if the learner took them.
+        self.watch: Callable[[Iteration | None], None] = lambda iteration: None
+
+        self.candidates: dict[str, Snapshot] = {}  # by what proposed them
+        self.favourite = ""  # the one that the run will return, unless a later stage finds better
+        self.results: list[Comparison] = []  # for each run, unless it has learned more since
+        self.offered = 0  # the steps that were left for the stages that gave those results
+
+        self.preview: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
+        self.survey: Examples | None = None  # the final policy's actions, labelled by the baseline
         self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
         # For each iteration, the first run's estimated gain and bias, and the length of its step.
         self.history: list[list[float]] = []
-        self.collecting = 0.0  # seconds
-        try:
-            self._begin(module)
-        except JointMask as fault:
-            self.begin_jointly(fault, self.problem.checking_steps + self.budget.opening)
-
-    def _begin(self, module: nn.Module | None = None) -> None:
-        problem, config, starts = self.problem, self.config, self._starts
-        policy = str(config.policy) if module is None else module
-        if policy != "sigmoid" and any(start.init for start in starts):
-            raise InputError("--init and --grid set the sigmoid policy. Add --policy sigmoid.")
-        modules = [
-            build_policy(policy, problem.spaces, *start, config.width or 0) for start in starts
-        ]
-        self.module = modules[0]
-        self.actor = Actor(self.module, problem.spaces.observation_size, config.device)
-        self.theta = torch.stack([flat_parameters(module) for module in modules])  # [B, P]
-        if policy not in BUILT_IN:
-            rehearse(self.actor, self.theta[0], problem.spaces)
-        self.seeds = seeds = [start.stream() for start in starts]
-        self.iteration, self.env_steps = 0, problem.checking_steps
-        self.budget = budget_of(config, problem.spaces.is_finite)
-        self.prices, self.kept = (
-            Prices(config.parsed_limits(), problem.conventions.measures),
-            Kept(),
-        )
-        self.average = Average()
-        # Observations that the final policy met, its actions there, and those of the baseline.
-        self.survey: list[torch.Tensor] = []
-        self.pilot: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
-        if not self.rules.opened:
-            self._open()
-        self.first_theta: torch.Tensor | None = self.theta  # older checkpoints did not keep it
-        paired = config.preset == "default"  # the paper draws from one stream
-        self.sampler = open_sampler(problem, seeds, defaults.copies(problem, config), paired)
-        try:
-            method = assemble(problem, config, self.actor, self.sampler, seeds)
-        except BaseException:
-            self.sampler.close()
-            raise
-        self.critic, self.optimiser, self.plan = method
-        self.exact = ExactValues(
-            problem, self.sampler, self.critic
-        )  # the learner never reads these
-        self.measurements: list[dict[str, Any]] = []  # of the policies as they now stand
-
-    def begin_jointly(self, fault: JointMask, spent: int) -> None:
-        """Begin again with one softmax, which can obey that mask, in what is left of the budget."""
-        spaces, steps, budget = self.problem.spaces, self.config.steps or 0, self.budget
-        share = 1 - spent / max(steps - budget.reserve - budget.opening, 1)
-        if spaces.layout or spaces.actions.plain_outputs != "joint" or share <= 0:
-            raise fault
-        view = spaces.view._replace(outputs="joint", gate=False)
-        self.problem = replace(self.problem.seen_as(view), checking_steps=spent)
-        self.rules = self.rules._replace(opened=False)
-        self._begin()
-        plan = self.plan._replace(iterations=math.ceil(share * self.plan.iterations))
-        self.plan = self.optimiser.plan = plan.through(0, self.env_steps, steps, plan.reserve)
-        self.problem.spaces.masks.doubt = (
-            f"A mask on combinations first came after up to {spent:,} steps, and learning had to "
-            "begin again. Return that mask from reset() too, to save those steps."
-        )
 
     @property
-    def parameters(self) -> Parameters:
-        return Parameters(self.actor, self.theta)
+    def progress(self) -> float:
+        """The share of the whole run that is done."""
+        if self.ledger.total or self.ledger.stage != "learn":
+            return self.ledger.taken / (self.ledger.total or math.inf)
+        return self.learner.iteration / self.learner.plan.iterations  # it takes no steps at all
 
-    def evaluate(self) -> Evaluation:
-        """The critic's view of the policies as they now stand."""
-        return self.critic.evaluate(self.parameters)
-
-    def known(self) -> Known:
-        """What training has shown of the environment, for measuring a policy on it."""
-        sampler = self.sampler
-        if not isinstance(sampler, Collector):
-            return Known()
-        episodes = sampler.episodes
-        longest = max(episodes.limit, int(episodes.lengths[1])) or sampler.envs.time_limit or 0
-        ending = int(episodes.lengths[1]) * (self.problem.conventions.on_terminal == "absorb")
-        return Known(longest, sampler.replays, sampler.has_calendar, self.config.copies, ending)
+    def spend(self, steps: int) -> None:
+        self.ledger.spend(steps)
+        self.watch(None)
 
     def seed_for(self, purpose: str, number: int = 0) -> int:
-        """Luck that the first run has not met in learning."""
+        """Random numbers that the first run has not met in learning."""
         entropy = self.seeds[0], zlib.crc32(purpose.encode()), number
         return int(np.random.SeedSequence(entropy).generate_state(1, np.uint64)[0])
 
-    def load_state_dict(self, state: dict[str, Any]) -> None:
-        super().load_state_dict(state)
-        self.critic.charge(self.prices.charges)
+    def propose(self, name: str, parameters: Parameters) -> None:
+        self.candidates[name], self.favourite = Snapshot.of(parameters), name
 
-    def _open(self) -> None:
-        """Play the user's rules first, so that a fault in one shows before any training."""
-        problem, budget, (baseline, start, _) = self.problem, self.budget, self.rules
-        if baseline and budget.pilot >= _LEAST_PILOT:
-            known = Known(most_copies=self.config.copies)
-            found = measure_on(problem, baseline, budget.pilot, self.seed_for("pilot"), known)
-            self.pilot, self.env_steps = found.record()["estimate"], self.env_steps + found.steps
-        if start:
-            exact = (
-                start.module
-                and start.view == problem.spaces.view
-                and take_weights(self.module, start.module)
-            )
-            self.theta = flat_parameters(self.module)[None]
-            self.kept.keep(self.parameters, is_start=True)
-            copies, seed = defaults.copies(problem, self.config), self.seed_for("imitation")
-            self.theta, steps = imitate(
-                self.actor, self.theta, problem, start, budget.imitation, copies, seed
-            )
-            self.env_steps += steps
-            if not exact:
-                self.kept.keep(self.parameters, is_start=True)
+    def settle(self) -> None:
+        """Spell out the settings, share out the budget, and build the first policies."""
+        self.config = config = defaults.spelled_out(self.problem, self.config, self.own_module)
+        spaces, self.ledger.total = self.problem.spaces, config.steps or 0
+        self.ledger.shares = shares_of(self.problem, config, self.ledger.total, spaces.is_finite)
+        policy = str(config.policy) if self.own_module is None else self.own_module
+        if policy != "sigmoid" and any(start.init for start in self._starts):
+            raise InputError("--init and --grid set the sigmoid policy. Add --policy sigmoid.")
+        modules = [build_policy(policy, spaces, *x, config.width or 0) for x in self._starts]
+        self.module, actor = modules[0], Actor(modules[0], spaces.observation_size, config.device)
+        self.start = Parameters(actor, torch.stack([flat_parameters(each) for each in modules]))
+        if policy not in BUILT_IN:
+            rehearse(actor, self.start.theta[0], spaces)
+
+    def open_learner(self) -> None:
+        first = self.candidates.get("clone") or Snapshot(self.start.theta, [])
+        shares = self.ledger.shares
+        self.learner = open_learner(
+            self.problem, self.config, self.start, first, self.seeds, shares
+        )
+        self.ledger.total, self.exact = (
+            self.learner.plan.steps,
+            ExactValues(self.problem, self.learner),
+        )
+
+    def close(self) -> None:
+        if hasattr(self, "learner"):
+            self.learner.sampler.close()
+
+    def shares_for(self, steps: int) -> Shares:
+        """How a budget of that many steps would be shared, with the critic as it now is."""
+        return shares_of(self.problem, self.config, steps, self.learner.critic.keeps_table)
+
+    def replan(self, steps: int, iterations: int) -> None:
+        """Spread what is left of a budget of `steps` over that many more iterations."""
+        learner, ledger = self.learner, self.ledger
+        self.config = replace(self.config, steps=steps)
+        ledger.total, ledger.shares = steps, self.shares_for(steps)
+        plan = learner.plan._replace(iterations=learner.iteration + iterations)
+        reserve = ledger.shares.after_learning
+        learner.plan = plan.through(learner.iteration, ledger.taken, steps, reserve)
+
+    def state_dict(self) -> dict[str, Any]:
+        return super().state_dict() | {
+            "candidates": {name: to_plain(each) for name, each in self.candidates.items()},
+            "results": [each.stored() for each in self.results],
+        }
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        """If the budget has changed, the run goes on as if it had had the new one all along."""
+        learner, ledger, fresh = self.learner, self.ledger, self.learner.plan
+        super().load_state_dict(state)
+        self.candidates = {name: Snapshot(**each) for name, each in state["candidates"].items()}
+        self.results = [Comparison.restored(self.problem, each) for each in state["results"]]
+        if ledger.shares != (shares := self.shares_for(ledger.total)):
+            ledger.shares, fresh = shares, fresh._replace(reserve=shares.after_learning)
+        if self.config.preset != "default":
+            learner.plan = fresh
+        elif learner.plan.steps != fresh.steps:
+            learner.plan, reached = fresh, ledger.taken + learner.sampler.copies
+            learner.iteration = sum(fresh.due(k + 1) < reached for k in range(fresh.iterations))

@@ -1,149 +1,252 @@
-"""A run's last steps: choosing the policy that it returns, and measuring that on fresh ones."""
+"""A run as a plain list of stages. Each draws on the ledger, and may propose a candidate.
 
-from contextlib import closing
-from copy import deepcopy
-from typing import Any
+Whatever the proposers claim, the run reports only what `measure` finds on fresh steps.
+"""
 
-import torch
-from torch import Tensor
+import math
+from collections.abc import Callable, Sequence
+from contextlib import closing, suppress
+from dataclasses import replace
+from functools import partial
 
 from nbwpg_torch.actor_critic import ties
-from nbwpg_torch.actor_critic.critics.critic import Evaluation
-from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
-from nbwpg_torch.actor_critic.scores import scores_at
-from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.collection.samplers import open_sampler
+from nbwpg_torch.actor_critic.loop import Iteration
+from nbwpg_torch.envs.collection.opening import open_collector
+from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.evaluation.comparison import difference, entry
-from nbwpg_torch.evaluation.evaluate import Measurement, measure, measure_on
-from nbwpg_torch.evaluation.playing import likeliest_in_table, likeliest_on_vectors, likeliest_rule
-from nbwpg_torch.improve import choosing
-from nbwpg_torch.improve.cloning import taking
-from nbwpg_torch.improve.margins import landed
-from nbwpg_torch.improve.switching import switched
-from nbwpg_torch.policies.distributions.parts import distribution_of
-from nbwpg_torch.policies.function import labelled
-from nbwpg_torch.policies.networks.actor import Parameters, SampledChoices
-from nbwpg_torch.runs.run import State
+from nbwpg_torch.evaluation.evaluate import Budget, evaluate, evaluate_runs
+from nbwpg_torch.evaluation.measurement import Measurement
+from nbwpg_torch.improve.choosing import beats_in_table, beats_in_trials
+from nbwpg_torch.improve.cloning import cloned
+from nbwpg_torch.improve.margins import within_limits
+from nbwpg_torch.improve.switching import with_switches
+from nbwpg_torch.policies.labelling import labelled
+from nbwpg_torch.policies.network import NetworkPolicy
+from nbwpg_torch.policies.networks.actor import Parameters, Snapshot, flat_parameters
+from nbwpg_torch.policies.networks.build import take_weights
+from nbwpg_torch.policies.policy import Policy
+from nbwpg_torch.policies.transfer import TransferredPolicy
+from nbwpg_torch.runs import defaults
+from nbwpg_torch.runs.pacing import first_guess
+from nbwpg_torch.runs.run import Run
 
-_DEAR = 20.0  # at this many times their prices, the limits alone set a step's direction
-_COPIES, _MOST_ENTRIES = 8, 2_000_000  # of the survey
-_LEAST_TRIAL = 100  # steps of each copy
+Stage = Callable[[Run], None]
+_LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
+_FEW_COPIES = 8  # for cloning and the survey, so that each gets far from the start
+_MOST_ENTRIES = 2_000_000  # in the survey's masks
 
 
-def close(run: State) -> None:
-    """Spend the steps that are left on the final policies, unless more have measured them."""
-    steps, budget = run.plan.steps - run.env_steps, run.budget
-    earlier = run.measurements[0]["offered"] if run.measurements else 0
-    copies, sides = run.sampler.copies, 2 if run.rules.baseline else 1
-    each = copies if run.problem.is_vector or run.problem.pool else 1  # those step all at once
-    if steps <= earlier or steps < max(budget.measuring // 2, copies // 2, sides * each):
+def probe(run: Run) -> None:
+    """Find the problem's traits, and the settings that follow from them."""
+    if run.config.minutes and not run.config.steps:
+        run.config = first_guess(run.problem, run.config, run.spend)
+    run.problem, run.config = defaults.probed(run.problem, run.config, run.own_module, run.spend)
+    run.settle()
+
+
+def preview(run: Run) -> None:
+    """Play the baseline briefly, for the curves, and so that a fault in it shows early."""
+    if run.rules.baseline and run.ledger.shares.preview >= _LEAST_PREVIEW:
+        budget = Budget(run.ledger.shares.preview, [run.seed_for("pilot")], spend=run.spend)
+        found = _measured(run, run.rules.baseline, budget)
+        run.preview = {"gain": found.gain.estimate, "bias": found.bias.estimate}
+
+
+def clone(run: Run) -> None:
+    """Fit the first policy to the user's rule."""
+    if not (rule := run.rules.start):
         return
-    at = run.evaluate()
-    surprises = run.critic.surprises(at)
-    run.sampler.close()  # a simulator may allow only one instance at a time
-    is_start = _choose(run, at, steps)
-    run.survey = _survey(run)
-    records = _measured(run, surprises)
-    run.measurements = [record | {"offered": steps, "is_start": is_start} for record in records]
+    problem, actor, seed = run.problem, run.start.actor, run.seed_for("imitation")
+    source = rule.source.trained if isinstance(rule, TransferredPolicy) and rule.view else None
+    is_copy = bool(source and rule.view == problem.spaces.view and take_weights(run.module, source))
+    run.start = Parameters(actor, flat_parameters(run.module)[None])
+    run.propose("clone", run.start)
+    copies, share = min(defaults.copies(problem, run.config), _FEW_COPIES), run.ledger.shares.clone
+    with closing(open_collector(problem, seed, copies)) as collector:
+        for theta, steps in cloned(run.start, collector, rule, share, seed, bool(source)):
+            run.start = Parameters(actor, theta)
+            run.spend(steps)
+    if not is_copy:  # an exact copy is the better candidate, but is too sure to learn from
+        run.propose("clone", run.start)
 
 
-def _choose(run: State, at: Evaluation, left: int) -> bool:
-    """Set the run's parameters to the chosen ones. It tells whether they are those of its start."""
-    kept, limits, budget = run.kept, run.prices.limits, run.budget
-    scale = min(left / max(budget.reserve, 1), 1.0)  # a run that was extended may have less left
-
-    def trial(parameters: Parameters, steps: float, luck: int) -> Measurement:
-        rule, seed = likeliest_rule(parameters, run.problem.spaces), run.seed_for("trial", luck + 1)
-        found = measure_on(run.problem, rule, int(scale * steps), seed, run.known(), for_bias=False)
-        run.env_steps += found.steps
-        return found
-
-    wins, least = True, _LEAST_TRIAL * (run.sampler.copies if run.problem.is_vector else 1) / scale
-    if not isinstance(at.choices, SampledChoices):
-        if kept.theta is not None:
-            allowance = float(ties.gain_given_up(at) + at.gain_error * (not limits))
-            wins = choosing.beats_in_table(run.parameters, kept, run.critic, run.prices, allowance)
-    else:
-        if budget.landing >= 35 * least:
-            move = _tighter(run)
-            run.theta = landed(run.parameters, move, at.choices, trial, budget.landing, limits)
-        if kept.is_start and budget.duel >= 2 * least:
-            wins = choosing.beats_in_trials(run.parameters, kept, trial, budget.duel, limits)
-    if not wins:
-        run.theta = kept.restore(run.actor).theta
-    binds = bool(limits) and any(run.prices.settled())
-    moved = binds and not at.choices.sampled and _switch(run, at)
-    return kept.is_start and not (wins or moved)
+def learn(run: Run) -> None:
+    """The actor-critic."""
+    learner, ledger = run.learner, run.ledger
+    for iteration in learner.iterations(ledger.taken):
+        _record(run, iteration)
+        if run.problem.limits and learner.critic.has_table:
+            _keep_if_best(run, iteration.parameters)
+        # Once the critic is sure to stay a table, the steps that were kept for trials are free.
+        left = learner.plan.iterations - learner.iteration
+        if left and run.shares_for(ledger.total) != ledger.shares:
+            run.replan(ledger.total, left)
+        run.watch(iteration)
+    run.close()  # a simulator may allow only one instance at a time
 
 
-def _switch(run: State, at: Evaluation) -> bool:
-    """Use the room that is left inside a limit that binds. It tells whether the policy changed."""
-    table, before = getattr(run.critic, "table", run.critic), choosing.Kept()
-    assert isinstance(table, TableCritic)
-    before.keep(run.parameters)
-    actions = switched(table, present := table.likeliest(run.parameters), run.prices)
-    if (actions == present).all():
-        return False
-    parameters = Parameters(
-        run.actor, taking(run.parameters, run.problem.spaces, at.choices, actions)
-    )
-    # A network may fail to fit them.
-    if better := choosing.beats_in_table(parameters, before, table, run.prices):
-        run.theta = parameters.theta
-    return better
-
-
-def _tighter(run: State) -> Tensor:
-    """[1, P] the step that the optimiser would take if only the limits mattered."""
-    run.critic.charge(_DEAR * run.prices.charges)
-    at = run.evaluate()
-    run.critic.charge(run.prices.charges)
-    scores = scores_at(run.actor, run.theta, at.choices)
-    step = deepcopy(run.optimiser).step(run.theta, scores, at, run.plan.iterations - 1)
-    return step.theta - run.theta
-
-
-def _survey(run: State) -> list[Tensor]:
-    problem, rule, copies = (
-        run.problem,
-        run.rules.baseline,
-        min(run.config.copies or _COPIES, _COPIES),
-    )
-    steps = min(
-        run.budget.survey,
-        (run.plan.steps - run.env_steps) // 4,
-        _MOST_ENTRIES // problem.spaces.action_count,
-    )
-    if not rule or steps < _LEAST_TRIAL + run.sampler.copies:
-        return []
-    run.env_steps += steps
-    with closing(
-        open_sampler(problem, [run.seed_for("survey")], copies, stepwise=True)
-    ) as collector:
-        assert isinstance(collector, Collector)
-        try:
-            batch = labelled(collector, likeliest_rule(run.parameters, problem.spaces), rule, steps)
-        except InputError:  # a rule need have no answer in states that it never reaches itself
-            return []
-    return [torch.tensor(x) for x in (batch.observation, batch.action, batch.log_prob)]
-
-
-def _measured(run: State, surprises: list[tuple[float, float]]) -> list[dict[str, Any]]:
-    problem, steps, known = run.problem, run.plan.steps - run.env_steps, run.known()
-    seeds = [(seed + run.env_steps + 1) % 2**64 for seed in run.seeds]
-    if rule := run.rules.baseline:
-        ours, theirs = (
-            measure_on(problem, each, steps // 2, seeds[0], known, surprises[0])
-            for each in (likeliest_rule(run.parameters, problem.spaces), rule)
+def meet_limits(run: Run) -> None:
+    """Propose the best policy whose likeliest actions keep the limits, with a margin."""
+    learner, actor = run.learner, run.learner.actor
+    if not run.problem.limits:
+        return
+    if learner.critic.has_table:
+        _choose_in_table(run, "feasible" if "feasible" in run.candidates else "clone")
+        best, binds = run.candidates[run.favourite].restore(actor), any(learner.prices.settled())
+        if binds and (better := with_switches(learner, best, run.problem.spaces)):
+            run.propose("adjusted", better)
+    elif steps := run.ledger.share():
+        run.propose(
+            "adjusted", Parameters(actor, within_limits(learner, partial(_trial, run), steps))
         )
-        run.env_steps += ours.steps + theirs.steps
-        return [ours.record() | {"baseline": entry(theirs, difference(ours, theirs), problem)}]
-    if problem.spaces.is_finite:
-        logits = run.parameters.logits.detach().numpy()
-        behaviour: Any = likeliest_in_table(logits, run.sampler.available)
-    else:
-        behaviour = likeliest_on_vectors(run.parameters, distribution_of(problem.spaces))
-    found = measure(problem, behaviour, steps, seeds, known, surprises)
-    run.env_steps += found[0].steps
-    return [each.record() for each in found]
+
+
+def choose(run: Run) -> None:
+    """Go back to the clone, unless training has improved on it."""
+    learner, start = run.learner, run.candidates.get("clone")
+    if learner.critic.has_table:
+        _choose_in_table(run, "clone")
+    elif start and (steps := run.ledger.share()):
+        ours = run.candidates[run.favourite].restore(learner.actor)
+        if not beats_in_trials(ours, start, partial(_trial, run), steps, run.problem.limits):
+            run.favourite = "clone"
+    learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
+
+
+def survey(run: Run) -> None:
+    """Note where the policy and the baseline differ, for the report."""
+    problem, ledger, run.survey = run.problem, run.ledger, None
+    steps = min(
+        ledger.shares.survey, ledger.left // 4, _MOST_ENTRIES // problem.spaces.action_count
+    )
+    if not run.rules.baseline or steps < _LEAST_SURVEY + run.learner.sampler.copies:
+        return
+    policy = NetworkPolicy(run.learner.parameters, problem.spaces)
+    with closing(open_collector(problem, run.seed_for("survey"), _FEW_COPIES)) as collector:
+        run.spend(steps)
+        with suppress(InputError):  # a rule need have no answer in states that it never reaches
+            run.survey = labelled(collector, policy, run.rules.baseline, steps)
+
+
+def measure(run: Run) -> None:
+    """Spend all that is left on the returned policy, and on the baseline."""
+    learner, ledger, spaces = run.learner, run.ledger, run.problem.spaces
+    available = learner.sampler.available if spaces.is_finite else None
+    surprises = learner.critic.surprises(learner.evaluate())
+    policies = {"baseline": run.rules.baseline} if run.rules.baseline else {}
+    policies["policy"] = NetworkPolicy(learner.parameters, spaces, available=available)
+    seeds = [(seed + ledger.taken + 1) % 2**64 for seed in run.seeds]
+    budget = Budget(ledger.left // len(policies), seeds, surprises=surprises, spend=run.spend)
+    run.results = evaluate_runs(run.problem, policies, budget)
+    run.problem = run.results[0].problem
+
+
+OPENING: Sequence[Stage] = (preview, clone)
+CLOSING: Sequence[Stage] = (meet_limits, choose, survey, measure)
+
+
+def begin(run: Run) -> None:
+    """The stages before learning. Any mistake in the settings or the rules shows by their end."""
+    play(run, probe)
+    _open(run)
+
+
+def finish(run: Run) -> None:
+    """Learn, and then close the run, unless more steps than are left have already done that."""
+    try:
+        play(run, learn)
+    except JointMask as fault:
+        _begin_jointly(run, fault, run.learner.plan.due(run.learner.iteration + 1))
+        play(run, learn)
+    left, copies = run.ledger.left, run.learner.sampler.copies
+    together = copies if run.problem.vector_size or run.problem.pool else 1  # those step at once
+    least = max(
+        run.ledger.shares.measure // 2, copies // 2, together * (1 + bool(run.rules.baseline))
+    )
+    if run.learner.plan.reserve and left >= least and left > run.offered * bool(run.results):
+        run.propose("learned", run.learner.parameters)
+        play(run, *CLOSING)
+        run.offered = left
+
+
+def play(run: Run, *stages: Stage) -> None:
+    for stage in stages:
+        run.ledger.stage = stage.__name__
+        stage(run)
+
+
+def _open(run: Run) -> None:
+    due = run.ledger.taken + run.ledger.shares.before_learning
+    try:
+        play(run, *OPENING)
+    except JointMask as fault:
+        return _begin_jointly(run, fault, due)
+    run.open_learner()
+
+
+def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
+    """Begin again with one softmax, which can obey a mask on combinations of the action's axes.
+
+    The stage that met that mask is charged up to `due`, since its last steps went uncounted.
+    """
+    spaces, ledger = run.problem.spaces, run.ledger
+    ledger.spend(max(due - ledger.taken, 0))
+    share = 1 - ledger.taken / max(ledger.total - sum(ledger.shares), 1)
+    if spaces.layout or spaces.actions.plain_outputs != "joint" or share <= 0:
+        raise fault
+    run.close()
+    doubt = (
+        f"A mask on combinations first came after up to {ledger.taken:,} steps, and learning had "
+        "to begin again. Return that mask from reset() too, to save those steps."
+    )
+    problem = run.problem.seen_as(spaces.view._replace(outputs="joint", gate=False))
+    run.problem, run.candidates = problem.with_traits(problem.traits._replace(mask_doubt=doubt)), {}
+    run.settle()
+    _open(run)
+    run.replan(ledger.total, math.ceil(share * run.learner.plan.iterations))
+
+
+def _record(run: Run, iteration: Iteration) -> None:
+    at, traits = iteration.evaluation, run.learner.rollouts.traits
+    if not run.regimes or run.regimes[-1]["name"] != at.regime:
+        began = run.ledger.taken if run.regimes else 0
+        run.regimes.append({"name": at.regime.value, "from_step": began})
+    run.ledger.spend(iteration.steps)
+    run.history.append([float(x[0]) for x in (at.gain, at.bias, iteration.step.length)])
+    episodes, absorbs = traits.episodes, run.problem.conventions.on_terminal == "absorb"
+    traits = traits._replace(
+        longest_episode=max(episodes.limit, episodes.longest),
+        latest_ending=episodes.longest * absorbs,
+    )
+    run.problem, run.results = replace(run.problem, traits=traits), []
+
+
+def _keep_if_best(run: Run, parameters: Parameters) -> None:
+    """Near the right prices, the best policy keeps changing sides of a limit."""
+    learner = run.learner
+    if learner.iteration - 1 >= learner.plan.iterations / 4:
+        best = run.candidates.get("feasible") or run.candidates.get("clone")
+        if not best or beats_in_table(parameters, best, learner.critic, learner.prices):
+            run.candidates["feasible"] = Snapshot.of(parameters)
+
+
+def _choose_in_table(run: Run, rival: str) -> None:
+    """The favourite may give up the gain that its ties cost, and what noise could hide."""
+    if rival not in run.candidates or rival == run.favourite:
+        return
+    learner = run.learner
+    ours = run.candidates[run.favourite].restore(learner.actor)
+    at = learner.critic.evaluate(ours)
+    allowance = float(ties.gain_given_up(at) + at.gain_error * (not run.problem.limits))
+    if not beats_in_table(ours, run.candidates[rival], learner.critic, learner.prices, allowance):
+        run.favourite = rival
+
+
+def _trial(run: Run, parameters: Parameters, steps: float, number: int) -> Measurement:
+    seeds = [run.seed_for("trial", number + 1)]
+    budget = Budget(int(steps), seeds, for_bias=False, spend=run.spend)
+    return _measured(run, NetworkPolicy(parameters, run.problem.spaces), budget)
+
+
+def _measured(run: Run, policy: Policy, budget: Budget) -> Measurement:
+    return evaluate(run.problem, {"": policy}, budget).measurements[""]

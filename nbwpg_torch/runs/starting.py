@@ -14,10 +14,12 @@ from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.envs.spaces.description import is_described_by
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config, plain_settings
+from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.sources import rules_of
-from nbwpg_torch.runs.store import migration, storage
+from nbwpg_torch.runs.store import storage
+from nbwpg_torch.runs.store.checkpoint import Checkpoint
 from nbwpg_torch.runs.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
-from nbwpg_torch.runs.training import Result, Run, identity_of
+from nbwpg_torch.runs.training import Result, Training, Watch, identity_of
 
 PathLike = str | os.PathLike[str]
 
@@ -55,11 +57,11 @@ def train(
     rules = {k: x for k, x in rules.items() if not isinstance(x, str | os.PathLike | None)}
     settings |= dict.fromkeys(rules, FROM_PYTHON)
     if resume is None:
-        run = new_run(Config(**settings), run_dir, env, module, rules, trust_code)
+        training = new_run(Config(**settings), run_dir, env, module, rules, trust_code)
     else:
         folder = Folder(Path(resume), "run", trust_code)
-        run = resumed_run(folder, settings, run_dir, env, module, rules)
-    result = run.finish()
+        training = resumed_run(folder, settings, run_dir, env, module, rules)
+    result = training.finish()
     for message in result.summary["warnings"]:
         warnings.warn(message, stacklevel=2)
     return result
@@ -73,23 +75,24 @@ def new_run(
     rules: dict[str, Any] | None = None,
     trust_code: bool = False,
     always_store: bool = False,
-) -> Run:
-    """No folder is made until the settings have passed."""
+    watch: Watch = lambda run, iteration: None,
+) -> Training:
+    """Ready to learn. No folder is made until the settings and the rules have passed."""
     if config.minutes and config.steps:
         raise InputError("--minutes sets --steps. Give one of them.")
     problem = open_problem(config, env)
     played = rules_of(config, problem, rules, trust_code)
-    if not config.policy and played.start and played.start.view.rows:  # it was chosen for that run
-        config = replace(config, policy="rows")
-    run = Run(problem, config, module, played)
-    with run.held as held:
+    if not config.policy and played.start and played.start.view and played.start.view.rows:
+        config = replace(config, policy="rows")  # as in the run that it starts from
+    training = Training(run := Run(problem, config, played, module), watch)
+    training.begin()
+    with training.held as held:
         if run_dir is not None or always_store:
-            problem, config = run.trainer.problem, run.trainer.config
-            path = fresh_path(problem, config) if run_dir is None else Path(run_dir)
-            run.folder = Folder.create(path, "run", problem, config)
+            path = fresh_path(run.problem, run.config) if run_dir is None else Path(run_dir)
+            training.folder = Folder.create(path, "run", run.problem, run.config)
             held.enter_context(storage.lock(path))
-        run.held = held.pop_all()
-    return run
+        training.held = held.pop_all()
+    return training
 
 
 def resumed_run(
@@ -99,7 +102,8 @@ def resumed_run(
     env: Any = None,
     module: nn.Module | None = None,
     rules: dict[str, Any] | None = None,
-) -> Run:
+    watch: Watch = lambda run, iteration: None,
+) -> Training:
     """`asked` holds the settings that were given. They may only raise `steps`, or be FREE."""
     asked = plain_settings(asked)
     further = (asked.get("steps") or 0) > (folder.config.steps or math.inf)
@@ -117,53 +121,41 @@ def resumed_run(
         free: dict[str, Any] = {name: asked[name] for name in FREE if name in asked}
         free |= {"workers": None} if free.get("scheduler") else {}
         config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
-        problem, opened = folder.problem(env), (folder.path / CHECKPOINT).exists()
+        problem, checkpoint = folder.problem(env), None
         folder.vet_rules()
-        # Once a checkpoint holds the copy, the start is needed only as the baseline.
-        needed = replace(config, start_from=None) if opened and config.baseline else config
-        played = rules_of(needed, problem, rules, folder.trust_code)._replace(opened=opened)
-        run = Run(problem, config, module, played)
-        held.enter_context(run.held)
-        if opened:
-            _restore(run, folder)
+        if (folder.path / CHECKPOINT).exists():
+            checkpoint = folder.checkpoint("Remove it and resume, to run from the start.")
+        # Once a checkpoint holds the clone, the start is needed only as the baseline.
+        needed = replace(config, start_from=None) if checkpoint and config.baseline else config
+        played = rules_of(needed, problem, rules, folder.trust_code)
+        training = Training(Run(problem, config, played, module), watch)
+        training.begin(checkpoint)
+        held.enter_context(training.held)
+        if checkpoint:
+            _check_unchanged(training.run, folder, checkpoint)
+            with blaming(
+                f"{folder.path / CHECKPOINT} does not match the run's policy or environment"
+            ):
+                training.restore(checkpoint)
         if further and steps:
             folder.extend(steps)
             (folder.path / SUMMARY).unlink(missing_ok=True)  # it is unfinished again
-        run.folder, run.held = folder, held.pop_all()
-        run.paced &= not (
-            further or folder.record["earlier_steps"] or (folder.path / SUMMARY).exists()
-        )
-    return run
+        training.folder, training.held = folder, held.pop_all()
+    # A run that has finished once, or was given steps, no longer goes by the clock.
+    training.paced &= not (folder.record["earlier_steps"] or (folder.path / SUMMARY).exists())
+    return training
 
 
-def _restore(run: Run, folder: Folder) -> None:
-    stored, trainer = folder.checkpoint("Remove it and resume, to run from the start."), run.trainer
-    then, now = stored["identity"], identity_of(trainer)
+def _check_unchanged(run: Run, folder: Folder, checkpoint: Checkpoint) -> None:
+    then, now = checkpoint.identity, identity_of(run)
     budgets = now["steps"], folder.config.steps, *folder.record["earlier_steps"]
     changed = [name for name in then if name != "steps" and now[name] != then[name]]
     changed += ["steps"] * (then["steps"] not in budgets and not now["minutes"])
-    spaces = trainer.problem.spaces
-    if not all(
-        map(is_described_by, (spaces.observation, spaces.action), stored["interface"]["spaces"])
-    ):
+    spaces, before = run.problem.spaces, checkpoint.interface.spaces.description()
+    if not all(map(is_described_by, (spaces.observation, spaces.action), before)):
         changed.append("pair of spaces")
     if changed:
         raise InputError(
             f"The {changed[0]} of {folder.path} has changed since its checkpoint. Undo the "
             "change to config.json or to the environment, or start a new run."
         )
-    with blaming(f"{folder.path / CHECKPOINT} does not match the run's policy or environment"):
-        run.load_state_dict(stored)
-    spaces.masks.seen |= stored["interface"]["masked"]  # the remaining steps may show no mask
-    spaces.masks.optional |= stored["interface"]["mask_optional"]
-    spaces.masks.doubt, spaces.masks.lookalike = stored["interface"]["mask_warnings"]
-    if stored["format"] < 3 and trainer.plan.reserve and (folder.path / SUMMARY).exists():
-        summary = storage.read_json(folder.path / SUMMARY, "Remove it and resume.")
-        trainer.measurements = [migration.earlier_measurement(summary)]
-    # Earlier formats kept another share of the budget for the final measurement, and a run that
-    # began again for a late mask had fewer iterations.
-    plan = trainer.plan
-    began_again = trainer.problem.make and trainer.env_steps > plan.due(trainer.iteration + 1)
-    replanned = plan.reserve and (stored["format"] < 3 or began_again)
-    if now["minutes"] or then["steps"] != now["steps"] or replanned:
-        trainer.rejoin()

@@ -1,4 +1,4 @@
-"""One run from start to finish: the loop, with its curves, checkpoints and summary."""
+"""One run from start to finish: its stages, with their curves, checkpoints and summary."""
 
 import time
 from collections.abc import Callable
@@ -7,32 +7,35 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-import torch
 from torch import nn
 
-from nbwpg_torch.actor_critic.loop import Iteration, Trainer
+from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.workers.pools import open_pool
 from nbwpg_torch.errors import EnvironmentFault, InputError, note
 from nbwpg_torch.imports import file_of
-from nbwpg_torch.policies.interface import interface_of
+from nbwpg_torch.policies.interface import Interface
 from nbwpg_torch.policies.networks.backend import torch_settings
-from nbwpg_torch.policies.trained import Agent
+from nbwpg_torch.policies.policy import Visited
+from nbwpg_torch.policies.trained import TrainedPolicy
 from nbwpg_torch.report.decisions import decisions_of, likeliest_actions
 from nbwpg_torch.report.picture import has_picture, picture
+from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config
-from nbwpg_torch.runs.pacing import Pacer, first_guess
+from nbwpg_torch.runs.pacing import Pacer
+from nbwpg_torch.runs.results.curves import Curves
 from nbwpg_torch.runs.results.summary import summarise
-from nbwpg_torch.runs.run import UsersRules
-from nbwpg_torch.runs.sources import rules_of
+from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.stopping import deferred_signals
 from nbwpg_torch.runs.store import storage
-from nbwpg_torch.runs.store.curves import Curves
+from nbwpg_torch.runs.store.checkpoint import Checkpoint
 from nbwpg_torch.runs.store.folder import CHECKPOINT, FREE, SUMMARY, Folder
-from nbwpg_torch.stateful import Stateful
 
+# It is called whenever the run has taken steps, with the iteration if the learner took them.
+Watch = Callable[[Run, Iteration | None], None]
 _SAVE_EVERY = 2.0  # seconds
 _QUICK_SAVE = 0.1  # seconds; a slower one is made that much less often
+_MOST_VISITED = 2_000_000  # numbers in the observations that a checkpoint shows to a report
 
 
 @dataclass(frozen=True)
@@ -43,63 +46,85 @@ class Result:
     run_dir: Path | None
 
 
-class Run(Stateful):
-    saved = ("trainer", "curves", "seconds")
+class _Stopped(Exception):
+    """A signal has come, and the run is between two iterations."""
 
-    def __init__(
-        self,
-        problem: Problem,
-        config: Config,
-        module: nn.Module | None = None,
-        rules: UsersRules | None = None,
-    ) -> None:
-        self._opened, self.seconds = time.perf_counter(), 0.0
+
+class Training:
+    """A run with what surrounds it: its workers, its clock, and its folder if it has one."""
+
+    def __init__(self, run: Run, watch: Watch = lambda run, iteration: None) -> None:
+        self.run, self.curves, self._watch = run, Curves(run), watch
         self.folder: Folder | None = None
-        with ExitStack() as held, torch_settings(config.threads):
-            problem = _with_workers(problem, config, held)
-            if config.minutes and not config.steps:
-                problem, config = first_guess(problem, config)
-            self.trainer = Trainer(
-                problem, config, None, module, rules or rules_of(config, problem)
-            )
-            held.callback(lambda: self.trainer.sampler.close())  # it may be replaced
-            # The workers and the environments, and later a folder's lock.
-            self.held = held.pop_all()
-        self.curves, self.paced = Curves(self.trainer), bool(config.minutes)
+        self.paced = bool(run.config.minutes)  # whether the clock sets the budget
+        self._opened, self._seconds = time.perf_counter(), 0.0
+        self.held = ExitStack()  # the workers, the environments and the folder's lock
 
     @property
     def path(self) -> Path | None:
         return self.folder.path if self.folder else None
 
-    def finish(self, watch: Callable[[Iteration], None] = lambda _: None) -> Result:
-        trainer = self.trainer
-        with self.held, torch_settings(trainer.config.threads):
+    def begin(self, checkpoint: Checkpoint | None = None) -> None:
+        """Play the stages before learning, unless a `checkpoint` holds what they found."""
+        run = self.run
+        run.watch = lambda iteration: self._watch(run, iteration)
+        with ExitStack() as held, torch_settings(run.config.threads):
+            run.problem = _with_workers(run.problem, run.config, held)
+            held.callback(run.close)
+            if checkpoint:
+                run.problem = run.problem.with_traits(checkpoint.traits)
+                run.settle()
+                run.open_learner()
+            else:
+                stages.begin(run)
+            self.held.enter_context(held.pop_all())
+
+    def restore(self, checkpoint: Checkpoint) -> None:
+        self.run.load_state_dict(checkpoint.run)
+        self.curves.load_state_dict(checkpoint.curves)
+        self._seconds, self.run.survey = checkpoint.seconds, checkpoint.survey
+        masks = self.run.problem.spaces.masks  # the remaining steps may show no mask
+        masks.seen |= checkpoint.interface.masked
+        masks.optional |= checkpoint.interface.mask_optional
+
+    def finish(self) -> Result:
+        with self.held, torch_settings(self.run.config.threads):
             with deferred_signals() as signals:
-                self._train(watch, signals)
-            summary = {"format": storage.FORMAT} | summarise(trainer, self.seconds)
-            agent = Agent(trainer.module, interface_of(trainer))
+                self._play(signals)
+            summary = {"format": storage.FORMAT} | summarise(self.run, self._seconds)
             if self.path:
                 storage.write_json(self.path / SUMMARY, summary)
-        return Result(agent.module, agent.act, summary, self.path)
+            policy = TrainedPolicy(self.run.module, self._interface())
+        return Result(policy.module, policy.act, summary, self.path)
 
-    def _train(self, watch: Callable[[Iteration], None], signals: list[int]) -> None:
+    def _play(self, signals: list[int]) -> None:
+        run = self.run
         self._save()
-        began, due = time.perf_counter() - self.seconds, self.seconds + _SAVE_EVERY
-        minutes = self.trainer.config.minutes if self.paced else None
-        pacer = Pacer(self.trainer, minutes and self._opened - self.seconds + 60 * minutes)
+        began, due = time.perf_counter() - self._seconds, self._seconds + _SAVE_EVERY
+        minutes = run.config.minutes if self.paced else None
+        pacer = Pacer(run, minutes and self._opened - self._seconds + 60 * minutes)
+
+        def watch(iteration: Iteration | None) -> None:
+            nonlocal due
+            self._watch(run, iteration)
+            if not iteration:
+                return
+            self._seconds = time.perf_counter() - began
+            if self.path:
+                self.curves.add(iteration, self._seconds)
+            pacer.see(iteration.steps)
+            if signals:
+                raise _Stopped
+            if self._seconds >= due:
+                self._save()
+                spent = time.perf_counter() - began - self._seconds
+                due = self._seconds + _SAVE_EVERY * max(1.0, spent / _QUICK_SAVE)
+
+        run.watch = watch
         try:
-            for iteration in self.trainer:
-                self.seconds = time.perf_counter() - began
-                if self.path:
-                    self.curves.add(iteration, self.seconds)
-                watch(iteration)
-                pacer.see()
-                if signals:
-                    break
-                if self.seconds >= due:
-                    self._save()
-                    spent = time.perf_counter() - began - self.seconds
-                    due = self.seconds + _SAVE_EVERY * max(1.0, spent / _QUICK_SAVE)
+            stages.finish(run)
+        except _Stopped:
+            pass
         except EnvironmentFault:
             self._save()  # it failed while collecting, before anything was changed
             raise
@@ -107,28 +132,47 @@ class Run(Stateful):
         self._save(last=not signals)
 
     def _save(self, last: bool = False) -> None:
-        trainer = self.trainer
-        trainer.actor.assign(trainer.theta[0])
+        run = self.run
+        run.learner.actor.assign(run.learner.theta[0])
         if not self.folder:
             return
-        self.folder.follow(trainer.problem, trainer.plan.steps if self.paced else None)
-        interface, chosen, image = interface_of(trainer), None, None
-        if last:  # so that a report needs none of the user's code
-            state: dict[str, Any] = {"trainer": trainer.state_dict(), "interface": interface}
-            chosen = likeliest_actions(state, Agent(trainer.module, interface))
-            decisions = decisions_of(state, chosen)
-            image = picture(decisions) if has_picture(decisions) else None
+        self.folder.follow(run.problem, run.ledger.total if self.paced else None)
+        interface, visited, chosen, image = self._interface(), self._visited(), None, None
+        if last:
+            chosen = likeliest_actions(TrainedPolicy(run.module, interface, visited))
+            decisions = None if chosen is None else decisions_of(interface, visited, chosen)
+            image = picture(decisions) if decisions and has_picture(decisions) else None
         # The curves go first, since the checkpoint records how far they reach.
         self.curves.write(self.folder.path, image)
-        state = self.state_dict() | {"interface": interface, "identity": identity_of(trainer)}
-        state["likeliest"] = None if chosen is None else torch.tensor(chosen)
-        storage.write_tensors(self.folder.path / CHECKPOINT, state)
+        checkpoint = Checkpoint(
+            run=run.state_dict(),
+            curves=self.curves.state_dict(),
+            seconds=self._seconds,
+            identity=identity_of(run),
+            interface=interface,
+            traits=run.problem.traits,
+            visited=visited,
+            likeliest=chosen,
+            survey=run.survey,
+        )
+        storage.write_tensors(self.folder.path / CHECKPOINT, checkpoint.stored())
+
+    def _interface(self) -> Interface:
+        problem, sampler = self.run.problem, self.run.learner.sampler
+        return Interface.of(problem, sampler.available[0] if problem.spaces.is_finite else None)
+
+    def _visited(self) -> Visited | None:
+        visited = self.run.learner.critic.visited(self.run.learner.parameters)
+        if not visited or self.run.problem.spaces.is_finite:
+            return visited
+        every = 1 + visited.observation.size // _MOST_VISITED
+        return Visited._make(column[::every] for column in visited)
 
 
 def _with_workers(problem: Problem, config: Config, held: ExitStack) -> Problem:
     if not (config.workers or config.scheduler):
         return problem
-    if problem.is_vector:
+    if problem.vector_size:
         raise InputError(
             "Workers make their own copies, so they need the plain environment, not a vector one."
         )
@@ -140,10 +184,10 @@ def _with_workers(problem: Problem, config: Config, held: ExitStack) -> Problem:
     return replace(problem, pool=pool)
 
 
-def identity_of(trainer: Trainer) -> dict[str, Any]:
+def identity_of(run: Run) -> dict[str, Any]:
     """What must not change under a checkpoint. The user's files may move, and so may the run."""
-    settings, env = trainer.config.settings(), trainer.config.env
-    settings["steps"] = trainer.plan.steps
+    settings, env = run.config.settings(), run.config.env
+    settings["steps"] = run.ledger.total
     settings["env"] = env.rpartition(":")[2] if env and file_of(env) else env
     settings |= {name: bool(settings[name]) for name in RULE_SETTINGS}
     return {name: value for name, value in settings.items() if name not in ("policy", *FREE)}

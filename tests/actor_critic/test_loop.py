@@ -1,8 +1,7 @@
 import pytest
 import torch
+from support import begun, iterations
 
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.runs.config import Config
 
 
@@ -18,7 +17,7 @@ from nbwpg_torch.runs.config import Config
 @pytest.mark.iterations(8)
 def test_looking_at_a_run_does_not_change_it(settings):
     config = Config(**settings)
-    alone, watched = (Trainer(open_problem(config), config) for _ in range(2))
-    for _ in zip(alone, watched, strict=True):
-        watched.evaluate()
-    assert torch.equal(alone.theta, watched.theta)
+    alone, watched = begun(config), begun(config)
+    for _ in zip(iterations(alone), iterations(watched), strict=True):
+        watched.learner.evaluate(), watched.learner.request()
+    assert torch.equal(alone.learner.theta, watched.learner.theta)

@@ -13,6 +13,7 @@ from nbwpg_torch.envs.collection.simulator import Simulator
 from nbwpg_torch.envs.problem import Source, open_problem
 from nbwpg_torch.envs.spaces.description import describe, rebuild
 from nbwpg_torch.envs.spaces.enumeration import Enumeration
+from nbwpg_torch.policies.policy import TablePolicy
 from nbwpg_torch.problems.catalogue import PROBLEMS
 
 pytestmark = [pytest.mark.iterations(25), pytest.mark.usefixtures("no_pictures")]
@@ -39,7 +40,7 @@ def test_built_in_problems_are_sound_environments_with_the_same_optimum(name):
 def test_the_simulator_draws_from_the_model_and_the_behaviour():
     mdp = problem("B2")
     behaviour = np.tile([[[0.2, 0.8]], [[1.0, 0.0]]], (1, 1, 5, 1))
-    batch = Simulator(mdp, [0]).collect(behaviour, 400_000, np.array([10]))
+    batch = Simulator(mdp, [0]).collect(TablePolicy(behaviour), 400_000, np.array([10]))
     state, action, reward, following, age, _ = (column[0] for column in batch[:-1])
     assert age.tolist() == list(range(10)) * 40_000
     assert (state[age == 0] == 0).all()
@@ -183,7 +184,9 @@ def test_runs_with_one_seed_meet_the_same_luck_whatever_else_they_do(paired):
 
     def throws(chance, action, seed=0):
         behaviour = np.array([[[[1 - chance, chance]]]])
-        batch = Simulator(dice, [seed], paired).collect(behaviour, 1000, np.array([10]))
+        batch = Simulator(dice, [seed], paired).collect(
+            TablePolicy(behaviour), 1000, np.array([10])
+        )
         return batch.reward[batch.action == action][:100].tolist()
 
     assert (throws(0.3, 1) == throws(0.8, 1)) == paired

@@ -10,15 +10,12 @@ import pytest
 from gymnasium.spaces import Box, Dict, Discrete, MultiBinary
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from gymnasium.wrappers import TimeLimit
-from support import ROOT, curves, summary
+from support import begun, curves, summary
 from written import Bakery, Store, Tank, Written
 
 from nbwpg_torch import InputError, compare, load_policy, train
 from nbwpg_torch.envs.limits import parse_limit
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.sources import rules_of
-from nbwpg_torch.runs.training import Run
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
@@ -111,7 +108,7 @@ def test_a_limit_that_is_out_of_reach_is_named():
     assert "No policy that this run tried can meet the limit made>=3" in found["warnings"][-1]
 
 
-def test_a_network_lands_just_inside_its_limit():
+def test_a_network_ends_just_inside_its_limit():
     result = train(partial(Waste, 60, 140), steps=40_000, copies=16, limits=["waste<=2"])
     baked = float(result.act(np.zeros(1))[0])
     assert 1.6 < (baked - 80) ** 2 / 80 < 2.03  # without the limit it would be 7.2
@@ -153,27 +150,25 @@ class Dials(Written):
 
 def first_policy(env, rule, **settings):
     config = Config(start_from="python", steps=20_000, **settings)
-    task = open_problem(config, env)
-    trainer = Run(task, config, rules=rules_of(config, task, {"start_from": rule})).trainer
-    trainer.sampler.close()
-    return trainer
+    (run := begun(config, env, {"start_from": rule})).close()
+    return run.learner
 
 
 def test_a_start_copies_choices_and_amounts():
     def rule(seen):
         return {"flags": (seen > 0.5).astype("int8"), "size": 10 * seen[:1]}
 
-    trainer = first_policy(partial(Dials, Dict(flags=MultiBinary(2), size=Box(0, 10, (1,)))), rule)
+    learner = first_policy(partial(Dials, Dict(flags=MultiBinary(2), size=Box(0, 10, (1,)))), rule)
     seen = np.random.default_rng(0).random((200, 2))
-    outputs = trainer.actor.acting(trainer.theta[0])(seen)
+    outputs = learner.actor.acting(learner.theta[0])(seen)
     assert np.mean((outputs[:, [1, 3]] > outputs[:, [0, 2]]) == (seen > 0.5)) > 0.95
     assert abs(5 + 5 * outputs[:, 4] - 10 * seen[:, 0]).mean() < 0.2
 
 
 @pytest.mark.parametrize("policy", ["softmax", "mlp"])
 def test_a_start_copies_a_rule_that_reads_masks(policy):
-    trainer = first_policy(Tank, lambda _, info: int(not info["action_mask"][0]), policy=policy)
-    assert trainer.parameters.logits[0].argmax(-1).tolist() == [0, 0, 1]
+    learner = first_policy(Tank, lambda _, info: int(not info["action_mask"][0]), policy=policy)
+    assert learner.parameters.logits[0].argmax(-1).tolist() == [0, 0, 1]
 
 
 def test_a_start_that_training_cannot_beat_is_kept_and_compared():
@@ -216,8 +211,8 @@ def test_a_rule_that_wins_is_said_to():
 
 def test_a_run_starts_a_problem_of_another_size_and_its_table_is_a_rule():
     small = train(partial(Store, 3, Discrete(4)), steps=4_000, run_dir="small")
-    trainer = first_policy(partial(Store, 4), "small")
-    assert trainer.parameters.logits[0, :2].argmax(-1).tolist() == [small.act(0), small.act(1)]
+    learner = first_policy(partial(Store, 4), "small")
+    assert learner.parameters.logits[0, :2].argmax(-1).tolist() == [small.act(0), small.act(1)]
     load_policy("small").export("rule.csv")
     Path("saved.csv").write_text(
         "Orders\n\n" + Path("rule.csv").read_text().replace(",", ";").title()
@@ -236,7 +231,7 @@ def test_a_run_starts_a_problem_of_another_size_and_its_table_is_a_rule():
 def test_resuming_keeps_the_goals_and_runs_no_code_from_inside_the_run(nbwpg):
     Path("project").mkdir()
     Path("project/rules.py").write_text("def slow(state):\n    return 1\n")
-    env = f"{ROOT}/tests/training/test_goals.py:Press"
+    env = f"{__file__}:Press"
     goals = "--start-from", "project/rules.py:slow", "--limit", "scrap<=0.25", "--limit", "made>=1"
     assert (
         nbwpg("train", "--env", env, *goals, "--steps", 3_000, "--run-dir", "project/run").status

@@ -5,9 +5,8 @@ import numpy as np
 import pytest
 import torch
 from random_mdps import random_mdp
+from support import begun
 
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.paper.methods.derivatives import Derivatives, Landscape, Point
 from nbwpg_torch.paper.methods.objectives import Bias, BiasBarrier, Discounted, Gain, Penalised
 from nbwpg_torch.paper.methods.oracle import Oracle, rollout_schedule
@@ -26,13 +25,15 @@ jacobian = torch.autograd.functional.jacobian
 def point_of(env, absorption_time=ABSORPTION, episodes=0, length=2):
     """A random softmax policy, with that many of Algorithm 2's rollouts."""
     config = Config(preset="paper-exact", policy="softmax")
-    trainer = Trainer(task := open_problem(config, env), config)
-    actor, schedule = trainer.actor, rollout_schedule(length, absorption_time, DISCOUNT)
+    run = begun(config, env)
+    task, learner = run.problem, run.learner
+    actor, schedule = learner.actor, rollout_schedule(length, absorption_time, DISCOUNT)
     oracle = Oracle(task.model, task.spaces.observation_size, 1, schedule)
-    theta = torch.from_numpy(np.random.default_rng(0).normal(size=trainer.theta.shape)) / 2
+    theta = torch.from_numpy(np.random.default_rng(0).normal(size=learner.theta.shape)) / 2
     if episodes:
-        behaviour = oracle.behaviour(Parameters(actor, theta))
-        oracle.learn(trainer.sampler.collect(behaviour, episodes * length, np.array([length])))
+        policy = oracle.request(Parameters(actor, theta), None).policy
+        steps = learner.sampler.collect(policy, episodes * length, np.array([length]))
+        oracle.learn(steps, None)
     landscape = Landscape(oracle, actor, absorption_time, DISCOUNT)
     return Point(landscape, theta, oracle.evaluate(Parameters(actor, theta)), torch.arange(1))
 

@@ -6,9 +6,8 @@ from itertools import islice
 import numpy as np
 import pytest
 import torch
+from support import begun, iterations
 
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.mdp.exact.solver import solve
@@ -26,16 +25,17 @@ RAGGED = MDP.from_outcomes(
 )
 
 
-def trainer_for(env, starts=None, **settings):
+def run_for(env, starts=None, **settings):
     named = isinstance(env, str)
     config = Config(**{"env": env if named else None, "preset": "paper-exact", **settings})
-    return Trainer(open_problem(config, None if named else env), config, starts)
+    return begun(config, None if named else env, starts=starts)
 
 
-def finish(trainer):
-    for _ in trainer:
-        assert trainer.theta.isfinite().all()
-    return trainer.evaluate()
+def finish(run):
+    for iteration in iterations(run):
+        run.ledger.spend(iteration.steps)
+        assert run.learner.theta.isfinite().all()
+    return run.learner.evaluate()
 
 
 @pytest.mark.parametrize(
@@ -55,17 +55,17 @@ def finish(trainer):
     ],
 )
 def test_it_finds_the_optimum_and_reports_it_exactly(env, settings):
-    trainer = trainer_for(env, **{"inner_iterations": 30, **settings})
-    at, best = finish(trainer), solve(trainer.problem.model)
+    run = run_for(env, **{"inner_iterations": 30, **settings})
+    at, best = finish(run), solve(run.problem.model)
     assert (at.gain.item(), at.bias.item()) == pytest.approx((best.gain, best.bias), abs=0.01)
-    assert at.bias.item() == evaluate(trainer.problem.model, at.mass.numpy()).bias[0]
+    assert at.bias.item() == evaluate(run.problem.model, at.mass.numpy()).bias[0]
     assert at.gain_error == at.bias_error == 0
-    assert (trainer.env_steps > 0) == ("preset" in settings)
+    assert (run.ledger.taken > 0) == ("preset" in settings)
 
 
 def test_the_objectives_differ_where_the_highest_bias_has_a_low_gain():
     gain, bias = (
-        finish(trainer_for("B1", objective=name, inner_iterations=20)) for name in ("gain", "bias")
+        finish(run_for("B1", objective=name, inner_iterations=20)) for name in ("gain", "bias")
     )
     assert gain.gain == pytest.approx(4) and gain.bias < 0
     assert bias.gain < 2 and bias.bias > 1
@@ -73,47 +73,49 @@ def test_the_objectives_differ_where_the_highest_bias_has_a_low_gain():
 
 @pytest.mark.parametrize("settings", [{}, SAMPLED, {"on_terminal": "restart"}])
 def test_it_improves_on_a_gymnasium_task(settings):
-    trainer = trainer_for("FrozenLake-v1", inner_iterations=10, **settings)
-    before, after = trainer.evaluate(), finish(trainer)
+    run = run_for("FrozenLake-v1", inner_iterations=10, **settings)
+    before, after = run.learner.evaluate(), finish(run)
     name = "gain" if "on_terminal" in settings else "bias"
     assert getattr(after, name) > 1.5 * getattr(before, name) > 0
 
 
 def test_beta_shrinks_between_outer_iterations_and_wakes_a_settled_run():
-    trainer = trainer_for("A1", beta=8, outer_iterations=3, inner_iterations=2)
-    assert [it.step.multiplier.item() for it in trainer] == pytest.approx(
+    run = run_for("A1", beta=8, outer_iterations=3, inner_iterations=2)
+    assert [it.step.multiplier.item() for it in iterations(run)] == pytest.approx(
         [0, 8, 0.8, 0.8, 0.08, 0.08]
     )
     # With the slack held at 1, a weak barrier gives up gain for bias.
-    trainer = trainer_for("B1", beta=1, outer_iterations=2, inner_iterations=30)
-    list(islice(trainer, 30))
-    gain = trainer.evaluate().gain
-    trainer.optimiser.settled[:] = True
-    assert 3 < finish(trainer).gain < gain - 0.1
+    run = run_for("B1", beta=1, outer_iterations=2, inner_iterations=30)
+    list(islice(iterations(run), 30))
+    gain = run.learner.evaluate().gain
+    run.learner.optimiser.settled[:] = True
+    assert 3 < finish(run).gain < gain - 0.1
 
 
 def test_sampling_takes_the_papers_rollouts_within_the_budget():
-    assert trainer_for("A2", **SAMPLED).plan.steps == 100 * 16 * (3 + 5 + 1)
-    trainer = trainer_for("A2", steps=500, **SAMPLED)
-    finish(trainer)
-    assert trainer.env_steps == 3 * 16 * 9
+    assert run_for("A2", **SAMPLED).ledger.total == 100 * 16 * (3 + 5 + 1)
+    run = run_for("A2", steps=500, **SAMPLED)
+    finish(run)
+    assert run.ledger.taken == 3 * 16 * 9
 
 
 @pytest.mark.parametrize("settings", [{}, SAMPLED, {"objective": "penalty"}])
 def test_a_run_ignores_its_batch_and_resumes_exactly(settings):
     outer = {} if "objective" in settings else {"outer_iterations": 2}
     settings = {"inner_iterations": 4, **outer, **settings}
-    whole, first, second = (trainer_for("B3", STARTS, **settings) for _ in range(3))
+    whole, first, second = (run_for("B3", STARTS, **settings) for _ in range(3))
     finish(whole)
-    alone = trainer_for("B3", STARTS[2:3], **settings)
+    alone = run_for("B3", STARTS[2:3], **settings)
     finish(alone)
-    assert torch.equal(alone.theta[0], whole.theta[2])
+    assert torch.equal(alone.learner.theta[0], whole.learner.theta[2])
 
-    list(islice(first, first.plan.iterations - 3))
+    list(islice(iterations(first), first.learner.plan.iterations - 3))
     torch.save(first.state_dict(), stored := io.BytesIO())
     second.load_state_dict(torch.load(io.BytesIO(stored.getvalue()), weights_only=True))
     finish(second)
-    assert torch.equal(second.theta, whole.theta) and not torch.equal(first.theta, whole.theta)
+    assert torch.equal(second.learner.theta, whole.learner.theta) and not torch.equal(
+        first.learner.theta, whole.learner.theta
+    )
 
 
 @pytest.mark.parametrize(
@@ -136,7 +138,7 @@ def test_a_run_ignores_its_batch_and_resumes_exactly(settings):
 )
 def test_what_cannot_work_is_refused(env, settings, message):
     with pytest.raises(InputError, match=message):
-        trainer_for(env, **settings)
+        run_for(env, **settings)
 
 
 def test_backtracking_takes_the_longest_sufficient_step():

@@ -16,16 +16,13 @@ from written import Written
 
 from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.envs.problem import open_problem
-from nbwpg_torch.evaluation.evaluate import Known
-from nbwpg_torch.policies.function import function_rule
-from nbwpg_torch.policies.interface import interface_of
+from nbwpg_torch.envs.spaces.encoding import View
+from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.short_rules.sums import sums_of
 from nbwpg_torch.policies.short_rules.tree import Output, grown
 from nbwpg_torch.policies.short_rules.writing import as_text
 from nbwpg_torch.runs.analysis import explanation
 from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.defaults import settle
-from nbwpg_torch.runs.training import Run
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(4)]
 NAMES = "<b>", "=1+1", "'''\nimport os"
@@ -79,10 +76,11 @@ def test_a_stock_position_is_found_wherever_its_parts_are():
     def up_to(seen):
         return 16 + 4 * seen["sale"] - (seen["stock"] + seen["due"] - seen["backlog"])
 
-    task, config = settle(open_problem(Config(), Scattered), Config())
-    rule = function_rule(up_to, task, "up_to")
-    interface = interface_of(Run(task, config).trainer)
-    leaves, text, code = explanation._fitted(task, rule, interface, 16, 0, Known())
+    task = open_problem(Config(), Scattered)
+    task = task.seen_as(View("numbers", "joint"))
+    leaves, text, code = explanation._fitted(
+        task, FunctionPolicy(up_to, task, "up_to"), task.labels(), 16, 0
+    )
     assert leaves == 2 and text.startswith("if sale <= 0:")
     assert text.endswith("action: up to 20, counting due + stock - backlog")
     Path("short.py").write_text(code)
@@ -115,7 +113,7 @@ def first(observation):
 
 
 def test_names_stay_text_in_the_page_the_table_and_the_python_rule(nbwpg):
-    here = ROOT / "tests/agents/test_handing_over.py"
+    here = __file__
     flags = (
         "--env",
         f"{here}:Gauges",

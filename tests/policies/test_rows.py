@@ -68,9 +68,9 @@ class Stalls(Written):
 
 def random_policy(kind, shared=False):
     config = Config(policy="rows", steps=100)
-    spaces = defaults.settle(open_problem(config, partial(Stalls, kind, 5, shared)), config)[
-        0
-    ].spaces
+    spaces = defaults.probed(
+        open_problem(config, partial(Stalls, kind, 5, shared)), config, None, lambda _: None
+    )[0].spaces
     actor = Actor(build_policy("rows", spaces, 0, width=8), spaces.observation_size)
     return spaces, actor, torch.randn_like(flat_parameters(actor.module)) / 2
 

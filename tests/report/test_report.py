@@ -136,7 +136,8 @@ def test_a_figure_has_the_digits_that_its_interval_supports(estimate, ends, expe
 def test_a_row_is_shown_beside_the_worst_of_all_rows():
     settings = {"policy": "rows", "baseline": "thresholds:5,3,2", "env_kwargs": {"parts": 3}}
     train("fleet", steps=12_000, run_dir="run", **settings)
-    decisions, _ = differences_of(Folder(Path("run"), "run").checkpoint(""))
+    stored = Folder(Path("run"), "run").checkpoint("")
+    decisions, _ = differences_of(stored.interface, stored.survey)
     column = dict(zip(decisions.states.labels, decisions.states.values.T, strict=True))
     worst = column["wear"].reshape(-1, 3).max(1)
     assert column["the largest wear"].tolist() == worst.repeat(3).tolist()

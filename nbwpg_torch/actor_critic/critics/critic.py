@@ -11,8 +11,10 @@ from torch import Tensor
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.regime import Regime
+from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.networks.actor import Choices, Parameters
+from nbwpg_torch.policies.policy import Policy, Visited
 from nbwpg_torch.stateful import Stateful
 
 
@@ -85,26 +87,45 @@ class Levels(NamedTuple):
     are_totals: bool
 
 
+class Sampling(NamedTuple):
+    """What a critic is told of how its steps are collected."""
+
+    budget: int  # the run's steps
+    copies: int = 1  # of the environment
+    traits: Traits = Traits()
+    group_size: int = 1  # the copies that now share each seed
+    group_on_offer: int = 1  # and the number that could
+    starts: Any = None  # the latest first observations
+
+
+class Request(NamedTuple):
+    """What a critic wants sampled next."""
+
+    policy: Policy
+    rollout_length: Integers  # by run, by state or by copy, as `Sampler.collect` takes it
+    group_size: int = 1  # how many copies should share each seed, for common random numbers
+
+
 class Critic(Stateful, ABC):
     prices: Floats = np.zeros(0)  # [M] what a unit of each measure takes off the reward
-    budget = 0  # the run's steps
 
     @property
     def has_table(self) -> bool:
         """Whether it now values every action of every state."""
         return True
 
-    @abstractmethod
-    def behaviour(self, parameters: Parameters) -> Any:
-        """How the sampler should act to tell this critic about `policies`."""
+    @property
+    def keeps_table(self) -> bool:
+        """Whether it has a table, and will have one to the end of the run."""
+        return self.has_table
 
     @abstractmethod
-    def rollout_length(self, budget: int) -> Integers:
-        """[B] or [B, S] how long those rollouts should be, in a run of `budget` steps."""
+    def request(self, parameters: Parameters, sampling: Sampling) -> Request:
+        """The steps that would tell it most about these policies. Asking changes nothing."""
 
     @abstractmethod
-    def learn(self, experience: Any) -> None:
-        """Take in what the sampler collected."""
+    def learn(self, experience: Any, sampling: Sampling) -> None:
+        """Take in what was collected."""
 
     @abstractmethod
     def evaluate(self, parameters: Parameters) -> Evaluation:
@@ -117,10 +138,6 @@ class Critic(Stateful, ABC):
         """Without the prices. A table gives those of the likeliest actions."""
         raise NotImplementedError
 
-    def twins(self) -> int:
-        """How many copies of the environment should now get each seed."""
-        return 1
-
     def charge(self, prices: Floats) -> None:
         """Value all the steps, past ones too, at these prices from now on."""
         self.prices = prices
@@ -128,6 +145,10 @@ class Critic(Stateful, ABC):
     def surprises(self, at: Any) -> list[tuple[float, float]]:
         """For each run, the largest TD errors that its likely actions met: below 0, and above."""
         return [(0.0, 0.0)] * len(at.gain)
+
+    def visited(self, parameters: Parameters) -> Visited | None:
+        """Where the first policy goes, if any steps have shown that."""
+        return None
 
     def untried(self) -> int:
         """How many actions the first run has never taken, in the states that it has reached."""

@@ -12,16 +12,15 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch import tuning
-from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels
+from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels, Request, Sampling
 from nbwpg_torch.actor_critic.critics.network.critic import NetworkCritic
 from nbwpg_torch.actor_critic.critics.regime import Regime
-from nbwpg_torch.actor_critic.critics.table.critic import TableCritic, TableEvaluation
-from nbwpg_torch.envs.collection.collector import Behaviour, Unbound
-from nbwpg_torch.envs.collection.experience import Steps
-from nbwpg_torch.envs.collection.table import as_transitions, draw_in_turn
+from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
+from nbwpg_torch.envs.collection.experience import Steps, as_transitions
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.policies.networks.actor import Choices, Parameters
+from nbwpg_torch.policies.policy import TablePolicy, Visited
 
 
 class ObservationTable(TableCritic):
@@ -38,6 +37,16 @@ class ObservationTable(TableCritic):
     def find(self, observations: Floats) -> Integers:
         """[N] the state of each observation, or -1 for one that has none."""
         return _find(self.index, observations)
+
+    def request(self, parameters: Parameters, sampling: Sampling) -> Request:
+        known, lengths, _ = super().request(parameters, sampling)
+        # A new observation gets the last row, which is uniform.
+        tables = np.pad(known.chances(), ((0, 0), (0, 0), (0, 1), (0, 0)), constant_values=1.0)  # type: ignore[arg-type]
+        return Request(TablePolicy(tables, partial(_find, self.index)), lengths.max(-1))
+
+    def visited(self, parameters: Parameters) -> Visited | None:
+        visited = super().visited(parameters) if self.index else None
+        return visited and visited._replace(observation=self.observations)
 
     def admit(self, steps: Steps, most: int) -> bool:
         """Make states of new observations. False if they do not all fit."""
@@ -92,69 +101,64 @@ class TableOrNetwork(Critic):
     ) -> None:
         """With `insist`, too many observations are an error."""
         self.table, self.network = table, network
-        self._most, self.budget, self._insist = most, budget, insist
+        self._most, self._budget, self._insist = most, budget, insist
         self.counting, self.steps = most > 0, 0
+
+    @property
+    def _in_use(self) -> Critic:
+        return self.table if self.counting else self.network
 
     @property
     def has_table(self) -> bool:
         return self.counting
 
-    def behaviour(self, parameters: Parameters) -> Behaviour | Unbound:
-        if not (self.counting and self.steps):  # the first batch must suit either critic
-            return self.network.behaviour(parameters)
-        known = self.table.behaviour(parameters)[0]
-        table = np.pad(known, ((0, 0), (0, 1), (0, 0)), constant_values=1.0)  # for new observations
+    @property
+    def keeps_table(self) -> bool:
+        return self.counting and (self._insist or self.steps >= tuning.TABLE_TRIAL * self._budget)
 
-        find = partial(_find, self.table.index)
-        return Unbound(
-            lambda on: (
-                lambda seen, mask, random: draw_in_turn(table, on.turn, find(seen), mask, random)
-            )
-        )
+    def request(self, parameters: Parameters, sampling: Sampling) -> Request:
+        if not self.counting:
+            return self.network.request(parameters, sampling)
+        if not self.steps:  # the first batch must suit either critic
+            return self.network.request(parameters, sampling._replace(group_on_offer=1))
+        return self.table.request(parameters, sampling)
 
-    def rollout_length(self, budget: int) -> Integers:
-        if self.counting and self.steps:
-            return self.table.rollout_length(budget).max(-1)
-        return self.network.rollout_length(budget)
-
-    def learn(self, experience: Steps) -> None:
-        self.steps, self.network.budget = self.steps + len(experience.reward), self.budget
+    def learn(self, experience: Steps, sampling: Sampling) -> None:
+        self._budget = sampling.budget
         if self.counting:
-            on_trial = (
-                self._insist
-                or self.steps - len(experience.reward) < tuning.TABLE_TRIAL * self.budget
-            )
+            on_trial = self._insist or not self.keeps_table
             fits = self.table.admit(experience, self._most * (1 if on_trial else tuning.HEADROOM))
             steady = (fits or not on_trial) and self.table.count(experience)
             self.counting = steady or not on_trial
+        self.steps += len(experience.reward)
         if self._insist and not self.counting:
             raise InputError(
                 f"--critic table needs at most {self._most:,} distinct observations, each with one "
                 "action mask, and this environment has more. Leave it out."
             )
         if not self.counting:
-            self.network.learn(experience)
+            self.network.learn(experience, sampling)
 
     def evaluate(self, parameters: Parameters) -> Evaluation:
-        return (self.table if self.counting else self.network).evaluate(parameters)
+        return self._in_use.evaluate(parameters)
 
     def adapt(self, at: Any) -> None:
-        (self.table if isinstance(at, TableEvaluation) else self.network).adapt(at)
+        self._in_use.adapt(at)
 
     def levels(self, parameters: Parameters) -> Levels:
-        return (self.table if self.counting else self.network).levels(parameters)
-
-    def twins(self) -> int:
-        return 1 if self.counting else self.network.twins()
+        return self._in_use.levels(parameters)
 
     def charge(self, prices: Floats) -> None:
         self.prices = self.table.prices = self.network.prices = prices
 
     def surprises(self, at: Any) -> list[tuple[float, float]]:
-        return (self.table if self.counting else self.network).surprises(at)
+        return self._in_use.surprises(at)
+
+    def visited(self, parameters: Parameters) -> Visited | None:
+        return self._in_use.visited(parameters)
 
     def untried(self) -> int:
-        return self.table.untried() if self.counting else 0
+        return self._in_use.untried()
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {"table": self.table.state_dict() if self.counting else None}

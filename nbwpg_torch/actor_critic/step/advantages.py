@@ -98,8 +98,9 @@ class SampledAction:
         finer = at.fit.noisy * bool(at.choices.distribution.amounts)
         self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
         self.iterations = round(tuning.SOLVER_ITERATIONS + finer * tuning.FINER_ITERATIONS)
-        # With luck taken out, steps can be bolder. But a sure policy's twins leave no noise, and
-        # the unit must not vanish, nor the bonus shrink, or it would never doubt itself again.
+        # With less noise, steps can be longer. But copies that share a seed and a sure policy do
+        # not differ at all, so the unit must not vanish with their noise, nor the bonus shrink.
+        # The policy would then never try another action.
         self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)
         self.temperature = schedules.network_temperature(progress, at.fit.boldness)
         self._pull = schedules.network_pull(progress)

@@ -3,6 +3,8 @@
 from torch import Tensor
 
 from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic.critics.critic import Evaluation
+from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.stateful import Stateful
 
 
@@ -13,8 +15,9 @@ class Average(Stateful):
         self.theta: Tensor | None = None
         self.count = 0
 
-    def add(self, theta: Tensor, progress: float, noisy: bool) -> Tensor:
+    def add(self, theta: Tensor, progress: float, at: Evaluation) -> Tensor:
         """The parameters to go on with, which at the end of the run are the mean."""
+        noisy = at.regime in (Regime.NOISY, Regime.EVENTS)
         if progress <= 1 - tuning.AVERAGED or not (noisy or self.count):
             self.theta, self.count = None, 0
             return theta

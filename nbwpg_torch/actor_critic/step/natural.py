@@ -13,10 +13,11 @@ from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.barrier import Barrier
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.gradients import gain_term, post_mixing_term, pre_mixing_term
+from nbwpg_torch.actor_critic.plan import Plan
 from nbwpg_torch.actor_critic.scores import Scores
 from nbwpg_torch.actor_critic.step import damping, stalls
 from nbwpg_torch.actor_critic.step.advantages import advantages_of
-from nbwpg_torch.actor_critic.step.optimiser import Optimiser, Plan, Step
+from nbwpg_torch.actor_critic.step.optimiser import Optimiser, Step
 from nbwpg_torch.actor_critic.step.surrogate import Objective, Surrogate
 
 
@@ -24,9 +25,9 @@ class NaturalStep(Optimiser):
     saved = ("barrier", "damping", "shortfall")
 
     def __init__(
-        self, runs: int, plan: Plan, objective: str, use_q_1: bool, tie_tolerance: float | None
+        self, runs: int, objective: str, use_q_1: bool, tie_tolerance: float | None
     ) -> None:
-        self.plan, self._objective = plan, objective
+        self._objective = objective
         self._use_q_1, self._tie_tolerance = use_q_1, tie_tolerance
         self.barrier = Barrier(runs)
         self.damping = torch.full((runs,), damping.LEAST, dtype=torch.float64)
@@ -35,12 +36,14 @@ class NaturalStep(Optimiser):
     def stalled(self, at: Evaluation) -> Tensor:
         return stalls.stalled(self.shortfall, self._shortfall(at))
 
-    def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
-        progress = iteration / self.plan.iterations
-        waits = bool(self.plan.head_start) and progress < tuning.WARM_UP
-        progress += self.plan.head_start * (1 - progress)
-        rule = advantages_of(at, progress, self.plan.steps / self.plan.iterations)
-        if iteration == stalls.watched_from(self.plan.iterations):
+    def step(
+        self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int, plan: Plan
+    ) -> Step:
+        progress = iteration / plan.iterations
+        waits = bool(plan.head_start) and progress < tuning.WARM_UP
+        progress += plan.head_start * (1 - progress)
+        rule = advantages_of(at, progress, plan.steps / plan.iterations)
+        if iteration == stalls.watched_from(plan.iterations):
             self.shortfall = self._shortfall(at)
 
         # The terms whose sums against the scores are the gradients of gain and bias.

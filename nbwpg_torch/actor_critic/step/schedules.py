@@ -28,7 +28,7 @@ def network_radius(progress: float, batch: float, noisy: float) -> float:
 
 def network_temperature(progress: float, boldness: float) -> float:
     """The policy is its own explorer. Once it is sure, it can no longer learn what it has wrong."""
-    return tuning.TEMPERATURE * min(boldness, tuning.BOLDEST_TWINS) * (1 - progress)
+    return tuning.TEMPERATURE * min(boldness, tuning.BOLDEST_SHARED) * (1 - progress)
 
 
 def network_pull(progress: float) -> float:
@@ -39,7 +39,7 @@ def network_pull(progress: float) -> float:
 def network_length(progress: float, noisy: float) -> float:
     """Where noise outweighs the advantages, the policy in effect adds up all its steps.
 
-    Each must be short, or the sum grows sure of itself by luck. Later ones rest on more samples
+    Each must be short, or the sum grows sure of itself by chance. Later ones rest on more samples
     and a better critic, and so count for more.
     """
     return _between(tuning.LONGEST_STEP, _between(*tuning.NOISY_STEP, progress), noisy)

@@ -1,112 +1,90 @@
 """Collecting steps from copies of an environment, which share each call of the policy."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.envs.collection.endings import ending_of
-from nbwpg_torch.envs.collection.experience import Sampler, Steps
+from nbwpg_torch.envs.collection.endings import Episodes, ending_of
+from nbwpg_torch.envs.collection.experience import Steps
+from nbwpg_torch.envs.collection.sampler import Sampler
 from nbwpg_torch.envs.interface import Envs, Step
-from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import DeadEnd
+from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.policy import Policy, Situation
 
-# From observations [L, ...], masks [L, A] and a generator, to actions [L, ...] and their log pi.
-Behaviour = Callable[[Any, Flags, np.random.Generator], tuple[Any, Floats]]
-NEVER = np.array([2**62])  # a horizon that leaves every ending to the environment
 _STARTS = 256  # this many of the latest first observations are remembered
 _POSITION = ("starts", "age", "turn")
 
 
-class Unbound(NamedTuple):
-    """A behaviour that must see its collector, which may be in another process."""
-
-    bind: "Callable[[Collector], Behaviour]"
-
-
-def at_random(spaces: Spaces) -> Behaviour:
-    """Uniform among the allowed choices, and over the range of a bounded amount."""
-    actions = spaces.actions
-
-    def act(_: Any, mask: Flags, random: np.random.Generator) -> tuple[Any, Floats]:
-        *axes, amounts = np.split(
-            random.random(mask.shape) + mask, np.cumsum(actions.axes, dtype=int), 1
-        )
-        chosen = [keys.argmax(1)[:, None] for keys in axes]
-        return np.hstack(chosen + [2 * amounts - 3] * bool(amounts.size)), np.zeros(len(mask))
-
-    return act
-
-
 class Collector(Sampler):
-    """Plays one run on any kind of environment."""
+    """Plays one run on any kind of environment. Its first rollouts begin at `restart`."""
 
-    saved: tuple[str, ...] = (
-        "random",
-        "episodes",
-        "was_cut",
-        "ignores_seed",
-        "replays",
-        "has_calendar",
-        "moments",
-        "twins",
-    )
-
-    takes_tables = False  # of chances, in place of a `Behaviour`
+    saved: tuple[str, ...] = ("random", "was_cut", "moments", "group_size")
+    takes_tables = False
 
     def __init__(self, envs: Envs, seed: int) -> None:
         super().__init__()
         self.envs, self.copies = envs, envs.size
+        self.largest_group = envs.size if envs.can_share_seeds else 1
         self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
-        self.ignores_seed = self.replays = False  # `check_seeds` finds these out
-        self.has_calendar = False  # whether the time since the reset matters, as in a season
-        self.moments, self.twins = 0, 1  # the steps of each copy, and see `share_luck`
-        self.restart()
+        self.moments = 0  # the steps that each copy has taken
 
     def restart(self, shift: int = 0) -> None:
         """Begin new rollouts in every copy, from a new seed that `shift` is added to."""
-        self.seed = int(self.random.integers(2**31)) + shift
-        self.envs.reset(np.ones(self.copies, bool), self.seed)
+        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)) + shift)
         self.starts = self.envs.observation[-_STARTS:]
         self.age = np.zeros(self.copies, np.int64)  # [L] steps since the rollout began
         self.turn = np.arange(self.copies)  # [L] each copy's own count of its rollouts
         # [L] the steps and the reward of the episode so far.
         self._length, self._return = np.zeros(self.copies, np.int64), np.zeros(self.copies)
 
-    def share_luck(self, twins: int) -> None:
-        """Give each seed to that many copies from now on. A change restarts them."""
-        self.envs.share_luck(twins)
-        if self.envs.twins != self.twins:
-            self.twins = self.envs.twins
+    def share_seeds(self, group_size: int) -> None:
+        if group_size != self.group_size:
+            self.envs.share_seeds(group_size)
+            self.group_size = group_size
             self.restart()
 
-    def collect(self, behaviour: Any, steps: int, horizon: Integers) -> Any:
-        """The `Steps` of a `Behaviour`. `horizon` is [L], or [1] for all the copies."""
+    def next_table(self) -> None:
+        self.turn = self.turn + 1
+
+    def added_to(self, traits: Traits) -> Traits:
+        envs, episodes, self.episodes = self.envs, self.episodes, Episodes()
+        masks, (observation_scaler, reward_scaler) = envs.spaces.masks, envs.rescalers
+        return traits._replace(
+            time_limit=envs.time_limit or 0,
+            episodes=traits.episodes.plus(episodes),
+            observation_scaler=observation_scaler or traits.observation_scaler,
+            reward_scaler=reward_scaler,
+            mask_doubt=traits.mask_doubt or masks.doubt,
+            mask_lookalike=None if masks.seen else masks.lookalike or traits.mask_lookalike,
+        )
+
+    def collect(self, policy: Policy, steps: int, horizon: Integers) -> Any:
         rows, real = [], []
-        behaviour = behaviour.bind(self) if isinstance(behaviour, Unbound) else behaviour
         while (count := self.copies - int(np.count_nonzero(self.envs.waiting))) <= steps:
             steps -= count
             real.append(~self.envs.waiting)
-            rows.append(self.step(behaviour, horizon))
+            rows.append(self.step(policy, horizon))
         table = Steps._make(np.stack(column, axis=1) for column in zip(*rows, strict=True))
         follows = ~(table.absorbed | table.cut) & np.roll(real, -1, axis=0).T  # [L, T]
         follows[:, -1] = False
         moments = self.moments + np.arange(len(rows))
-        luck = moments * self.copies + np.arange(self.copies)[:, None] // self.envs.twins
+        group = moments * self.copies + np.arange(self.copies)[:, None] // self.envs.group_size
         self.moments += len(rows)
-        table, kept = table._replace(follows=follows, luck=luck), np.transpose(real).ravel()
+        table, kept = table._replace(follows=follows, group=group), np.transpose(real).ravel()
         batch = Steps._make(column.reshape(len(kept), *column.shape[2:]) for column in table)
         batch = batch if kept.all() else batch.take(kept)
         self.owners = np.flatnonzero(kept) // len(rows)
-        self.episodes.add_rewards(batch.reward.min(), batch.reward.max())
+        self._count_batch(batch.reward)
         return batch
 
-    def step(self, behaviour: Behaviour, horizon: Integers) -> Steps:
+    def step(self, policy: Policy, horizon: Integers) -> Steps:
         """[L] one step of every copy. The row of one that was `waiting` means nothing."""
         envs, age = self.envs, self.age
         observation, mask, real = envs.observation, envs.mask, ~envs.waiting
-        action, log_prob = behaviour(observation, mask, self.random)
+        at = Situation(envs.spaces, observation, mask, self.turn, envs.waiting, envs.shown)
+        action, log_prob = policy.choose(at, self.random)
         step = envs.step(envs.spaces.actions.decode(action))
         following, absorbed, cut = self._advance(step, real, horizon)
         choice = observation, mask, action, log_prob
@@ -133,7 +111,7 @@ class Collector(Sampler):
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """Rollouts start afresh if the copies were not stored, or their number has changed."""
         super().load_state_dict(state)
-        self.envs.share_luck(self.twins)
+        self.envs.share_seeds(self.group_size)
         position = state["position"]
         if position and len(position["age"]) == self.copies:
             self.starts, self.age, self.turn = (position[name].numpy() for name in _POSITION)
@@ -145,6 +123,15 @@ class Collector(Sampler):
         if self._open:
             self._open = False
             self.envs.close()
+
+    def _count_batch(self, reward: Floats) -> None:
+        least, most, length = float(reward.min()), float(reward.max()), int(self._length.max())
+        seen = Episodes(unfinished=length, least_reward=least, most_reward=most)
+        self.episodes = self.episodes.plus(seen)
+
+    def _count_episode(self, total: float, length: int, terminated: bool) -> None:
+        self.returns.append(total)
+        self.episodes = self.episodes.with_ending(length, terminated)
 
     def _advance(self, step: Step, real: Flags, horizon: Integers) -> tuple[Any, Flags, Flags]:
         """Apply the rule on endings. Returns the next observations, `absorbed` and `cut`."""
@@ -162,7 +149,7 @@ class Collector(Sampler):
         ending = ending_of(envs.conventions, terminated, step.truncated, due)
         for copy in np.flatnonzero(ended):
             total, length = float(self._return[copy]), int(self._length[copy])
-            self.episodes.add(total, length, bool(ending.terminated[copy]))
+            self._count_episode(total, length, bool(ending.terminated[copy]))
         if ending.restarted.any():
             following = following.copy()
             following[ending.restarted] = envs.observation[ending.restarted]
@@ -191,5 +178,5 @@ class Collector(Sampler):
                     "copy alone. Report terminated on that step, or allow some action."
                 )
             self.envs.reset(stuck)
-            self.episodes.dead_ends += int(stuck.sum())
+            self.episodes = self.episodes.plus(Episodes(dead_ends=int(stuck.sum())))
         return stuck

@@ -1,11 +1,10 @@
 """The rule for what ends a rollout, and a tally of how the episodes have gone."""
 
 import math
-from collections import deque
+from operator import add
 from typing import Any, NamedTuple
 
 from nbwpg_torch.envs.interface import Conventions
-from nbwpg_torch.stateful import Stateful
 
 MANY_EPISODES = 10  # enough to show whether they all end alike
 
@@ -30,44 +29,32 @@ def ending_of(conventions: Conventions, terminated: Any, truncated: Any, due: An
     return Ending(over, terminated, absorbed, terminated > absorbed, cut)
 
 
-class Episodes(Stateful):
-    saved = ("terminated", "truncated", "dead_ends", "limit", "lengths", "rewards")
+class Episodes(NamedTuple):
+    """A tally of the episodes that have been played."""
 
-    def __init__(self) -> None:
-        self.terminated = self.truncated = 0
-        self.dead_ends = 0  # the terminations that came from a mask with no action
-        self.limit = 0  # the length of the longest episode that was truncated
-        # The least and the most of the terminated episodes' lengths, and of single rewards.
-        self.lengths, self.rewards = [math.inf, 0.0], [math.inf, -math.inf]
-        self._returns: deque[float] = deque(maxlen=100_000)  # bounded, in case nobody asks
+    terminated: int = 0
+    truncated: int = 0
+    dead_ends: int = 0  # the terminations that came from a mask with no action
+    shortest: float = math.inf  # the steps in an episode that terminated
+    longest: int = 0
+    limit: int = 0  # the most steps in one that was truncated
+    unfinished: int = 0  # the most steps in one that was still going at the end of a batch
+    least_reward: float = math.inf  # of a single step
+    most_reward: float = -math.inf
 
     @property
     def ended(self) -> int:
         return self.terminated + self.truncated
 
-    def add(self, total: float, length: int, terminated: bool) -> None:
-        self._returns.append(total)
-        self.terminated += terminated
-        self.truncated += not terminated
-        if terminated:
-            self.lengths = [min(self.lengths[0], length), max(self.lengths[1], length)]
-        else:
-            self.limit = max(self.limit, length)
+    def plus(self, other: "Episodes") -> "Episodes":
+        merges: Any = add, add, add, min, max, max, max, min, max
+        return Episodes(*(merge(a, b) for merge, a, b in zip(merges, self, other, strict=True)))
 
-    def add_rewards(self, least: float, most: float) -> None:
-        self.rewards = [min(self.rewards[0], float(least)), max(self.rewards[1], float(most))]
-
-    def include(self, other: "Episodes") -> None:
-        for name in ("terminated", "truncated", "dead_ends"):
-            setattr(self, name, getattr(self, name) + getattr(other, name))
-        self.limit = max(self.limit, other.limit)
-        self.lengths = [
-            min(self.lengths[0], other.lengths[0]),
-            max(self.lengths[1], other.lengths[1]),
-        ]
-        self.add_rewards(*other.rewards)
-        self._returns += other._returns
-
-    def take_returns(self) -> list[float]:
-        """The total rewards of the episodes that have ended since the last call."""
-        return [self._returns.popleft() for _ in range(len(self._returns))]
+    def with_ending(self, length: int, terminated: bool) -> "Episodes":
+        if not terminated:
+            return self._replace(truncated=self.truncated + 1, limit=max(self.limit, length))
+        return self._replace(
+            terminated=self.terminated + 1,
+            shortest=min(self.shortest, length),
+            longest=max(self.longest, length),
+        )

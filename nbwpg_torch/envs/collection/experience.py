@@ -1,15 +1,12 @@
-"""All that a learner may know of its environment: its steps, and how to ask for more."""
+"""All that a learner may know of its environment: its steps."""
 
-from abc import ABC, abstractmethod
 from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
-from nbwpg_torch.envs.collection.endings import Episodes
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
-from nbwpg_torch.stateful import Stateful
 
 GOLDEN = (5**0.5 - 1) / 2  # its multiples fall in step with no period of a chain
 _STRETCH = 32
@@ -48,7 +45,7 @@ class Steps(NamedTuple):
     cut: Flags  # the rollout ends here, though the task goes on
     follows: Flags  # the next row is the next step of this rollout
     measures: Floats  # [N, M]
-    luck: Integers  # equal in the steps that twins took together
+    group: Integers  # equal in the steps that drew the same random numbers, in different copies
 
     def take(self, rows: Any) -> "Steps":
         return Steps(*(column[rows] for column in self))
@@ -69,6 +66,15 @@ class Steps(NamedTuple):
     @classmethod
     def joined(cls, *batches: "Steps") -> "Steps":
         return cls(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def as_transitions(batch: Steps, states: int) -> Transitions:
+    """Convert steps whose observations are indices below `states`."""
+    following = np.where(batch.absorbed, states, batch.next_observation)
+    columns = batch.observation, batch.action[:, 0], batch.reward, following, batch.age
+    return Transitions.from_columns(
+        (x[None] for x in (*columns, batch.duration)), batch.measures[None]
+    )
 
 
 def causes_and_effects(batch: Steps | Transitions) -> tuple[Floats, Floats]:
@@ -92,30 +98,3 @@ def unexplained(causes: Any, effects: Floats) -> Floats:
     else:  # there are too few steps to tell
         return np.zeros_like(effects)
     return residual * (residual.var(0) > 0.02 * effects.var(0) + 1e-20)
-
-
-class Sampler(Stateful, ABC):
-    """Plays B independent runs. A rollout may carry on from one call to the next."""
-
-    available: NDArray[Any]  # [B, S, A] on a finite problem: the actions known to be on offer
-    owners: Integers  # [T] the copy that took each step of the last batch
-    copies = 1  # the number of environments that step at once
-    was_cut = True  # whether the horizon ends rollouts, so that a longer one would change anything
-
-    def __init__(self) -> None:
-        self.episodes = Episodes()
-
-    @abstractmethod
-    def collect(self, behaviour: Any, steps: int, horizon: Integers) -> Any:
-        """Take at most `steps` steps in each run, restarting after `horizon` steps of a rollout.
-
-        On a finite problem, `behaviour` is [B, K, S, A]: K policies that take rollouts in turn.
-        `horizon` is then [B], or [B, S] to depend on the state that the rollout is in.
-        """
-
-    @abstractmethod
-    def restart(self) -> None:
-        """Begin new rollouts, with new luck."""
-
-    def close(self) -> None:
-        """Release the environments."""

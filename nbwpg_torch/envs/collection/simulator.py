@@ -10,8 +10,10 @@ import numpy as np
 from numba import njit
 
 from nbwpg_torch.compiled import compiled
-from nbwpg_torch.envs.collection.experience import COLUMN_TYPES, Sampler, Transitions
-from nbwpg_torch.mdp.model import MDP, Floats, Integers
+from nbwpg_torch.envs.collection.experience import COLUMN_TYPES, Transitions
+from nbwpg_torch.envs.collection.sampler import Sampler
+from nbwpg_torch.mdp.model import MDP, Integers
+from nbwpg_torch.policies.policy import Policy
 
 
 class Simulator(Sampler):
@@ -20,7 +22,7 @@ class Simulator(Sampler):
     def __init__(self, mdp: MDP, seeds: Sequence[int], paired: bool = True) -> None:
         """If `paired`, each state and action draws its outcomes from a stream of its own.
 
-        Runs with one seed then meet the same luck, whatever else they do: common random numbers.
+        Runs with one seed then have common random numbers, whatever else they do.
         """
         super().__init__()
         total = np.concatenate([[0.0], mdp.probability.cumsum()])
@@ -36,7 +38,7 @@ class Simulator(Sampler):
         self.position = np.zeros((len(seeds), 3), np.int64)  # [B] state, age, rollouts finished
         self._out: Transitions | None = None
 
-    def collect(self, behaviour: Floats, steps: int, horizon: Integers) -> Transitions:
+    def collect(self, policy: Policy, steps: int, horizon: Integers) -> Transitions:
         """The arrays are overwritten by the next call: fresh memory would cost a third more."""
         if self._out is None or self._out.state.shape[1] != steps:
             self._out = Transitions(
@@ -44,10 +46,11 @@ class Simulator(Sampler):
             )
             self.owners = np.zeros(steps, np.int64)
         horizon = horizon.reshape(len(horizon), -1) + np.zeros(self.available.shape[:2], np.int64)
-        cumulative = behaviour.cumsum(-1)
+        tables = policy.chances()
+        assert tables is not None
+        cumulative = tables.cumsum(-1)
         cumulative /= cumulative[..., -1:]
-        random = self.random.reshape(len(horizon), -1)  # format 1 stored [B], with one stream
-        _walk(*self._model, cumulative, horizon, random, self.position, *self._out[:-1])
+        _walk(*self._model, cumulative, horizon, self.random, self.position, *self._out[:-1])
         return self._out
 
     def restart(self) -> None:
@@ -79,11 +82,11 @@ def _bisect(ascending: Any, low: int, high: int, value: float) -> int:
 @compiled
 def _walk(
     offsets: Any, chance: Any, successor: Any, pay: Any, time: Any, start: Any,
-    behaviour: Any, horizon: Any, random: Any, position: Any,
+    tables: Any, horizon: Any, random: Any, position: Any,
     states: Any, actions: Any, rewards: Any, next_states: Any, ages: Any, durations: Any,
 ) -> None:  # fmt: skip
-    runs, kinds, state_count, action_count = behaviour.shape
-    choice = behaviour.reshape(-1)
+    runs, kinds, state_count, action_count = tables.shape
+    choice = tables.reshape(-1)
     for run in range(runs):
         streams = random[run]
         state, age, finished = position[run, 0], position[run, 1], position[run, 2]

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.collection.endings import ending_of
-from nbwpg_torch.envs.collection.experience import COLUMN_TYPES, Steps, Transitions
+from nbwpg_torch.envs.collection.endings import Episodes, ending_of
+from nbwpg_torch.envs.collection.experience import COLUMN_TYPES, Transitions, as_transitions
 from nbwpg_torch.envs.interface import Envs
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.policies.policy import Policy
 
 
 class TableCollector(Collector):
@@ -35,14 +36,12 @@ class TableCollector(Collector):
         if self._alone:
             self._note(int(self.envs.observation[0]), self.envs.mask[0])
 
-    def collect(self, behaviour: Floats, steps: int, horizon: Integers) -> Transitions:
+    def collect(self, policy: Policy, steps: int, horizon: Integers) -> Transitions:
+        tables = policy.chances()
+        assert tables is not None
         if self._alone:
-            return self._collect_alone(self._alone, behaviour[0], steps, horizon[0])
-
-        def act(states: Integers, available: Flags, random: np.random.Generator) -> Any:
-            return draw_in_turn(behaviour[0], self.turn, states, available, random)
-
-        batch = super().collect(act, steps, horizon.max(keepdims=True).ravel())
+            return self._collect_alone(self._alone, tables[0], steps, horizon[0])
+        batch = super().collect(policy, steps, horizon.max(keepdims=True).ravel())
         differs = (batch.available != self.available[0, batch.observation]).any(-1)
         _, first = np.unique(batch.observation, return_index=True)
         for row in (*first, *np.flatnonzero(differs)):
@@ -54,19 +53,19 @@ class TableCollector(Collector):
         super().load_state_dict(state)
 
     def _collect_alone(
-        self, env: PlainEnvs, policies: Floats, steps: int, horizon: Any
+        self, env: PlainEnvs, tables: Floats, steps: int, horizon: Any
     ) -> Transitions:
         """The same as `collect`, in plain Python. For one copy, arrays cost ten times as much."""
-        terminal, episodes = self.available.shape[1], self.episodes
+        terminal = self.available.shape[1]
         limits = np.broadcast_to(horizon, terminal).tolist()
         position: Any = env.observation, self.age, self.turn, self._length, self._return
         state, age, turn, length, total = (part.item() for part in position)
         cumulative: dict[tuple[int, int], Sequence[float]] = {}
         rows, everything = [], env.spaces.masks.everything
         for draw in self.random.random(steps).tolist():
-            key = turn % len(policies), state
+            key = turn % len(tables), state
             if key not in cumulative:
-                weights = (policies[key] + 1e-300) * self.available[0, state]
+                weights = (tables[key] + 1e-300) * self.available[0, state]
                 cumulative[key] = weights.cumsum().tolist()
             action = bisect(cumulative[key], draw * cumulative[key][-1])
             choice = self._actions[action]
@@ -75,7 +74,7 @@ class TableCollector(Collector):
             )
             if mask is not everything and not mask.any():
                 (now, mask), terminated = env.reset_alone(), True
-                episodes.dead_ends += 1
+                self.episodes = self.episodes.plus(Episodes(dead_ends=1))
             self._note(now, mask)
             first, length, total = age, length + 1, total + reward
             age += 1
@@ -83,7 +82,7 @@ class TableCollector(Collector):
                 ending = ending_of(env.conventions, terminated, truncated, age >= limits[state])
                 following = terminal if ending.absorbed else now if ending.restarted else following
                 if ending.episode_over:
-                    episodes.add(total, length, ending.terminated)
+                    self._count_episode(total, length, bool(ending.terminated))
                 else:
                     (now, mask), self.was_cut = env.reset_alone(), True
                     self._note(now, mask)
@@ -97,7 +96,7 @@ class TableCollector(Collector):
         self._return, self.owners = np.array([total]), np.zeros(steps, np.int64)
         table, usual = np.array(rows), len(COLUMN_TYPES)
         batch = Transitions.from_columns(table.T[:usual, None], table[None, :, usual:])
-        episodes.add_rewards(batch.reward.min(), batch.reward.max())
+        self._count_batch(batch.reward)
         return batch
 
     def _note(self, state: int, mask: Flags) -> None:
@@ -111,27 +110,3 @@ class TableCollector(Collector):
                 "between visits. Put whatever decides the mask into the observation, or use "
                 "--critic network."
             )
-
-
-def draw_in_turn(
-    policies: Floats,
-    turn: Integers,
-    states: Integers,
-    available: Flags,
-    random: np.random.Generator,
-) -> tuple[Integers, Floats]:
-    """Actions and their log chances, from K `policies` [K, S, A] that take rollouts in turn."""
-    weights = (policies[turn % len(policies), states] + 1e-300) * available
-    cumulative = weights.cumsum(-1)
-    total = cumulative[:, -1:]
-    actions = (cumulative > total * random.random(total.shape)).argmax(-1)[:, None]
-    return actions, np.log(np.take_along_axis(weights, actions, -1) / total)[:, 0]
-
-
-def as_transitions(batch: Steps, states: int) -> Transitions:
-    """Convert steps whose observations are indices below `states`."""
-    following = np.where(batch.absorbed, states, batch.next_observation)
-    columns = batch.observation, batch.action[:, 0], batch.reward, following, batch.age
-    return Transitions.from_columns(
-        (x[None] for x in (*columns, batch.duration)), batch.measures[None]
-    )

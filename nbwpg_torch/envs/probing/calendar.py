@@ -7,16 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.envs.collection.collector import NEVER, Collector
 from nbwpg_torch.envs.collection.experience import Steps, causes_and_effects, unexplained
 from nbwpg_torch.mdp.model import Floats, Integers
 
 _FEWEST_AGES, _SHARED = 8, 0.2  # the share of the noise that rollouts must have in common
-_KNOTS = 12  # of a line through the rewards, which then follows a sine to within 2%
 
 
 def follows_a_calendar(batch: Any) -> bool:
-    """Whether rollouts agree at equal ages, in an input or in their luck, whatever they do."""
+    """Whether rollouts agree at equal ages, in an input or in their noise, whatever they do."""
     age = batch.age.ravel()
     counts = np.bincount(age)
     if (ages := int(np.sum(counts > 1))) < _FEWEST_AGES:
@@ -31,40 +29,12 @@ def follows_a_calendar(batch: Any) -> bool:
         if going_on and moved[moved.argmax() :].all():
             return True
     # Differences leave out what a rough fit misses of a smooth course.
-    luck = np.diff(unexplained(*causes_and_effects(batch)), axis=0)
+    noise = np.diff(unexplained(*causes_and_effects(batch)), axis=0)
     rows = (rows & (age > 2))[1:]
     chance = 5 * np.sqrt(2 * ages) / max(rows.sum() - ages, 1)
     return rows.sum() > 4 * ages / 3 and bool(
-        (_share_by_age(luck[rows], age[1:][rows]) > _SHARED + chance).any()
+        (_share_by_age(noise[rows], age[1:][rows]) > _SHARED + chance).any()
     )
-
-
-def whole_episodes(collector: Collector, steps: int) -> Integers:
-    """[L] horizons that let rollouts run to the environment's own end, out of step with each other.
-
-    The first copy is never cut. Until it shows where the end lies, the others spread out behind it.
-    """
-    copies, age = collector.copies, collector.age
-    place = np.arange(copies) / copies
-    if not (length := collector.episodes.limit or collector.envs.time_limit):
-        horizon = np.maximum(steps / copies * (1 - place), 32)
-    else:
-        behind = (age[0] - age) / length - place
-        in_place = abs((behind + 0.5) % 1 - 0.5) <= 0.5 / copies
-        horizon = np.where(in_place, NEVER, age + 1 + (place * length - age[0] - 1) % length)
-    return np.append(NEVER, horizon[1:].astype(np.int64))
-
-
-def seasonal_part(reward: Floats, duration: Floats, age: Integers) -> Floats:
-    """[N] the slow course of the rewards over the time since the reset, with a mean of zero.
-
-    No action changes that time, so taking this off the rewards leaves every advantage as it was.
-    But the values no longer span a whole season's pay, beside which an action's worth is lost.
-    """
-    place = age / max(age.max(), 1) * _KNOTS
-    hats = (1 - abs(place[:, None] - np.arange(_KNOTS + 1))).clip(0)
-    excess = reward - reward.sum() / max(duration.sum(), 1e-300) * duration
-    return hats @ np.linalg.lstsq(hats.T @ hats, hats.T @ excess)[0]
 
 
 def _share_by_age(columns: Floats, age: Integers) -> Floats:

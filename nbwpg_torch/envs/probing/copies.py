@@ -8,20 +8,20 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
 
-from nbwpg_torch.envs.collection.collector import NEVER, Collector, at_random
+from nbwpg_torch.envs.collection.collector import Collector
+from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.wrappers import keeps_statistics, layers
 from nbwpg_torch.errors import EnvironmentFault
-
-CHECK_LENGTH = 20  # steps
+from nbwpg_torch.policies.policy import RandomPolicy
 
 
 class Findings(NamedTuple):
     steps: int = 0  # that the check took
     shared: bool = False  # whether one copy's steps change another's
     rescales: str | None = None  # what rescales observations by statistics that outlast a reset
-    has_luck: bool = False  # whether its steps, and not only its starts, are random
+    is_random: bool = False  # whether its steps, and not only its starts, are random
 
 
 def check_copies(problem: Problem, copies: int, length: int) -> Findings:
@@ -44,7 +44,7 @@ def check_copies(problem: Problem, copies: int, length: int) -> Findings:
         except EnvironmentFault:  # the other copy's steps have left it in a state that it refuses
             beside = None
         if beside and _same(alone, beside):
-            return Findings(5 * length, has_luck=_has_luck(second, length, alone))
+            return Findings(5 * length, is_random=_is_random(second, length, alone))
         again = _play(first, length)
         drifts = _same(alone, fresh) and _same(alone[1:], again[1:]) and not _same(alone, again)
         wrappers = " or ".join(type(layer).__name__ for layer in list(layers(plain[0]))[:-1])
@@ -53,9 +53,9 @@ def check_copies(problem: Problem, copies: int, length: int) -> Findings:
         )
 
 
-def _has_luck(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:
+def _is_random(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:
     """Whether it draws in its steps, or leaves one start by another way under another seed."""
-    collector, act = Collector(envs, 0), at_random(envs.spaces)
+    collector, act = _started(envs, 0), RandomPolicy()
     envs.reset(np.ones(1, bool), seed=1)
     drew, steps = False, []
     for _ in range(length):
@@ -71,16 +71,21 @@ def _has_luck(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:
 
 def _play(envs: PlainEnvs, length: int, other: PlainEnvs | None = None) -> tuple[Any, Any]:
     """The observations and the rewards of random actions, which are the same in every call."""
-    act = at_random(envs.spaces)
+    act = RandomPolicy()
     with _global_randomness(0):
-        collector, steps, neighbour = Collector(envs, 0), [], None
+        collector, steps, neighbour = _started(envs, 0), [], None
         for _ in range(length):
             steps.append(collector.step(act, NEVER))
             if other:
                 with _global_randomness(len(steps)):  # to share only a generator is harmless
-                    neighbour = neighbour or Collector(other, 1)
+                    neighbour = neighbour or _started(other, 1)
                     neighbour.step(act, NEVER)
     return [step.observation for step in steps], [step.reward for step in steps]
+
+
+def _started(envs: PlainEnvs, seed: int) -> Collector:
+    (collector := Collector(envs, seed)).restart()
+    return collector
 
 
 def _same(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:

@@ -1,34 +1,40 @@
 """Finding out what an environment's seed does, by playing its first steps three times."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.envs.collection.collector import NEVER, Collector
+from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.experience import Steps, causes_and_effects, unexplained
+from nbwpg_torch.envs.collection.sampler import NEVER
+from nbwpg_torch.policies.policy import Policy
 
 _ENOUGH_REPEATS = 10
 _UNEXPLAINED = 0.2  # the share of its variance that makes a series look random
 
 
-def check_seeds(collector: Collector, behaviour: Any, steps: int) -> int:
-    """Set the collector's `ignores_seed` and `replays`. It returns the steps taken."""
+class Seeding(NamedTuple):
+    ignores_seed: bool
+    replays: bool
+    steps: int  # that the check took
+
+
+def check_seeds(collector: Collector, policy: Policy, steps: int) -> Seeding:
+    """Play one seed twice and another once, for `steps` steps each."""
     state, plays, draws = collector.random.bit_generator.state, [], []
     for shift in (0, 0, collector.copies):  # the policy draws the same numbers each time
         collector.random.bit_generator.state, collector.moments = state, 0
         collector.restart(shift)
         before = collector.envs.random_state()
-        plays.append(collector.collect(behaviour, steps, NEVER))
+        plays.append(collector.collect(policy, steps, NEVER))
         draws.append((before, collector.envs.random_state()))
     first, again, other = plays
-    collector.ignores_seed = not all(map(np.array_equal, first, again))
+    ignores_seed = not all(map(np.array_equal, first, again))
     # An environment whose random events are rare shows none in so few steps, but it draws for them.
     uses_seed = draws[0][0] != draws[0][1] != draws[2][1]
-    same = not (collector.ignores_seed or uses_seed) and all(map(np.array_equal, first, other))
-    collector.replays = same and _looks_random(first)
-    collector.has_calendar = collector.replays
+    same = not (ignores_seed or uses_seed) and all(map(np.array_equal, first, other))
     collector.restart()
-    return sum(play.reward.size for play in plays)
+    return Seeding(ignores_seed, same and _looks_random(first), sum(x.reward.size for x in plays))
 
 
 def _looks_random(play: Any) -> bool:
@@ -42,7 +48,7 @@ def _looks_random(play: Any) -> bool:
         return True
     if len(causes) - distinct >= _ENOUGH_REPEATS or not isinstance(play, Steps):
         return False
-    # Where nothing repeats, luck shows as a large part that is neither explained nor smooth.
+    # Where nothing repeats, randomness shows as a large part that is neither explained nor smooth.
     residual = unexplained(causes, effects)
     rough = np.median(abs(np.diff(residual, axis=0)), axis=0) > 0.3 * residual.std(0)
     return bool((rough & (residual.var(0) > _UNEXPLAINED * effects.var(0))).any())

@@ -38,10 +38,13 @@ def rebuild(description: dict[str, Any]) -> spaces.Space:
 
 
 def is_described_by(space: Any, description: dict[str, Any]) -> bool:
-    """Only what the description holds is compared, since format 1 stored fewer dtypes."""
-    now = describe(space)
-    if now["kind"] == description["kind"] == "Tuple" and len(space.spaces) == len(
-        description["spaces"]
-    ):
-        return all(map(is_described_by, space.spaces, description["spaces"]))
-    return all(now.get(key) == value for key, value in description.items())
+    """Whether it holds the same values. The integer type of a finite space makes no difference."""
+    return _untyped(describe(space)) == _untyped(description)
+
+
+def _untyped(description: Any) -> Any:
+    if isinstance(description, list):
+        return [_untyped(part) for part in description]
+    if not isinstance(description, dict) or description["kind"] == "Box":
+        return description
+    return {key: _untyped(value) for key, value in description.items() if key != "dtype"}

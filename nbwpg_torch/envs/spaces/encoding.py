@@ -19,6 +19,7 @@ MOST_PAIRS = 2_000_000  # of states and actions in a table
 MOST_ONE_HOT = 2_000
 MOST_NUMBERS = 20_000  # in an observation; the network critic then still keeps 1,000 steps
 _MOST_STATES = 1_000_000  # in a table whose states have several components
+_MOST_JOINT = 10_000  # combinations of an action's axes, beyond which a rule's masks go by axis
 
 
 class View(NamedTuple):
@@ -88,6 +89,14 @@ class Spaces:
                 return View("index", "joint")
         inputs: Any = "one-hot" if states and states.size <= MOST_ONE_HOT else "numbers"
         return View(inputs, self.actions.plain_outputs)
+
+    def rule_view(self) -> View:
+        """The cheapest one that keeps every mask, for a policy that can take any."""
+        view = self.plain_view()
+        if view.inputs == "index":
+            return view
+        many = view.outputs == "joint" and self.actions.choices.size > _MOST_JOINT
+        return View("numbers", "axes" if many else view.outputs)
 
     def seen_as(self, view: View) -> "Spaces":
         return Spaces(self.observation, self.action, view, self.coordinates)

@@ -1,14 +1,15 @@
 """One collector made of several, which workers keep open. Each gets a policy, and sends a batch.
 
-A shard's luck and its calls of the policy depend on its own number alone. So the batches are the
-same however many workers share the shards, and wherever they run.
+A shard's random numbers and its calls of the policy depend on its own number alone. So the batches
+are the same however many workers share the shards, and wherever they run.
 """
 
 import uuid
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
+from functools import partial, reduce
+from itertools import chain
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ import numpy as np
 from nbwpg_torch import imports
 from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.endings import Episodes
-from nbwpg_torch.envs.collection.experience import Sampler, Steps, Transitions
+from nbwpg_torch.envs.collection.experience import Steps, Transitions
+from nbwpg_torch.envs.collection.sampler import Sampler
 from nbwpg_torch.envs.collection.table import TableCollector
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import Spaces
@@ -24,6 +26,7 @@ from nbwpg_torch.envs.workers.host import Request, pickled
 from nbwpg_torch.envs.workers.pools import Lost
 from nbwpg_torch.errors import EnvironmentFault, InputError, note
 from nbwpg_torch.mdp.model import Integers
+from nbwpg_torch.policies.policy import Policy
 
 SHARDS, SHARD_SIZE = 4, 8  # the fewest shards, and the most copies in one
 _ATTEMPTS = 3
@@ -46,47 +49,41 @@ class Shards(Collector):
     def __init__(self, problem: Problem, seed: int, copies: int, table: bool) -> None:
         Sampler.__init__(self)
         self._pool, self._spaces, self.takes_tables = problem.pool, problem.spaces, table
-        count, self._size = _split(copies, self._pool.size, table, problem.one_instance)
+        count, self._size = _split(copies, self._pool.size, table, problem.most_copies == 1)
         self.copies, self._keys = count * self._size, [(uuid.uuid4().hex, k) for k in range(count)]
         self._problem = replace(problem, pool=None, model=None if problem.make else problem.model)
         self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
-        self.ignores_seed = self.replays = self.has_calendar = False
-        self.moments, self.twins = 0, 1
+        self.moments, self.largest_group = 0, self._size
         if table:
             self.available = np.ones(
                 (1, problem.spaces.observation_size, problem.spaces.action_count), bool
             )
             self.saved, self.shared = TableCollector.saved, TableCollector.shared
-        try:
-            self.restart()
-        except BaseException:
-            self.close()
-            raise
 
     def restart(self, shift: int = 0) -> None:
         entropy = int(self.random.integers(2**63))
         self.turn = np.arange(self.copies)
-        self._call(partial(_restart, entropy, shift, self.twins), range(len(self._keys)))
+        self._call(partial(_restart, entropy, shift, self.group_size), range(len(self._keys)))
 
-    def share_luck(self, twins: int) -> None:
-        if (twins := min(twins, self._size)) != self.twins:
-            self.twins = twins
+    def share_seeds(self, group_size: int) -> None:
+        if group_size != self.group_size:
+            self.group_size = group_size
             self.restart()
 
-    def collect(self, behaviour: Any, steps: int, horizon: Integers) -> Any:
+    def collect(self, policy: Policy, steps: int, horizon: Integers) -> Any:
         count, size = len(self._keys), self._size
         by_copy = horizon.shape == (self.copies,) and not self.takes_tables
         horizons = np.split(horizon, count) if by_copy else [horizon] * count
-        job = partial(_collect, behaviour, steps // self.copies * size, self.moments)
+        job = partial(_collect, policy, steps // self.copies * size, self.moments)
         replies = self._call(job, zip(horizons, np.split(self.turn, count), strict=True))
-        batches, owners, turns, episodes, masks = zip(*replies, strict=True)
+        batches, owners, turns, episodes, returns, masks = zip(*replies, strict=True)
         self.owners = np.concatenate([each + k * size for k, each in enumerate(owners)])
         self.turn, self.moments = np.concatenate(turns), self.moments + steps // self.copies
-        for each in episodes:
-            self.episodes.include(each)
+        self.episodes = reduce(Episodes.plus, episodes, self.episodes)
+        self.returns.extend(chain(*returns))
         if not self.takes_tables:
             return Steps.joined(
-                *(x._replace(luck=x.luck * count + k) for k, x in enumerate(batches))
+                *(x._replace(group=x.group * count + k) for k, x in enumerate(batches))
             )
         self.available &= np.logical_and.reduce(masks)
         return Transitions(*(np.concatenate(x, 1) for x in zip(*batches, strict=True)))
@@ -96,7 +93,7 @@ class Shards(Collector):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         Sampler.load_state_dict(self, state)
-        self.twins = min(self.twins, self._size)
+        self.group_size = min(self.group_size, self._size)
         self.restart()
 
     def close(self) -> None:
@@ -135,7 +132,7 @@ class Shards(Collector):
                         self._problem,
                         self._size,
                         self.takes_tables,
-                        self.twins,
+                        self.group_size,
                         self.moments,
                     )
                     pending[worker] = request._replace(
@@ -172,15 +169,16 @@ def _split(copies: int, workers: int, table: bool, one_instance: bool) -> tuple[
 
 
 def _open(
-    problem: Problem, size: int, table: bool, twins: int, moments: int, key: Any
+    problem: Problem, size: int, table: bool, group_size: int, moments: int, key: Any
 ) -> Collector:
     envs = problem.open(size)
     if envs.size < size:
         envs.close()
         raise InputError("A worker could not open all its copies. Add --copies 1, for one in each.")
-    envs.share_luck(twins)
     collector = (TableCollector if table else Collector)(envs, moments * 1_000_003 + key[1])
-    collector.twins = twins
+    envs.share_seeds(group_size)
+    collector.group_size = group_size
+    collector.restart()
     return collector
 
 
@@ -191,15 +189,16 @@ def _reporting(job: Callable[..., Any], collector: Collector, argument: Any) -> 
     return reply, collector.age, collector.starts, collector.was_cut, facts, shown
 
 
-def _restart(entropy: int, shift: int, twins: int, collector: Collector, number: int) -> None:
+def _restart(entropy: int, shift: int, group_size: int, collector: Collector, number: int) -> None:
     collector.random = np.random.default_rng([entropy, number])
-    collector.envs.share_luck(twins)
+    collector.envs.share_seeds(group_size)
     collector.restart(shift)
 
 
-def _collect(behaviour: Any, steps: int, moments: int, collector: Collector, place: Any) -> Any:
+def _collect(policy: Policy, steps: int, moments: int, collector: Collector, place: Any) -> Any:
     (horizon, collector.turn), collector.moments = place, moments
     collector.episodes = Episodes()
-    batch = collector.collect(behaviour, steps, horizon)
+    collector.returns.clear()
+    batch = collector.collect(policy, steps, horizon)
     masks = getattr(collector, "available", None)
-    return batch, collector.owners, collector.turn, collector.episodes, masks
+    return batch, collector.owners, collector.turn, collector.episodes, collector.returns, masks

@@ -7,13 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation
+from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Request, Sampling
 from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.collection.experience import Transitions
 from nbwpg_torch.mdp.exact.evaluation import Values, evaluate
-from nbwpg_torch.mdp.model import MDP, Floats, Integers
+from nbwpg_torch.mdp.model import MDP, Floats
 from nbwpg_torch.policies.networks.actor import Actor, Choices, Parameters
+from nbwpg_torch.policies.policy import TablePolicy
 
 
 class Visits(NamedTuple):
@@ -36,6 +37,7 @@ class Oracle(Critic):
     def __init__(self, mdp: MDP, states: int, runs: int, schedule: Floats | None = None) -> None:
         """The policy sees the first `states` states. `schedule` is that of `rollout_schedule`."""
         self.mdp, self._runs, self._schedule = mdp, runs, schedule
+        self._length = 0 if schedule is None else len(schedule)
         self._available = torch.tensor(mdp.available[:states])  # [N, A]
         unseen = torch.tensor(mdp.available[states:]).double()
         self._unseen_policy = unseen / unseen.sum(-1, keepdim=True)  # [S - N, A]
@@ -56,13 +58,11 @@ class Oracle(Critic):
     def values(self, policy: Tensor) -> Values:
         return evaluate(self.mdp, policy.detach().numpy())
 
-    def behaviour(self, parameters: Parameters) -> Floats:
-        return self.evaluate(parameters).mass[:, None].numpy()
+    def request(self, parameters: Parameters, sampling: Sampling) -> Request:
+        policy = TablePolicy(self.evaluate(parameters).mass[:, None].numpy())
+        return Request(policy, np.full(self._runs, self._length))
 
-    def rollout_length(self, budget: int) -> Integers:
-        return np.full(self._runs, 0 if self._schedule is None else len(self._schedule))
-
-    def learn(self, experience: Transitions) -> None:
+    def learn(self, experience: Transitions, sampling: Sampling) -> None:
         assert self._schedule is not None
         state, action, _, next_state, age, *_ = experience
         totals = np.zeros((len(state), *self._available.shape, len(Visits._fields)))
@@ -83,7 +83,7 @@ class Oracle(Critic):
             bias_error=zero,
             td_error=zero,
             spread=zero,
-            mixing_time=zero + self.rollout_length(0)[0],
+            mixing_time=zero + self._length,
             visits=self._visits,
         )
 

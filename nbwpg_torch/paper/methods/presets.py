@@ -1,10 +1,9 @@
 """The presets paper-exact and paper-sampled, with the defaults of the paper's setup section."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
-from nbwpg_torch.actor_critic.step.optimiser import Method, Optimiser, Plan
-from nbwpg_torch.envs.collection.experience import Sampler
+from nbwpg_torch.actor_critic.plan import Plan
+from nbwpg_torch.actor_critic.step.optimiser import Optimiser
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.paper.methods.derivatives import Landscape
@@ -39,8 +38,8 @@ class Settings(NamedTuple):
 
 
 def paper_method(
-    problem: Problem, config: Settings, actor: Actor, sampler: Sampler, seeds: Sequence[int]
-) -> Method:
+    problem: Problem, config: Settings, actor: Actor, runs: int
+) -> tuple[Oracle, Optimiser, Plan]:
     _check_flags(config)
     mdp = problem.require_model(f"--preset {config.preset}")
     _check_size(problem, config, actor)
@@ -59,7 +58,7 @@ def paper_method(
             )
         iterations = min(iterations, (config.steps or iterations * batch) // batch)
 
-    oracle = Oracle(mdp, problem.spaces.observation_size, len(seeds), schedule)
+    oracle = Oracle(mdp, problem.spaces.observation_size, runs, schedule)
     landscape = Landscape(oracle, actor, absorption_time, discount)
     if not landscape.model.is_unichain and config.objective != "discounted":
         raise InputError(
@@ -72,12 +71,12 @@ def paper_method(
     optimiser: Optimiser
     if config.objective == "barrier":
         beta = config.beta or default_beta(problem.built_in.name if problem.built_in else "")
-        optimiser = GainThenBarrier(len(seeds), ascent, beta, inner_iterations)
+        optimiser = GainThenBarrier(runs, ascent, beta, inner_iterations)
     else:
         penalised = Penalised(1.0 if config.penalty is None else config.penalty)
         named = {"gain": Gain(), "bias": Bias(), "penalty": penalised, "discounted": Discounted()}
-        optimiser = SingleObjective(len(seeds), ascent, named[config.objective])
-    return Method(oracle, optimiser, Plan(iterations, iterations * batch))
+        optimiser = SingleObjective(runs, ascent, named[config.objective])
+    return oracle, optimiser, Plan(iterations, iterations * batch)
 
 
 def default_beta(problem: str) -> float:

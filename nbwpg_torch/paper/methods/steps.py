@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
+from nbwpg_torch.actor_critic.plan import Plan
 from nbwpg_torch.actor_critic.scores import Scores
 from nbwpg_torch.actor_critic.step.optimiser import Optimiser, Step
 from nbwpg_torch.paper.methods.derivatives import Derivatives, Landscape, Point
@@ -99,7 +100,9 @@ class SingleObjective(PaperStep):
         super().__init__(runs, ascent)
         self._objective = objective
 
-    def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
+    def step(
+        self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int, plan: Plan
+    ) -> Step:
         zero = torch.zeros_like(at.gain)
         bias_phase = torch.full_like(self.settled, isinstance(self._objective, Bias | Penalised))
         step = Step(theta.clone(), zero.clone(), bias_phase, zero, zero + SLACK)
@@ -120,7 +123,9 @@ class GainThenBarrier(PaperStep):
         self.best_gain = torch.zeros(runs, dtype=torch.float64)  # g*
         self.beta = torch.full((runs,), beta, dtype=torch.float64)
 
-    def step(self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int) -> Step:
+    def step(
+        self, theta: Tensor, scores: Scores, at: Evaluation, iteration: int, plan: Plan
+    ) -> Step:
         bias_phase = self.converged.clone()
         if iteration and iteration % self._inner_iterations == 0:
             self.beta = torch.where(bias_phase, self.beta / BETA_DIVISOR, self.beta)

@@ -1,9 +1,10 @@
 """A module as a function of flat parameters, so that B runs share one module."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import ClassVar
+from typing import ClassVar, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -207,7 +208,7 @@ class Actor:
 
 @dataclass(frozen=True)
 class Parameters:
-    """The B policies of one iteration."""
+    """B settings of one network's parameters, one for each run."""
 
     actor: Actor
     theta: Tensor  # [B, P]
@@ -216,6 +217,31 @@ class Parameters:
     def logits(self) -> Tensor:
         """[B, S, A] in every state of a finite problem."""
         return self.actor.outputs(self.theta, None)
+
+
+class Snapshot(NamedTuple):
+    """Parameters that are set aside, with the statistics by which they standardise their inputs."""
+
+    theta: Tensor  # [B, P]
+    buffers: list[Tensor]  # the module's; if there are none here, it keeps its own
+
+    @classmethod
+    def of(cls, parameters: Parameters) -> "Snapshot":
+        return cls(parameters.theta, [x.clone() for x in parameters.actor.module.buffers()])
+
+    def restore(self, actor: Actor) -> Parameters:
+        for buffer, stored in zip(actor.module.buffers(), self.buffers, strict=False):
+            buffer.copy_(stored)
+        return Parameters(actor, self.theta)
+
+    @contextmanager
+    def in_use(self, actor: Actor) -> Iterator[Parameters]:
+        """Restored for a while, after which the module gets its own statistics back."""
+        present = Snapshot.of(Parameters(actor, self.theta))
+        try:
+            yield self.restore(actor)
+        finally:
+            present.restore(actor)
 
 
 def chunk_of(rows: int) -> int:

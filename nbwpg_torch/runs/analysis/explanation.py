@@ -8,24 +8,24 @@ import numpy as np
 from gymnasium.spaces import Discrete
 
 from nbwpg_torch import atomic
-from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.collection.samplers import open_sampler
+from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.spaces.names import Labels
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.evaluation.comparison import difference, entry
-from nbwpg_torch.evaluation.evaluate import Known, measure_on
-from nbwpg_torch.policies.function import Rule, function_rule, labelled
-from nbwpg_torch.policies.interface import labels_in
+from nbwpg_torch.evaluation.evaluate import Budget, evaluate
+from nbwpg_torch.policies.function import FunctionPolicy
+from nbwpg_torch.policies.labelling import labelled
 from nbwpg_torch.policies.networks.backend import torch_settings
+from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.policies.short_rules.inputs import inputs_of
 from nbwpg_torch.policies.short_rules.sums import sums_of
 from nbwpg_torch.policies.short_rules.tree import Output, grown
 from nbwpg_torch.policies.short_rules.writing import as_python, as_text
-from nbwpg_torch.policies.transfer import policy_rule
-from nbwpg_torch.runs.defaults import measuring
+from nbwpg_torch.policies.transfer import TransferredPolicy
+from nbwpg_torch.runs.analysis.playback import probed
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.folder import EXPLANATION, Folder
-from nbwpg_torch.runs.store.loading import agent_of
+from nbwpg_torch.runs.store.loading import policy_in
 
 _FEW_KINDS = 4  # so few choices are seldom amounts
 _ROUNDS, _EXAMPLES, _COPIES = 3, 12_000, 8
@@ -37,37 +37,27 @@ def explain(folder: Folder, leaves: int, steps: int, seed: int, out: Path | None
         raise InputError("--leaves and --steps must be at least 1, and --seed at least 0.")
     if out and (out.exists() or out.is_symlink()):
         raise InputError(f"{out} already exists. Choose another name, or remove it.")
-    agent, stored = agent_of(folder), folder.checkpoint("Train again.")
-    problem = measuring(
-        folder.problem(), folder.config.measures, limits := folder.config.parsed_limits()
-    )
+    policy, problem = policy_in(folder), probed(folder)
     if problem.spaces.layout and isinstance(problem.spaces.action, Discrete):
         raise InputError("A tree cannot choose among rows. `nbwpg report` shows which get chosen.")
-    policy = policy_rule(agent, problem, "the policy")
-    known = Known(*agent.known) if agent.known else Known(most_copies=folder.config.copies)
+    played = TransferredPolicy(policy, problem, "the policy")
     with torch_settings(1):
-        count, text, code = _fitted(problem, policy, stored["interface"], leaves, seed, known)
-        theirs, ours = (
-            measure_on(problem, x, steps, seed, known) for x in (policy, _played(code, problem))
-        )
+        count, text, code = _fitted(problem, played, policy.interface.labels, leaves, seed)
+        both = {"policy": played, "rule": _played(code, problem)}
+        report = evaluate(problem, both, Budget(steps, [seed])).as_json()
     path = out or folder.path / "short_rule.py"
-    found: dict[str, Any] = {"leaves": count, "text": text, "file": str(path)} | entry(
-        ours, difference(ours, theirs), problem
-    )
-    found["policy"] = entry(theirs, difference(theirs, theirs), problem)
-    found["limits"] = {x.text: x.judged(found["measures"][x.name]) for x in limits}
+    found = {"leaves": count, "text": text, "file": str(path), **report.pop("rule"), **report}
     atomic.write_bytes(path, code.encode())
-    storage.write_json(
-        folder.path / EXPLANATION, found | {"env_steps": stored["trainer"]["env_steps"]}
-    )
+    trained = folder.checkpoint("Train again.").env_steps
+    storage.write_json(folder.path / EXPLANATION, found | {"env_steps": trained})
     return found
 
 
 def _fitted(
-    problem: Problem, policy: Rule, interface: dict[str, Any], leaves: int, seed: int, known: Known
+    problem: Problem, policy: Policy, labels: Labels, leaves: int, seed: int
 ) -> tuple[int, str, str]:
     """The leaves, the text and the code. In later rounds, the tree plays and the policy labels."""
-    spaces, labels = problem.spaces, labels_in(interface)
+    spaces = problem.spaces
     inputs, actions, width = inputs_of(problem, labels), spaces.actions, len(labels.outputs)
     sizes = np.array([*actions.choices.sizes, *[np.inf] * actions.amounts.size])[actions.order()]
     whole = np.array([True] * len(actions.choices.sizes) + actions.amounts.whole.tolist())[
@@ -80,10 +70,7 @@ def _fitted(
     ordered = [output.is_ordered for output in outputs]
     choices = labels.choices and dict(enumerate(labels.choices, actions.choices.starts[0]))
     playing, examples = policy, []
-    with closing(
-        open_sampler(problem, [seed + 1], min(known.most_copies or _COPIES, _COPIES), stepwise=True)
-    ) as collector:
-        assert isinstance(collector, Collector)
+    with closing(open_collector(problem, seed + 1, _COPIES)) as collector:
         for _ in range(_ROUNDS):
             batch = labelled(
                 collector, playing, policy, max(_EXAMPLES // spaces.rows, 100 * collector.copies)
@@ -91,7 +78,7 @@ def _fitted(
             examples.append(
                 (
                     inputs.values(batch.observation),
-                    actions.numbers(batch.log_prob).reshape(-1, width),
+                    actions.numbers(batch.label).reshape(-1, width),
                 )
             )
             values, wanted = map(np.concatenate, zip(*examples, strict=True))
@@ -115,8 +102,8 @@ def _fitted(
     return tree.leaves, as_text(tree, features, labels.outputs, choices), code
 
 
-def _played(code: str, problem: Problem) -> Rule:
+def _played(code: str, problem: Problem) -> Policy:
     """The very text that the user gets, so that its figures are its own."""
     names: dict[str, Any] = {}
     exec(compile(code, "short_rule.py", "exec"), names)
-    return function_rule(names["rule"], problem, "short_rule.py", lenient=True)
+    return FunctionPolicy(names["rule"], problem, "short_rule.py", lenient=True)

@@ -3,8 +3,6 @@
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.exact.discounting import discounted_solution
@@ -14,9 +12,10 @@ from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import OPERATIONS
 from nbwpg_torch.report.decisions import Decisions, decisions_of, differences_of, likeliest_actions
 from nbwpg_torch.runs.store import storage
+from nbwpg_torch.runs.store.checkpoint import Checkpoint
 from nbwpg_torch.runs.store.events import read_events
-from nbwpg_torch.runs.store.folder import EXPLANATION, FROM_PYTHON, SUMMARY, Folder
-from nbwpg_torch.runs.store.loading import agent_of
+from nbwpg_torch.runs.store.folder import EXPLANATION, FROM_PYTHON, Folder
+from nbwpg_torch.runs.store.loading import policy_in
 
 DISCOUNTS = (0.9, 0.99, 0.999)
 _MOST_STATES = 60_000  # of a simulator's model, which then solves in seconds
@@ -38,17 +37,9 @@ class Findings(NamedTuple):
 def findings_of(folder: Folder) -> Findings:
     checkpoint, curves = folder.checkpoint("Resume the run first."), read_events(folder.path)
     keys = "estimate", "interval", "exact", "optimum", "ties", "gain_tolerance", "tie_tolerance"
-    summary: dict[str, Any] = dict.fromkeys(keys) | {
-        "env_steps": checkpoint["trainer"]["env_steps"]
-    }
-    if (folder.path / SUMMARY).exists():
-        summary |= storage.read_json(folder.path / SUMMARY, "Resume the run to write it again.")
-        summary["exact"] = summary.get("exact_act") or summary["exact"]  # as it was measured
-        if "settled" not in summary and folder.config.preset == "default":
-            summary["warnings"].append(
-                "An earlier release made these figures, without today's checks, so their intervals "
-                "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
-            )
+    summary: dict[str, Any] = dict.fromkeys(keys) | {"env_steps": checkpoint.env_steps}
+    if finished := folder.summary():
+        summary |= finished | {"exact": finished["exact_act"]}  # as it was measured
     else:
         summary["warnings"] = [
             "This run has not finished. This page shows its last checkpoint, with the critic's "
@@ -64,10 +55,8 @@ def findings_of(folder: Folder) -> Findings:
         folder.config,
         (folder.config.env or "").lower() in OPERATIONS or "gain/optimal" in curves,
     )
-    problem = (
-        folder.problem() if checkpoint["interface"]["names"] or (known and config.env) else None
-    )
-    discounted = {}
+    problem = folder.problem() if checkpoint.interface.names or (known and config.env) else None
+    discounted, survey = {}, checkpoint.survey
     if problem and not config.limits and (model := _model(problem, checkpoint)):
         optimal = optimal_series(model)
         summary["optimum"] = _values(solution_of(optimal))
@@ -78,55 +67,47 @@ def findings_of(folder: Folder) -> Findings:
         bool(config.cost or summary.get("is_cost") or (problem and problem.is_cost)),
         summary,
         curves,
-        _decisions(folder, checkpoint, summary),
+        _decisions(folder, checkpoint),
         discounted,
         folder.record["config"],
-        differences_of(checkpoint) if summary.get("baseline") else None,
+        differences_of(checkpoint.interface, survey) if survey and finished else None,
         _explanation(folder, checkpoint),
     )
 
 
-def _explanation(folder: Folder, checkpoint: dict[str, Any]) -> dict[str, Any] | None:
+def _explanation(folder: Folder, checkpoint: Checkpoint) -> dict[str, Any] | None:
     """Unless the policy has trained further since."""
     if not (folder.path / EXPLANATION).exists():
         return None
     found = storage.read_json(folder.path / EXPLANATION, "Remove it, or run nbwpg explain again.")
-    return found if found["env_steps"] == checkpoint["trainer"]["env_steps"] else None
+    return found if found["env_steps"] == checkpoint.env_steps else None
 
 
-def _model(problem: Problem, checkpoint: dict[str, Any]) -> MDP | None:
+def _model(problem: Problem, checkpoint: Checkpoint) -> MDP | None:
     if problem.operations:
         with suppress(InputError):
             return model_of(problem.operations, most=_MOST_STATES)
-    masks = checkpoint["interface"]["available"]
-    return (
-        problem.model.restricted(masks.numpy())
-        if problem.model and masks is not None
-        else problem.model
-    )
+    masks = checkpoint.interface.available
+    return problem.model.restricted(masks) if problem.model and masks is not None else problem.model
 
 
 def _exact(problem: Problem, folder: Folder) -> Values | None:
     """The values of the most likely action on a simulator, if it reaches few enough states."""
     if not problem.operations or folder.config.policy == FROM_PYTHON:
         return None
-    policy = agent_of(folder).on_states
+    policy = policy_in(folder).on_states
     with suppress(InputError):
         return _values(solve(model_of(problem.operations, policy, 2 * _MOST_STATES)))
     return None
 
 
-def _decisions(
-    folder: Folder, checkpoint: dict[str, Any], summary: dict[str, Any]
-) -> Decisions | None:
-    if checkpoint["likeliest"] is not None:
-        return decisions_of(checkpoint, checkpoint["likeliest"].numpy())
-    if summary.get("policy") and checkpoint["interface"]["view"][0] == "index":
-        chances = [list(row.values()) for row in summary["policy"].values()]
-        return decisions_of(checkpoint, np.argmax(chances, -1)[:, None])
-    if folder.config.policy == FROM_PYTHON or not checkpoint["trainer"]["iteration"]:
-        return None
-    return decisions_of(checkpoint, likeliest_actions(checkpoint, agent_of(folder)))
+def _decisions(folder: Folder, checkpoint: Checkpoint) -> Decisions | None:
+    chosen = checkpoint.likeliest
+    if chosen is None and folder.config.policy != FROM_PYTHON and checkpoint.visited:
+        chosen = likeliest_actions(policy_in(folder))
+    return (
+        None if chosen is None else decisions_of(checkpoint.interface, checkpoint.visited, chosen)
+    )
 
 
 def _values(solution: Any) -> Values:

@@ -12,7 +12,7 @@ from nbwpg_torch.envs.maker import by_name
 from nbwpg_torch.envs.spaces.masks import DeadEnd, mask_method
 from nbwpg_torch.errors import InputError, blaming
 from nbwpg_torch.runs.store.folder import Folder
-from nbwpg_torch.runs.store.loading import agent_of
+from nbwpg_torch.runs.store.loading import policy_in
 
 _LONGEST = 1000  # steps, unless more are asked for
 
@@ -22,7 +22,7 @@ def film(folder: Folder, path: Path, seed: int, max_steps: int | None) -> None:
         raise InputError(f"--video needs the name of a new .mp4 file, and {path} is not one.")
     if not folder.problem().make:
         raise InputError("--video needs a Gymnasium environment that can render.")
-    agent, config = agent_of(folder), folder.config
+    policy, config = policy_in(folder), folder.config
     arguments = (config.env_kwargs or {}) | {"render_mode": "rgb_array"}
     failure = (
         'Cannot record. It needs an environment that renders "rgb_array", and moviepy. With no '
@@ -35,7 +35,7 @@ def film(folder: Folder, path: Path, seed: int, max_steps: int | None) -> None:
             with closing(env), suppress(DeadEnd):
                 (observation, info), method = env.reset(seed=seed), mask_method(env)
                 for _ in range(max_steps or _LONGEST):
-                    action = agent.act(observation, {"action_mask": method()} if method else info)
+                    action = policy.act(observation, {"action_mask": method()} if method else info)
                     observation, _, terminated, truncated, info = env.step(action)
                     if terminated or truncated:
                         break

@@ -4,10 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation
+from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.critics.table.counts import Sample
 from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
-from nbwpg_torch.envs.collection.experience import Sampler
+from nbwpg_torch.actor_critic.loop import ActorCritic
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.evaluation.audit import contradiction
 from nbwpg_torch.mdp.exact.evaluation import Values, evaluate
@@ -18,13 +18,9 @@ from nbwpg_torch.policies.networks.adapters import Joint
 
 
 class ExactValues:
-    def __init__(self, problem: Problem, sampler: Sampler, critic: Critic) -> None:
-        self._problem, self._sampler, self._critic, self.model = (
-            problem,
-            sampler,
-            critic,
-            problem.model,
-        )
+    def __init__(self, problem: Problem, learner: ActorCritic) -> None:
+        self._problem, self.model = problem, problem.model
+        self._sampler, self._critic = learner.sampler, learner.critic
         self._optimum: tuple[bytes, Solution] | None = None
         self.complaint: str | None = None  # why an environment's own table is no longer believed
         if problem.make and not problem.spaces.is_finite:

@@ -1,12 +1,11 @@
 """Whether a run improved on its first policy, and whether it was still improving at its end."""
 
-from typing import Any
-
 import numpy as np
 
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.evaluation.estimators.diagnostics import SIGNIFICANT
 from nbwpg_torch.evaluation.estimators.estimate import NORMAL_95
+from nbwpg_torch.evaluation.measurement import Measurement
 
 Level = tuple[float, float]  # a value, and its standard error
 _FEWEST_ITERATIONS = 20
@@ -41,17 +40,17 @@ def levels_of(at: Evaluation) -> dict[str, Level]:
 
 
 def is_no_better(
-    record: dict[str, Any],
+    found: Measurement,
     first: dict[str, Level],
     last: dict[str, Level] | None,
     quantities: list[str],
 ) -> bool:
-    """Whether `record` shows no improvement in `quantities`, and rules out a large one.
+    """Whether `found` shows no improvement in `quantities`, and rules out a large one.
 
-    What a table critic sees, from `first` to `last`, stands unless `record` refutes it.
+    What a table critic sees, from `first` to `last`, stands unless `found` refutes it.
     """
     for name in quantities:
-        value, (low, high) = record["estimate"][name], record["interval"][name]
+        value, (low, high), _ = getattr(found, name)
         began, error = first[name]
         below, above = (np.hypot(side, NORMAL_95 * error) for side in (value - low, high - value))
         size = max(abs(value), abs(began))

@@ -1,6 +1,5 @@
 """What a finished run reports: its figures, how sure they are, and the truth where it is known."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -8,65 +7,89 @@ import torch
 
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows
-from nbwpg_torch.evaluation import doubts, warnings
-from nbwpg_torch.evaluation.evaluate import unmeasured
-from nbwpg_torch.policies.networks.actor import Parameters
-from nbwpg_torch.runs.results import progress
+from nbwpg_torch.evaluation.comparison import Comparison
+from nbwpg_torch.runs.results import warnings
+from nbwpg_torch.runs.run import Run
 
-_QUICK = 30  # steps in which a chain mixes
+_TABLE_ONLY = (
+    "exact",
+    "exact_act",
+    "policy",
+    "ties",
+    "gain_tolerance",
+    "tie_tolerance",
+    "gain_given_up",
+)
 
 
-def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
-    problem, at, exact = trainer.problem, trainer.evaluate(), trainer.exact
-    (record,) = measurements(trainer, at)
-    doubt, unit = doubts.explained(record, problem), doubts.unit_of(record, problem)
-    exact.audit()
+def summarise(run: Run, seconds: float) -> dict[str, Any]:
+    problem, at = run.problem, run.learner.evaluate()
+    (comparison,) = results_of(run, at)
+    found, entry = comparison.measurements["policy"], comparison.entry("policy")
+    run.exact.audit()
     summary = {
         "env": problem.name,
-        "env_steps": trainer.env_steps,
+        "env_steps": run.ledger.taken,
+        "stages": run.ledger.spent,
         "train_seconds": seconds,
-        "critic": "network" if at.choices.sampled else "table",
+        "critic": "table" if run.learner.critic.has_table else "network",
         "regime": at.regime.value,
-        "regimes": trainer.regimes,
-        "copies": trainer.sampler.copies,
-        "is_cost": problem.is_cost,
-        "unit": unit,
+        "regimes": run.regimes,
+        "copies": run.learner.sampler.copies,
         "choices": problem.labels().choices,
-        "estimate": record["estimate"],
-        "interval": record["interval"],
-        "settled": doubt is None,
-        "doubt": doubt,
-        "measurement": {name: record[name] for name in ("method", "steps")},
-        **dict.fromkeys(
-            (
-                "exact",
-                "exact_act",
-                "policy",
-                "ties",
-                "gain_tolerance",
-                "tie_tolerance",
-                "gain_given_up",
-            )
-        ),
-        "optimum": None if trainer.prices.limits else exact.best(),  # that keeps no limit
-        "measures": record["measures"],
-        "limits": _limits(trainer, record),
-        "baseline": _baseline(trainer, record),
-        "warnings": [doubt["message"]] if doubt else [],
+        "estimate": {"gain": entry.pop("gain"), "bias": entry.pop("bias")},
+        **entry,
+        "measurement": {"method": found.method, "steps": found.steps},
+        **dict.fromkeys(_TABLE_ONLY),
+        "optimum": None if problem.limits else run.exact.best(),  # that keeps no limit
+        "baseline": _baseline(run, comparison),
     }
-    summary["warnings"] += _warnings(trainer, at, record, unit)
-    summary["warnings"] += warnings.about_the_goals(summary)
+    _add_prices(run, summary)
+    summary["warnings"] += [
+        *warnings.about_the_run(run, at, found),
+        *warnings.about_the_goals(summary),
+    ]
+    return summary | _ties_and_tables(run, at)
+
+
+def results_of(run: Run, at: Evaluation) -> list[Comparison]:
+    """One for each run. Where there were no fresh steps, the critic's values stand in."""
+    exact = run.config.preset != "default"  # that critic reads the model
+    values = zip(at.gain.tolist(), at.bias.tolist(), strict=True)
+    return run.results or [Comparison.unmeasured(run.problem, "policy", *x, exact) for x in values]
+
+
+def _add_prices(run: Run, summary: dict[str, Any]) -> None:
+    """A limit's price is None if no policy that was tried could keep it."""
+    prices = run.learner.prices
+    for limit, price in zip(
+        prices.limits, prices.settled() if prices.history else (), strict=False
+    ):
+        if limit.text in summary["limits"]:
+            units = summary["measures"][limit.per]["estimate"] if limit.per else 1.0
+            summary["limits"][limit.text]["price"] = price and price * units
+
+
+def _baseline(run: Run, comparison: Comparison) -> dict[str, Any] | None:
+    if "baseline" not in comparison.measurements:
+        return None
+    rule = run.config.baseline or run.config.start_from
+    figures = comparison.entry("baseline") | comparison.against_the_first("policy")
+    return {"rule": rule, "kept_start": run.favourite == "clone"} | figures
+
+
+def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:
+    """What only a table critic can say, and what can be listed only for finite states."""
+    problem, exact = run.problem, run.exact
+    summary: dict[str, Any] = {}
     if not at.choices.sampled:
         summary["gain_tolerance"] = float(ties.gain_at_risk(at))
-        summary["tie_tolerance"] = float(ties.tolerance(at, trainer.config.tie_tolerance))
+        summary["tie_tolerance"] = float(ties.tolerance(at, run.config.tie_tolerance))
         summary["gain_given_up"] = float(
             ties.gain_given_up(at) / at.gain.abs().clamp_min(at.gain_error + 1e-300)
         )
     if problem.spaces.plain_view().inputs == "index":
-        (states, actions), log_probs = problem.names(), exact.log_probs(trainer.parameters, at)
+        (states, actions), log_probs = problem.names(), exact.log_probs(run.learner.parameters, at)
         rows = zip(states, exact.policy(log_probs)[0].tolist(), strict=True)
         summary["policy"] = {state: dict(zip(actions, row, strict=True)) for state, row in rows}
         summary["ties"] = _ties(at, states, actions) if problem.spaces.is_finite else {}
@@ -81,79 +104,6 @@ def summarise(trainer: Trainer, seconds: float) -> dict[str, Any]:
         )
         summary["ties"] = _ties(at, seen, problem.spaces.actions.choices.names())
     return summary
-
-
-def measurements(trainer: Trainer, at: Evaluation) -> list[dict[str, Any]]:
-    """One record for each run. Where there were no fresh steps, the critic's values stand in."""
-    if trainer.measurements:
-        return trainer.measurements
-    values = torch.stack([at.gain, at.bias], -1).tolist()
-    exact = trainer.config.preset != "default"  # that critic reads the model
-    return [unmeasured(gain, bias, exact) for gain, bias in values]
-
-
-def _limits(trainer: Trainer, record: dict[str, Any]) -> dict[str, Any]:
-    """Each one's figure, verdict and price. The price is None if no policy tried could keep it."""
-    prices, measures, found = trainer.prices, record["measures"], {}
-    for limit, price in zip(
-        prices.limits, prices.settled() if prices.history else (), strict=False
-    ):
-        if average := measures.get(limit.name):
-            units = measures[limit.per]["estimate"] if limit.per else 1.0
-            found[limit.text] = limit.judged(average) | {"price": price and price * units}
-    return found
-
-
-def _baseline(trainer: Trainer, record: dict[str, Any]) -> dict[str, Any] | None:
-    config = trainer.config
-    if not (found := record.get("baseline")):
-        return None
-    # A rule that misses a limit may well cost less.
-    limits = {x.text: x.judged(found["measures"][x.name]) for x in trainer.prices.limits}
-    rule = {"rule": config.baseline or config.start_from, "kept_start": record["is_start"]}
-    return rule | found | {"limits": limits}
-
-
-def _warnings(trainer: Trainer, at: Evaluation, record: dict[str, Any], unit: str) -> Iterator[str]:
-    problem, sampler = trainer.problem, trainer.sampler
-    yield from warnings.about_the_measurement(problem, record)
-    if not trainer.measurements and (problem.conventions.measures or trainer.rules.baseline):
-        yield "There were too few steps to measure the rule or the measures. Raise --steps."
-    if trainer.config.preset == "default":
-        learning = warnings.Learning(
-            at=at,
-            first=_first_levels(trainer, at),
-            history=trainer.history,
-            rollout_length=int(trainer.rollout_length().max()),
-            stalled=bool(trainer.optimiser.stalled(at)),
-            untried=trainer.critic.untried(),
-            flags=frozenset(name for name, value in trainer.config.settings().items() if value),
-        )
-        if not (
-            trainer.prices.limits or trainer.config.start_from
-        ):  # those may rightly stand still
-            yield from warnings.about_progress(problem, learning, record, unit)
-        yield from warnings.about_the_budget(problem, sampler, learning)
-    if problem.make and isinstance(sampler, Collector):
-        yield from warnings.about_the_environment(problem, sampler)
-    spaces = problem.spaces
-    if trainer.config.policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
-        yield ROWS_ADVICE
-    if complaint := trainer.exact.complaint:
-        yield f"{complaint} So no exact values are given. Learning does not use it."
-
-
-def _first_levels(trainer: Trainer, at: Evaluation) -> dict[str, progress.Level] | None:
-    """A table can value the first policy on all its data. A network has only its first batches."""
-    if trainer.first_theta is None or len(trainer.history) < 3:
-        return None
-    if at.choices.sampled:
-        # Those rollouts were short, which flatters the first policy on a slow chain.
-        fair = at.mixing_time < _QUICK or trainer.sampler.episodes.terminated
-        return progress.first_levels(trainer.history) if fair else None
-    return progress.levels_of(
-        trainer.critic.evaluate(Parameters(trainer.actor, trainer.first_theta))
-    )
 
 
 def _ties(at: Evaluation, states: tuple[str, ...], actions: tuple[str, ...]) -> dict[str, Any]:

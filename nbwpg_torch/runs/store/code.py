@@ -24,9 +24,6 @@ def located(name: str | None, folder: Path, first_folder: str | None) -> str | N
         return name
     here = folder.resolve()
     places = [here / file, Path(first_folder or here) / file]
-    if file.is_absolute():  # as format 1 stored it: look for its longest tail above the run
-        tails = (Path(*file.parts[first:]) for first in range(1, len(file.parts)))
-        places += [parent / tail for tail in tails for parent in (here, *here.parents)]
     places = [Path(os.path.normpath(place)) for place in places]
     return f"{next((p for p in places if p.is_file()), places[0])}:{name.rpartition(':')[2]}"
 

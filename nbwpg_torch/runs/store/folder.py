@@ -13,12 +13,12 @@ import torch
 
 from nbwpg_torch import atomic
 from nbwpg_torch.envs.problem import Problem, open_problem
-from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.errors import InputError, blaming, flag
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config
 from nbwpg_torch.runs.store import code, migration, storage
+from nbwpg_torch.runs.store.checkpoint import Checkpoint
 
 CONFIG, CHECKPOINT, SUMMARY, RESULTS = "config.json", "checkpoint.pt", "summary.json", "results.csv"
 EXPLANATION = "explanation.json"
@@ -56,7 +56,7 @@ class Folder:
         if self.record.get("kind") != kind:
             raise InputError(f"{path} holds a {self.record.get('kind')}, not a {kind}.")
         try:
-            self.record = migration.upgraded_record(self.record)
+            self.record = migration.upgraded_record(self.record, path)
             config, first = Config(**self.record["config"]), self.record["first_folder"]
         except (KeyError, TypeError, InputError) as error:
             raise InputError(f"{path / CONFIG} does not hold valid settings: {error}") from error
@@ -90,7 +90,6 @@ class Folder:
                 "kind": kind,
                 "config": config.settings() | names | {"scheduler": None},
                 "view": problem.spaces.view,
-                "has_luck": problem.has_luck,
                 "stores_model": stores_model,
                 "first_folder": str(path.resolve()) if has_files else None,
                 "earlier_steps": [],
@@ -112,11 +111,10 @@ class Folder:
         else:
             self._vet(self.config.env)
             problem = open_problem(self.config, None if self.config.env else env)
-        view = self.record["view"]
-        if view and (View(*view).inputs != "numbers") > bool(problem.spaces.states):
+        view = migration.view_in(self.record, problem.spaces)
+        if view.inputs != "numbers" and not problem.spaces.states:
             raise InputError(f"The pair of spaces of {self.path} has changed since it was trained.")
-        problem = replace(problem, has_luck=self.record.get("has_luck", False))
-        return problem.seen_as(View(*view) if view else migration.first_view(problem.spaces))
+        return problem.seen_as(view)
 
     def other_problem(self, env: str | None, arguments: dict[str, Any] | None) -> Problem:
         """Another environment, or the run's own with some of its arguments changed."""
@@ -138,10 +136,19 @@ class Folder:
             elif (Path(rule) / CONFIG).is_file():
                 self._vet(Folder(Path(rule), "run").config.policy)
 
-    def checkpoint(self, advice: str) -> dict[str, Any]:
+    def checkpoint(self, advice: str) -> Checkpoint:
         stored = storage.read_tensors(self.path / CHECKPOINT, advice)
         with blaming(f"Cannot read {self.path / CHECKPOINT}"):
-            return migration.upgraded_checkpoint(stored)
+            return Checkpoint.restored(
+                migration.upgraded_checkpoint(stored, self.record, self.summary)
+            )
+
+    def summary(self) -> dict[str, Any] | None:
+        """None unless the run has finished."""
+        if not (self.path / SUMMARY).exists():
+            return None
+        stored = storage.read_json(self.path / SUMMARY, "Remove it and resume, to write it again.")
+        return migration.upgraded_summary(stored, self.record)
 
     def check_unchanged(self, asked: dict[str, Any], out: str | os.PathLike[str] | None) -> None:
         """A resumed run keeps its settings, so a different one must not pass unnoticed."""
@@ -168,8 +175,10 @@ class Folder:
 
     def follow(self, problem: Problem, steps: int | None) -> None:
         """Store what has changed in the run: the policy's view, or a budget that the pace sets."""
-        view = self.record["view"]
-        if steps or (view and View(*view).outputs != problem.spaces.view.outputs):
+        if (
+            steps
+            or migration.view_in(self.record, problem.spaces).outputs != problem.spaces.view.outputs
+        ):
             self.record["view"] = problem.spaces.view
             self.record["config"]["steps"] = steps or self.record["config"]["steps"]
             storage.write_json(self.path / CONFIG, self.record)

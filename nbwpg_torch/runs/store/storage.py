@@ -14,7 +14,7 @@ import torch
 from nbwpg_torch.atomic import refuse_link, write_bytes, writing
 from nbwpg_torch.errors import InputError
 
-FORMAT = 3
+FORMAT = 4
 LOCK = "writer.lock"
 
 

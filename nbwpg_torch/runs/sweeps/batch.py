@@ -1,24 +1,31 @@
 """Training a batch of runs, and the row that each leaves in a sweep's table."""
 
 from collections.abc import Sequence
+from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
 
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
-from nbwpg_torch.actor_critic.loop import Trainer
+from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.estimators.estimate import NORMAL_95
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.networks.backend import torch_settings
 from nbwpg_torch.policies.networks.modules import parameter_grid
+from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.results.summary import measurements
-from nbwpg_torch.runs.run import Start
+from nbwpg_torch.runs.results.summary import results_of
+from nbwpg_torch.runs.run import Run, Start
 from nbwpg_torch.runs.sources import rules_of
 
 _CURVE_POINTS = 20
 _RELATIVE_TOLERANCE = 0.02  # for a problem that states none
+
+
+class _Settled(Exception):
+    """No run of the batch can move again."""
 
 
 def grid_starts(seed: int, resolution: int = 41) -> list[Start]:
@@ -37,66 +44,76 @@ def train_batch(
 
     With `stop_early`, the loop ends once no run can move again.
     """
-    with torch_settings(config.threads):
-        trainer = Trainer(
-            problem, config, starts, rules=rules_of(config, problem, trust_code=trust_code)
-        )
-        every, steps, points = max(trainer.plan.iterations // _CURVE_POINTS, 1), [], []
-        try:
-            for iteration in trainer:
-                if stop_early and trainer.optimiser.finished:
-                    break
-                if (
-                    trainer.iteration - 1
-                ) % every == 0 and trainer.iteration < trainer.plan.iterations:
-                    steps.append(trainer.env_steps or trainer.iteration)
-                    points.append(_values(trainer, iteration.evaluation))
-        finally:
-            trainer.sampler.close()
-        at = trainer.evaluate()
-    exact_values = trainer.exact
-    exact_values.audit()
-    records = measurements(trainer, at)
-    found = np.array([list(record["estimate"].values()) for record in records]).T
-    widths = np.diff([list(record["interval"].values()) for record in records])[..., 0].T
-    gain, bias = _values(trainer, at) if exact_values.model else found
-    steps.append(trainer.env_steps or trainer.iteration)
-    points.append((gain, bias))
-    names = "estimated_gain", "estimated_bias", "gain_standard_error", "bias_standard_error"
-    columns: dict[str, Any] = {"gain": gain, "bias": bias}
-    columns |= dict(zip(names, (*found, *widths / (2 * NORMAL_95)), strict=True))
-    columns["settled"] = np.array([int(not record["doubt"]) for record in records])
-    for name in records[0]["measures"]:
-        columns[f"measure {name}"] = np.array([x["measures"][name]["estimate"] for x in records])
-    if baseline := records[0].get("baseline"):  # a batch with a rule has only one run
-        columns |= {
-            f"{name}_less_baseline": np.array([baseline["difference"][name]])
-            for name in ("gain", "bias")
-        }
-        columns["verdict"] = np.array([baseline["verdict"]])
+    run = Run(problem, config, rules_of(config, problem, trust_code=trust_code), starts=starts)
+    steps, points = [], []
+
+    def note(at: Evaluation) -> None:
+        steps.append(run.ledger.taken or run.learner.iteration)
+        points.append(_values(run, at))
+
+    def watch(iteration: Iteration | None) -> None:
+        if iteration:
+            done, planned = run.learner.iteration, run.learner.plan.iterations
+            if stop_early and run.learner.optimiser.finished:
+                raise _Settled
+            if (done - 1) % max(planned // _CURVE_POINTS, 1) == 0 and done < planned:
+                note(iteration.evaluation)
+
+    run.watch = watch
+    with torch_settings(config.threads), closing(run):
+        stages.begin(run)
+        with suppress(_Settled):
+            stages.finish(run)
+        at = run.learner.evaluate()
+    run.exact.audit()
+    note(at)
+    columns = _measured(results_of(run, at))
+    if not run.exact.model:
+        points[-1] = columns["estimated_gain"], columns["estimated_bias"]
+    gain, bias = points[-1]
+    columns = {"gain": gain, "bias": bias} | columns
     optimum = None
-    if exact_values.model and not config.limits:
-        best = exact_values.optimum()
+    if run.exact.model and not config.limits:
+        best = run.exact.optimum()
         optimum = {"gain": best.gain, "bias": best.bias}
         columns["solved"] = _solved(problem, gain, bias, best.gain, best.bias).astype(int)
-    if trainer.config.policy == "sigmoid":
+    if run.config.policy == "sigmoid":
         inits = np.array([start.init or (0.0, 0.0) for start in starts])
         columns |= {"init0": inits[:, 0], "init1": inits[:, 1]}
-        columns |= {"theta0": trainer.theta[:, 0], "theta1": trainer.theta[:, 1]}
+        columns |= {"theta0": run.learner.theta[:, 0], "theta1": run.learner.theta[:, 1]}
     table = zip(starts, *(column.tolist() for column in columns.values()), strict=True)
     rows = [
-        {"seed": start.seed, "env_steps": trainer.env_steps, **dict(zip(columns, row, strict=True))}
+        {"seed": start.seed, "env_steps": run.ledger.taken, **dict(zip(columns, row, strict=True))}
         for start, *row in table
     ]
     gains, biases = np.swapaxes(points, 0, 1).tolist()
     return {"rows": rows, "optimum": optimum, "steps": steps, "gain": gains, "bias": biases}
 
 
-def _values(trainer: Trainer, at: Evaluation) -> tuple[Floats, Floats]:
+def _measured(results: list[Comparison]) -> dict[str, Any]:
+    """The columns that come from each run's final measurement."""
+    found, columns = [each.measurements["policy"] for each in results], {}
+    figures = {"gain": [x.gain for x in found], "bias": [x.bias for x in found]}
+    for name, each in figures.items():
+        columns[f"estimated_{name}"] = np.array([x.estimate for x in each])
+    for name, each in figures.items():
+        columns[f"{name}_standard_error"] = np.ptp([x.interval for x in each], 1) / (2 * NORMAL_95)
+    columns["settled"] = np.array([int(not x.doubt) for x in found])
+    for name in found[0].measures:
+        columns[f"measure {name}"] = np.array([x.measures[name].estimate for x in found])
+    if "baseline" in results[0].measurements:  # a batch with a rule has only one run
+        apart = results[0].differences["policy"]
+        columns["gain_less_baseline"] = np.array([apart.gain.estimate])
+        columns["bias_less_baseline"] = np.array([apart.bias.estimate])
+        columns["verdict"] = np.array([apart.verdict])
+    return columns
+
+
+def _values(run: Run, at: Evaluation) -> tuple[Floats, Floats]:
     """Exact where a model is known, and otherwise the critic's."""
-    if trainer.exact.model is None:
+    if run.exact.model is None:
         return at.gain.numpy(), at.bias.numpy()
-    exact = trainer.exact.values(trainer.exact.log_probs(trainer.parameters, at))
+    exact = run.exact.values(run.exact.log_probs(run.learner.parameters, at))
     return exact.gain, exact.bias
 
 

@@ -10,12 +10,12 @@ from pathlib import Path
 from typing import Any
 
 from nbwpg_torch import atomic
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.problem import Problem, open_problem
+from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.policies.networks.build import BUILT_IN
+from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config, plain_settings
-from nbwpg_torch.runs.run import Start
+from nbwpg_torch.runs.run import Run, Start
 from nbwpg_torch.runs.sources import rules_of
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.folder import FREE, RESULTS, Folder
@@ -46,12 +46,13 @@ class Sweep:
             raise InputError("--grid chooses the starts. Leave out --init.")
         problem = open_problem(config)
         starts = _starts(config, seeds, grid)
-        rules = rules_of(config, problem, trust_code=trust_code)._replace(opened=True)
-        # Bad settings fail before a folder is made.
-        trainer = Trainer(problem, config, starts[:1], rules=rules)
-        trainer.sampler.close()
-        problem, config = trainer.problem, trainer.config
-        size = _chunk_size(problem, config, len(starts), trainer)
+        run = Run(
+            problem, config, rules_of(config, problem, trust_code=trust_code), None, starts[:1]
+        )
+        with closing(run):  # bad settings fail before a folder is made
+            stages.play(run, stages.probe)
+            run.open_learner()
+        problem, config, size = run.problem, run.config, _chunk_size(run, len(starts))
         folder = Folder.create(
             out, "sweep", problem, config, seeds=seeds, grid=grid, chunk_size=size
         )
@@ -120,13 +121,14 @@ def _starts(config: Config, seeds: int, grid: bool) -> list[Start]:
     return [Start(config.seed + offset, init) for offset in range(seeds) for init in inits]
 
 
-def _chunk_size(problem: Problem, config: Config, runs: int, trainer: Trainer) -> int:
+def _chunk_size(run: Run, runs: int) -> int:
     """It never depends on the workers, so neither do the results."""
+    problem, config, learner = run.problem, run.config, run.learner
     if not (problem.is_model and problem.spaces.is_finite) or config.policy not in BUILT_IN:
         return 1  # environments step one by one, and a user's module may hold unshared state
-    if trainer.rules.baseline:
+    if run.rules.baseline:
         return 1
-    pairs = trainer.sampler.available[0].size
-    entries = pairs * max(1 if trainer.actor.is_tabular else trainer.theta.shape[1], 100)
+    pairs = learner.sampler.available[0].size
+    entries = pairs * max(1 if learner.actor.is_tabular else learner.theta.shape[1], 100)
     wanted = min(max(-(-runs // _CHUNKS), _CHUNK_SIZES[0]), _CHUNK_SIZES[1])
     return max(min(wanted, _CHUNK_ENTRIES // entries), 1)

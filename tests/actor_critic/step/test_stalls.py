@@ -30,8 +30,8 @@ def quiz(episodic):
 def trained(episodic, module=None, steps=6_000, **settings):
     """The actions played, and whether the run says that it stalled."""
     run = new_run(Config(steps=steps, **settings), env=quiz(episodic), module=module)
-    act, trainer = run.finish().act, run.trainer
-    return [act(view) for view in VIEWS[:-1]], bool(trainer.optimiser.stalled(trainer.evaluate()))
+    act, learner = run.finish().act, run.run.learner
+    return [act(view) for view in VIEWS[:-1]], bool(learner.optimiser.stalled(learner.evaluate()))
 
 
 @pytest.mark.parametrize("episodic", [False, True])

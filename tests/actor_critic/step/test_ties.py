@@ -7,14 +7,12 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from support import fitted, problem, rows
+from support import begun, fitted, iterations, problem, rows
 
 from benchmarks.generated import KINDS, shop, tempting, with_penalty
 from nbwpg_torch import MDP, solve, train
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.critics.table.values import Fit
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Start
 
@@ -45,8 +43,8 @@ def test_a_useless_action_with_a_huge_penalty_changes_nothing(name, penalty, del
 
 def test_a_huge_penalty_drives_no_action_beyond_recall():
     config = Config(steps=100_000)
-    task = open_problem(config, with_penalty(problem("queue-completion"), 1e12))
-    steps = Trainer(task, config, [Start(seed) for seed in range(4)])
+    mdp, starts = with_penalty(problem("queue-completion"), 1e12), list(map(Start, range(4)))
+    steps = iterations(begun(config, mdp, starts=starts))
     # The last temperature holds a worse action 30 down in log pi, and aversion 60 more at most.
     assert min(step.evaluation.log_probs.min() for step in steps) > -150
 

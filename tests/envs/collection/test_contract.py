@@ -14,10 +14,11 @@ from gymnasium.wrappers import TimeLimit
 from stable_baselines3.common.vec_env import DummyVecEnv
 
 from nbwpg_torch import MDP
-from nbwpg_torch.envs.collection.collector import NEVER, Collector
-from nbwpg_torch.envs.collection.samplers import open_sampler
-from nbwpg_torch.envs.collection.table import as_transitions
+from nbwpg_torch.envs.collection.experience import as_transitions
+from nbwpg_torch.envs.collection.opening import open_collector, open_sampler
+from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.policies.policy import RandomPolicy, TablePolicy
 
 GOAL, LIMIT = 4, 4
 # The second state forbids striding, and only it sends a mask.
@@ -77,15 +78,12 @@ def experience(task, copies, table):
     """The distinct steps of a uniformly random policy, as a table or a network would get them."""
     if table:
         with closing(open_sampler(task, [0], copies)) as sampler:
-            uniform = 1.0 * sampler.available[:, None]
+            uniform = TablePolicy(1.0 * sampler.available[:, None])
             batch = sampler.collect(uniform, 2_000, NEVER if task.make else np.array([LIMIT]))
             return batch, sampler.available[0]
 
-    def act(states, masks, random):
-        return (random.random(masks.shape) * masks).argmax(-1)[:, None], np.zeros(len(states))
-
-    with closing(Collector(task.open(copies), 0)) as collector:
-        steps = collector.collect(act, 2_000, NEVER if task.make else np.array([LIMIT]))
+    with closing(open_collector(task, 0, copies)) as collector:
+        steps = collector.collect(RandomPolicy(), 2_000, NEVER if task.make else np.array([LIMIT]))
     assert (steps.available == ALLOWED[steps.observation]).all()
     assert (steps.next_observation[:-1] == steps.observation[1:])[steps.follows[:-1]].all()
     assert not (steps.follows & (steps.cut | steps.absorbed)).any()

@@ -38,15 +38,14 @@ def signal_in_write(number, write):
 
 
 def stop_halfway(config, **options):
-    run = new_run(config, "run", **options)
-
-    def interrupt(_):
-        if run.trainer.iteration == run.trainer.plan.iterations // 2:
+    def interrupt(run, iteration):
+        if iteration and run.learner.iteration == run.learner.plan.iterations // 2:
             signal.raise_signal(signal.SIGINT)
 
+    training = new_run(config, "run", watch=interrupt, **options)
     with pytest.raises(KeyboardInterrupt):
-        run.finish(interrupt)
-    return run
+        training.finish()
+    return training.run
 
 
 def assert_same_run(first, second):
@@ -121,10 +120,10 @@ def test_a_gymnasium_run_keeps_what_it_learned(space, shown):
     def make():
         return Scripted(lambda t, state, action: (shown, float(action), False), space, first=shown)
 
-    stopped = stop_halfway(Config(steps=4_000), env=make).trainer
+    stopped = stop_halfway(Config(steps=4_000), env=make).learner
     resumed = resumed_run(Folder(Path("run"), "run"), {}, env=make)
-    assert torch.equal(resumed.trainer.theta, stopped.theta)
-    before, after = (t.evaluate() for t in (stopped, resumed.trainer))
+    assert torch.equal(resumed.run.learner.theta, stopped.theta)
+    before, after = (t.evaluate() for t in (stopped, resumed.run.learner))
     assert torch.equal(before.q_b, after.q_b)
     assert resumed.finish().summary["env_steps"] == 4_000
     steps = [step for step, _ in curves("run")["gain/estimated"]]
@@ -140,7 +139,7 @@ def test_a_failing_environment_leaves_a_checkpoint_of_all_it_taught(fault):
 
     with pytest.raises(InputError, match=r"ZeroDivisionError|reward of nan"):
         train(lambda: make(505), steps=1_000, run_dir="run")
-    assert torch.load("run/checkpoint.pt", weights_only=True)["trainer"]["env_steps"] == 504
+    assert Folder(Path("run"), "run").checkpoint("").env_steps == 504
     assert train(lambda: make(np.inf), resume="run").act(0) == 1
 
 
@@ -233,8 +232,11 @@ def test_a_run_that_began_again_for_a_late_mask_resumes_with_whole_batches():
 
     taken, reached = count(), []
     stop_halfway(Config(steps=6_000), env=make)
-    run = resumed_run(Folder(Path("run"), "run"), {}, env=make)
-    result = run.finish(lambda _: reached.append(run.trainer.env_steps))
+
+    def note(run, iteration):
+        reached.extend([run.ledger.taken] * bool(iteration))
+
+    result = resumed_run(Folder(Path("run"), "run"), {}, env=make, watch=note).finish()
     assert "learning had to begin again" in "".join(result.summary["warnings"])
     assert np.diff(reached).min() > 200
     assert result.summary["env_steps"] <= 6_000

@@ -1,7 +1,8 @@
-"""Taking out the luck that twins share: copies of the environment that have one seed.
+"""Taking out the noise that a group of copies share when they have one seed.
 
-Twins meet the same demand, say, and differ only by the actions that they draw. One's TD error says
-how lucky the step was, and cannot depend on another's action. So it is an unbiased baseline.
+With common random numbers they meet the same demand, say, and differ only by the actions that they
+draw. One copy's TD error shows that shared noise, and cannot depend on another's action. So it is
+an unbiased baseline for the others.
 """
 
 from typing import Any
@@ -14,18 +15,21 @@ from nbwpg_torch.compiled import compiled
 from nbwpg_torch.mdp.model import Floats, Integers
 
 
-class Twins:
-    def __init__(self, luck: Integers, count: int, left: float) -> None:
-        """`left` is the share of the TD errors' variance that remained the last time."""
-        self._group = np.unique(luck, return_inverse=True)[1]
+class CommonNoise:
+    def __init__(self, group: Integers, count: int, left: float) -> None:
+        """Steps with the same `group` [N] drew the same numbers, and `count` copies share a seed.
+
+        `left` is the share of the TD errors' variance that remained the last time.
+        """
+        self._group = np.unique(group, return_inverse=True)[1]
         self._others = (np.bincount(self._group)[self._group] - 1).clip(1)
         # Generalised least squares, with a random effect for each group, takes off this much of
         # its mean. It then weighs each direction by how well the data show it.
         own = min(left * (count - 1) / count, 1.0)
-        self._weight = min(1 - own / (own + count * (1 - own)), tuning.TWINS_WEIGHT)
+        self._weight = min(1 - own / (own + count * (1 - own)), tuning.GROUP_WEIGHT)
 
-    def less_luck(self, errors: Floats, noise: Floats) -> Floats:
-        """[N, ...] `errors` less their regression on the twins'. `noise` [N] is their size."""
+    def removed_from(self, errors: Floats, noise: Floats) -> Floats:
+        """[N, ...] `errors` less their regression on the others'. `noise` [N] is their size."""
         left = errors.copy()
         for column in left.T:
             own = column / noise

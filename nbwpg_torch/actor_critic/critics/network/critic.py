@@ -7,26 +7,22 @@ import numpy as np
 import torch
 
 from nbwpg_torch import tuning
-from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels
-from nbwpg_torch.actor_critic.critics.network.collecting import (
-    next_leash,
-    rollout_lengths,
-    twins_for,
-)
-from nbwpg_torch.actor_critic.critics.network.common_noise import Twins
+from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels, Request, Sampling
+from nbwpg_torch.actor_critic.critics.network.common_noise import CommonNoise
 from nbwpg_torch.actor_critic.critics.network.events import Events, may_have_events
 from nbwpg_torch.actor_critic.critics.network.features import Features
-from nbwpg_torch.actor_critic.critics.network.fit import Fit, Luck, fit_values
-from nbwpg_torch.actor_critic.critics.network.novelty import novelty
+from nbwpg_torch.actor_critic.critics.network.fit import Fit, Reduction, fit_values
+from nbwpg_torch.actor_critic.critics.network.lengths import next_cap, rollout_lengths
 from nbwpg_torch.actor_critic.critics.network.regimes import Choice, Regimes
+from nbwpg_torch.actor_critic.critics.network.seasons import seasonal_part
 from nbwpg_torch.actor_critic.critics.network.window import Window
-from nbwpg_torch.envs.collection.collector import Behaviour, Collector
 from nbwpg_torch.envs.collection.experience import Steps
-from nbwpg_torch.envs.probing.calendar import seasonal_part
 from nbwpg_torch.envs.spaces.encoding import Spaces
-from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.distributions.parts import distribution_of
+from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Parameters, SampledChoices
+from nbwpg_torch.policies.policy import Visited
 
 
 @dataclass(frozen=True)
@@ -36,70 +32,56 @@ class NetworkEvaluation(Evaluation):
 
 class NetworkCritic(Critic):
     saved = (
-        "features",
-        "steps",
-        "mixing_time",
-        "regimes",
-        "extremes",
-        "left",
-        "tries_twins",
-        "leash",
+        *("features", "regimes", "steps", "mixing_time", "extremes", "left", "length_cap"),
+        *("starts", "group_size", "has_calendar"),
     )
 
-    def __init__(
-        self,
-        sampler: Collector,
-        spaces: Spaces,
-        width: int,
-        budget: int,
-        seed: int,
-        has_luck: bool = False,
-    ) -> None:
-        self._sampler, self.budget = sampler, budget
-        self._distribution = distribution_of(spaces)
+    def __init__(self, spaces: Spaces, width: int, budget: int, seed: int, is_random: bool) -> None:
+        self._spaces, self._distribution, self._budget = spaces, distribution_of(spaces), budget
         self.features, self._rows = Features(spaces, width, seed), spaces.rows
         self.window, self.steps = Window(spaces), 0
         self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
-        self.tries_twins = has_luck  # runs that began before there were twins go on without them
-        self.events = Events(spaces) if has_luck and may_have_events(spaces) else None
-        self.leash = 0  # the longest rollout, while the policy is or has lately been unstable
-        self.left = 1.0  # as in the last fit
+        self.events = Events(spaces) if is_random and may_have_events(spaces) else None
+        self.length_cap = 0  # of rollouts, while the policy is or has lately been unstable
+        self.left = 1.0  # the share of the noise that variance reduction left, in the last fit
+        # How the last batch was sampled.
+        self.starts, self.group_size, self.has_calendar = np.zeros((0, 0)), 1, False
 
     @property
     def has_table(self) -> bool:
         return False
 
     @property
+    def _progress(self) -> float:
+        return self.steps / self._budget
+
+    @property
     def _events(self) -> Events | None:
         """The model of them, once it has had time to learn, or to show that it does not suit."""
-        return self.events if self.steps > tuning.EVENTS_TRIAL * self.budget else None
+        return self.events if self.steps > tuning.EVENTS_TRIAL * self._budget else None
 
-    def behaviour(self, parameters: Parameters) -> Behaviour:
-        act, draw = parameters.actor.acting(parameters.theta[0]), self._distribution.draw
-        return lambda seen, mask, random: draw(act(seen), mask, random)
-
-    def rollout_length(self, budget: int) -> Integers:
-        return rollout_lengths(
-            self._sampler, self.steps, self.mixing_time, self.leash, bool(self._events)
+    def request(self, parameters: Parameters, sampling: Sampling) -> Request:
+        # Events take out more noise than common random numbers can, and a body has little.
+        group_size = 1 if self.regimes.is_body or self.events else sampling.group_on_offer
+        lengths = rollout_lengths(
+            sampling, group_size, self.steps, self.mixing_time, self.length_cap, bool(self._events)
         )
+        return Request(NetworkPolicy(parameters, self._spaces, draws=True), lengths, group_size)
 
-    def twins(self) -> int:
-        suits = self.tries_twins and not (self.regimes.is_body or self.events)
-        return twins_for(self._sampler) if suits else 1
-
-    def learn(self, experience: Steps) -> None:
-        sampler = self._sampler
+    def learn(self, experience: Steps, sampling: Sampling) -> None:
+        self.starts, self.group_size = sampling.starts, sampling.group_size
+        self._budget, self.has_calendar = sampling.budget, sampling.traits.has_calendar
         if not self.steps:
             self.regimes.see_first(experience.last(tuning.RECENT))
         if self._rows > 1:
-            self.leash = next_leash(self.leash, experience, self.steps / self.budget)
-        if self.events and (sampler.has_calendar or not self.events.learn(experience)):
+            self.length_cap = next_cap(self.length_cap, experience, self._progress)
+        if self.events and (self.has_calendar or not self.events.learn(experience)):
             self.events = None
         self.steps += len(experience.reward)
-        self.features.restandardise(experience.observation, not sampler.has_calendar)
+        self.features.restandardise(experience.observation, not self.has_calendar)
         (self.window.spread if self._events else self.window.top_up)(experience)
-        self.regimes.see(self._priced(), sampler.episodes.terminated, self.steps / self.budget)
+        self.regimes.see(self._priced(), sampling.traits.episodes.terminated, self._progress)
 
     def evaluate(self, parameters: Parameters) -> NetworkEvaluation:
         steps = self._priced()
@@ -126,7 +108,7 @@ class NetworkCritic(Critic):
         choice = self.regimes.choose(
             steps.last(tuning.RECENT), self.mixing_time, bool(self._events)
         )
-        ending = _ending_cost(steps, self.steps / self.budget)
+        ending = _ending_cost(steps, self._progress)
         fit = self._fit(steps, np.exp(log_ratio), choice, ending)
 
         latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
@@ -162,9 +144,9 @@ class NetworkCritic(Critic):
         self.features.learn(seen, torch.from_numpy(at.fit.returns), at.fit.focus, news)
         self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
         weight = max(tuning.REGIME_PACE, fresh / self.steps)  # the first batch replaces the guess
-        self.regimes.see_errors(at.fit.td_error, weight, self._sampler.twins)
+        self.regimes.see_errors(at.fit.td_error, weight, self.group_size)
         self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
-        if self.steps > self.budget / 2 and not self.regimes.exploring:
+        if self.steps > self._budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
             log_prob, errors = steps.log_prob[-fresh:], at.fit.surprise[-fresh:]
             errors = errors[log_prob >= np.quantile(log_prob, tuning.UNLIKELY)]
@@ -191,6 +173,10 @@ class NetworkCritic(Critic):
     def surprises(self, at: Evaluation) -> list[tuple[float, float]]:
         return [(-self.extremes[0], self.extremes[1])]
 
+    def visited(self, parameters: Parameters) -> Visited | None:
+        steps = self.window.steps and self.window.kept(bool(self.events))
+        return steps and Visited(steps.observation, steps.available, np.ones(len(steps.age)))
+
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
             "window": self.window.stored(bool(self.events)),
@@ -214,17 +200,19 @@ class NetworkCritic(Critic):
 
     def _fit(self, steps: Steps, ratio: Floats, choice: Choice, ending: float) -> Fit:
         """An ending leads back to the start, at the cost `ending`."""
-        sampler, reward = self._sampler, steps.reward - ending * steps.absorbed
-        if sampler.has_calendar and not steps.absorbed.any():
+        reward = steps.reward - ending * steps.absorbed
+        if self.has_calendar and not steps.absorbed.any():
             reward = reward - seasonal_part(reward, steps.duration, steps.age)
-        if self.regimes.exploring:
-            reward = novelty(steps, self.features.normaliser)
-        start = self.features(sampler.starts).mean(0, keepdim=True)
-        horizon = self.leash or max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
-        twins = Twins(steps.luck, sampler.twins, self.left) if sampler.twins > 1 else None
-        luck = Luck(twins, self._events, self.left)
+        if self.regimes.exploring:  # novelty: how far each observation is from the usual ones
+            scaled = self.features.normaliser(torch.from_numpy(steps.observation))
+            reward = scaled.flatten(1).square().mean(-1).numpy()
+        start = self.features(self.starts).mean(0, keepdim=True)
+        horizon = self.length_cap or max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
+        shared = self.group_size > 1
+        common = CommonNoise(steps.group, self.group_size, self.left) if shared else None
+        reduction = Reduction(common, self._events, self.left)
         steps = steps._replace(reward=reward)
-        return fit_values(steps, ratio, self.features, start, choice, horizon, luck)
+        return fit_values(steps, ratio, self.features, start, choice, horizon, reduction)
 
 
 def _ending_cost(steps: Steps, progress: float) -> float:
@@ -238,7 +226,9 @@ def _ending_cost(steps: Steps, progress: float) -> float:
     first, last = tuning.LIVES[0], max(tuning.LIVES[1], steps.age.max() + 1)
     pay = steps.reward.mean()
     if pay < 0:  # where some steps do pay, a clumsy policy must not learn to end it all
-        pay += tuning.HOPE * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
+        pay += (
+            tuning.OPTIMISM * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
+        )
     return float(pay * min(life, first * (last / first) ** progress))
 
 

@@ -1,4 +1,4 @@
-"""Taking the luck out of a chain that moves by a few kinds of event, as queueing networks do.
+"""Taking the noise out of a chain that moves by a few kinds of event, as queueing networks do.
 
 There a TD error is nearly all noise: the values' steep slope times a random arrival or departure.
 But an event's chance is the same over wide regions and under every policy, so all past steps teach

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch import tuning
-from nbwpg_torch.actor_critic.critics.network.common_noise import Twins
+from nbwpg_torch.actor_critic.critics.network.common_noise import CommonNoise
 from nbwpg_torch.actor_critic.critics.network.events import Events
 from nbwpg_torch.actor_critic.critics.network.features import Features
 from nbwpg_torch.actor_critic.critics.network.regimes import Choice
@@ -23,22 +23,22 @@ class Fit(NamedTuple):
     advantages: Floats  # [N, 2]
     returns: Floats  # [N, 2] what the features should predict
     td_error: Floats  # [N] of v_b
-    surprise: Floats  # [N] the same, with its luck left in
+    surprise: Floats  # [N] the same, before any variance reduction
     noise: Floats  # [N] the usual size of that in each state
     focus: Floats | None  # [N] with events, how much each step's change in value matters
     at_start: float  # v_b
     mixing_time: float
     noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
     ridge: float  # that it was fitted with
-    left: float  # the share of the TD errors' variance that is left once luck is taken out
+    left: float  # the share of the TD errors' variance that is left after variance reduction
     shrunk: float  # and that of the advantages' mean size
     boldness: float  # how much longer that lets a step be
 
 
-class Luck(NamedTuple):
-    """The ways of taking it out. At most one is in use."""
+class Reduction(NamedTuple):
+    """The ways to reduce the variance of the TD errors. At most one is in use."""
 
-    twins: Twins | None
+    common: CommonNoise | None
     events: Events | None
     left: float  # as in the last fit
 
@@ -50,13 +50,13 @@ def fit_values(
     start: Tensor,
     choice: Choice,
     horizon: int,
-    luck: Luck,
+    reduction: Reduction,
 ) -> Fit:
     """`ratio` [N] is pi over the behaviour, and `start` [1, F] the features that endings lead to.
 
     The values look at most about `horizon` steps ahead.
     """
-    (_, trace, noisy), (twins, events, _), prior = choice, luck, features.prior
+    (_, trace, noisy), (common, events, _), prior = choice, reduction, features.prior
     here, breaks = features(steps.observation), features(steps.next_observation[~steps.follows])
     breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
     smooth, value_trace = Smoother(here), max(trace, tuning.NOISY_VALUE_TRACE)
@@ -71,10 +71,10 @@ def fit_values(
         # Long queues have steep values and large errors, and must not decide the fit for all.
         value_trace, emphasis = tuning.TRACE, _relative(smooth, swing) ** -2
         caution = caution._replace(
-            inertia=caution.inertia * max(luck.left**0.5, tuning.LEAST_INERTIA)
+            inertia=caution.inertia * max(reduction.left**0.5, tuning.LEAST_INERTIA)
         )
     system = LeastSquaresTD(
-        steps, here, breaks, ratio, value_trace, caution, emphasis, twins, change
+        steps, here, breaks, ratio, value_trace, caution, emphasis, common, change
     )
     weights, td_b = system.solve(steps.reward, prior[:, 0])
     v_b = system.value(weights)
@@ -99,10 +99,13 @@ def fit_values(
         surprise = td_b + following - v_b - system.mean_change(weights)
         moves = steps.follows & (steps.next_observation != steps.observation).any(1)
         left, focus = shrunk**2, moves * (noise.min() / noise) ** 2 if moves.any() else None
-    elif twins:
+    elif common:
         before = size(advantages[:, 0])
-        advantages, surplus = (twins.less_luck(x, noise) for x in (advantages, surplus))
-        own, shrunk = twins.less_luck(td_b[:, None], noise)[:, 0], size(advantages[:, 0]) / before
+        advantages, surplus = (common.removed_from(x, noise) for x in (advantages, surplus))
+        own, shrunk = (
+            common.removed_from(td_b[:, None], noise)[:, 0],
+            size(advantages[:, 0]) / before,
+        )
         left = (own / noise).var() / max((td_b / noise).var(), 1e-300)
     return Fit(
         values=values,
@@ -126,7 +129,7 @@ def fit_values(
 def _boldness(quieter: float, has_events: bool) -> float:
     """How much longer a step may be, now that its noise is that many times smaller."""
     further = has_events * min(tuning.EVENTS_TRUST * quieter, tuning.BOLDEST_EVENTS)
-    return max(min(quieter, tuning.BOLDEST_TWINS), further)
+    return max(min(quieter, tuning.BOLDEST_SHARED), further)
 
 
 def _relative(smooth: Smoother, sizes: Floats) -> Floats:

@@ -42,8 +42,8 @@ class Regimes(Stateful):
         axes = self._distribution.axes
         self.exploring = self.exploring and is_uninformed(steps, axes, endings, progress)
 
-    def see_errors(self, td_error: Floats, weight: float, twins: int) -> None:
-        self.correlation += weight * (correlation(td_error, twins) - self.correlation)
+    def see_errors(self, td_error: Floats, weight: float, group_size: int) -> None:
+        self.correlation += weight * (correlation(td_error, group_size) - self.correlation)
 
     def choose(self, steps: Steps, mixing_time: float, has_events: bool = False) -> Choice:
         """Noise leaves successive TD errors uncorrelated, and errors in the values do not.
@@ -91,12 +91,15 @@ def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bo
     )
 
 
-def correlation(td_error: Floats, twins: int = 1) -> float:
+def correlation(td_error: Floats, group_size: int = 1) -> float:
     """How far successive TD errors are correlated, beyond what chance would give."""
     centred = (td_error - td_error.mean())[-50_000:]
     centred /= max(np.linalg.norm(centred), 1e-300)
     products = (centred[lag:] * centred[:-lag] for lag in range(1, tuning.LAGS + 1))
-    return max(sum(part.sum() ** 2 - 2 * twins * (part**2).sum() for part in products), 0.0) ** 0.5
+    return (
+        max(sum(part.sum() ** 2 - 2 * group_size * (part**2).sum() for part in products), 0.0)
+        ** 0.5
+    )
 
 
 def has_momentum(steps: Steps) -> bool:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch import tuning
-from nbwpg_torch.actor_critic.critics.network.common_noise import Twins
+from nbwpg_torch.actor_critic.critics.network.common_noise import CommonNoise
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.collection.experience import Steps
 from nbwpg_torch.mdp.model import Floats
@@ -39,7 +39,7 @@ class LeastSquaresTD:
         trace: float,
         caution: Caution,
         emphasis: Floats,
-        twins: Twins | None = None,
+        common: CommonNoise | None = None,
         change: Tensor | None = None,
     ) -> None:
         """`features` is [N, F]. `breaks` holds the next state's, for each row that none follows.
@@ -61,11 +61,11 @@ class LeastSquaresTD:
             torch.neg(change, out=self._change[:, 1:])
         length, centred = (
             self._traces[:, 0].mean(),
-            _centred(features if twins else features[every], self._mean),
+            _centred(features if common else features[every], self._mean),
         )
-        if twins:
-            twins.weigh(self._traces, ratio)
-            centred = twins.whitened(centred)[every]
+        if common:
+            common.weigh(self._traces, ratio)
+            centred = common.whitened(centred)[every]
         few = centred.mul_(torch.from_numpy(emphasis[every, None] ** 0.5).float())
         gram = _mean_product(few, few)
         ridge = _ridge(gram, caution.ridge)

@@ -33,10 +33,13 @@ class Window:
             earlier = [old.thinned(most - len(lately.age)), lately]
         self._hold(batch.thinned(self._size), earlier)
 
+    def kept(self, is_spread: bool) -> Steps:
+        """Those of the steps that a later batch may still need."""
+        assert self.steps
+        return self.steps.last(self._size + tuning.EARLIER * is_spread)
+
     def stored(self, is_spread: bool) -> list[Tensor]:
-        """The columns of those steps that a later batch may still need."""
-        kept = self.steps.last(self._size + tuning.EARLIER * is_spread) if self.steps else ()
-        return [torch.tensor(column) for column in kept]
+        return [torch.tensor(column) for column in self.kept(is_spread)] if self.steps else []
 
     def restore(self, columns: list[Tensor], fresh: int) -> None:
         self.steps = Steps(*(column.numpy() for column in columns)) if columns else None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from nbwpg_torch import tuning
-from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels
+from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels, Request, Sampling
 from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.actor_critic.critics.table.counts import Counts, Sample
 from nbwpg_torch.actor_critic.critics.table.exploration import Explorer
@@ -18,8 +18,10 @@ from nbwpg_torch.envs.collection.experience import Transitions
 from nbwpg_torch.mdp.exact.resolvent import RIDGE
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.policies.networks.actor import Choices, Parameters
+from nbwpg_torch.policies.policy import TablePolicy, Visited
 
 _TERMINAL_ROW = ((0, 0), (0, 1), (0, 0))
+_VISITING = 1000  # steps over which visits are counted, so that the way in shows too
 
 
 @dataclass(frozen=True)
@@ -52,16 +54,15 @@ class TableCritic(Critic):
                 counts.grow(extra)
             self.explorer.grow(extra)
 
-    def behaviour(self, parameters: Parameters) -> Floats:
-        return self.explorer.behaviour(self._scored(parameters)[1].exp().numpy(), self.available)
-
-    def rollout_length(self, budget: int) -> Integers:
-        return np.minimum(
-            self.explorer.rollout_length[:, :-1],
-            max(budget // tuning.FEWEST_ROLLOUTS, tuning.SHORT_ROLLOUT),
+    def request(self, parameters: Parameters, sampling: Sampling) -> Request:
+        policy = self._scored(parameters)[1].exp().numpy()
+        longest = max(sampling.budget // tuning.FEWEST_ROLLOUTS, tuning.SHORT_ROLLOUT)
+        return Request(
+            TablePolicy(self.explorer.tables(policy, self.available)),
+            np.minimum(self.explorer.rollout_length[:, :-1], longest),
         )
 
-    def learn(self, experience: Transitions) -> None:
+    def learn(self, experience: Transitions, sampling: Sampling | None = None) -> None:
         self.counts.add(experience)
         columns = np.ascontiguousarray(experience.measures.transpose(2, 0, 1))
         self.measures = self.measures or [self._empty() for _ in columns]
@@ -156,6 +157,12 @@ class TableCritic(Critic):
         np.maximum.at(largest, sample.run[taken], np.c_[within - error, within + error][taken])
         return [(down, up) for down, up in largest.tolist()]
 
+    def visited(self, parameters: Parameters) -> Visited | None:
+        if not self.counts.edges.size:
+            return None
+        share = visits_under(self.counts, self.likeliest(parameters))
+        return Visited(np.arange(len(share)), self.available[0], share)
+
     def untried(self) -> int:
         sample = Sample(self.counts)
         missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]
@@ -178,6 +185,13 @@ class TableCritic(Critic):
         """Every state, and [B, S, A] log pi there."""
         choices = Choices(torch.from_numpy(self.available.copy()))
         return choices, choices.log_likelihood(parameters.logits)
+
+
+def visits_under(counts: Counts, actions: Integers) -> Floats:
+    """[S] visits on the chain that has been counted, if each state takes its one of `actions`."""
+    taken = np.arange(counts.shape[2]) == np.append(actions, 0)[None, :, None]
+    fit = Fit(Sample(counts), np.where(taken, 0.0, -50.0))
+    return (_VISITING * fit.stationary + fit.deviation)[0, :-1].clip(0) + 1e-300
 
 
 def _by_state(values: Floats) -> Tensor:

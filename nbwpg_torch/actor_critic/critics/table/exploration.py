@@ -29,7 +29,7 @@ class Explorer(Stateful):
             table = getattr(self, name)
             setattr(self, name, np.insert(table, [table.shape[1] - 1] * extra, first, axis=1))
 
-    def behaviour(self, policy: Floats, available: Flags) -> Floats:
+    def tables(self, policy: Floats, available: Flags) -> Floats:
         """[B, 8, S, A] policies that take rollouts in turn."""
         settling = _greedy(self.stakes, available) + tuning.ON_POLICY * policy
         seeking = _greedy(self.uncertainty, available) + tuning.DITHER * _uniform(available)

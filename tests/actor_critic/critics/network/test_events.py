@@ -5,14 +5,15 @@ from contextlib import closing
 import numpy as np
 import pytest
 import torch
+from support import begun, iterations
 
 from benchmarks.plain import LostSales
 from benchmarks.problems.larger import CallCentre, NModel
 from nbwpg_torch.actor_critic.critics.network.events import Events
 from nbwpg_torch.actor_critic.critics.network.quadratic import Quadratic
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.collection.collector import Collector, at_random
+from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.policies.policy import RandomPolicy
 from nbwpg_torch.runs.config import Config
 
 pytestmark = [pytest.mark.filterwarnings("ignore"), pytest.mark.usefixtures("no_pictures")]
@@ -22,9 +23,9 @@ def learned(env, batches=4):
     """The model, whether it still suits, and the last of its random steps."""
     task = open_problem(Config(), env)
     events = Events(task.spaces)
-    with closing(Collector(task.open(16), 0)) as collector:
+    with closing(open_collector(task, 0, 16)) as collector:
         for _ in range(batches):
-            steps = collector.collect(at_random(task.spaces), 15_000, np.array([60]))
+            steps = collector.collect(RandomPolicy(), 15_000, np.array([60]))
             if not events.learn(steps):
                 return events, False, steps
     return events, True, steps
@@ -63,15 +64,13 @@ def test_the_quadratic_takes_all_of_a_quadratic_and_leaves_a_kink():
 
 
 @pytest.mark.iterations(12)
-def test_a_run_takes_them_up_after_a_trial_and_its_surprises_keep_their_luck():
+def test_a_run_takes_them_up_after_a_trial_and_its_surprises_keep_their_noise():
     config = Config(env="criss-cross", steps=12_000, critic="network")
-    trainer = Trainer(open_problem(config), config)
-    *_, last = trainer
-    assert trainer.regimes[-1]["name"] == "events"
-    assert trainer.regimes[-1]["from_step"] > 0
+    first, *_, last = iterations(run := begun(config))
+    assert first.evaluation.regime != last.evaluation.regime == "events"
 
     # They widen the intervals, so they must be the TD errors of the steps as they really went.
-    fit, steps = last.evaluation.fit, trainer.critic.network.window.steps
+    fit, steps = last.evaluation.fit, run.learner.critic.network.window.steps
     sampled = (steps.reward[:-1] + np.diff(fit.values[:, 0]))[steps.follows[:-1]]
     for errors, are_sampled in ((fit.surprise, True), (fit.td_error, False)):
         misfit = (errors[:-1][steps.follows[:-1]] - sampled).std()

@@ -6,16 +6,13 @@ import pytest
 import torch
 from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit
-from support import Hidden, Scripted, curves, problem
+from support import Hidden, Scripted, begun, curves, iterations, problem
 from torch import nn
 
 from benchmarks.plain import queue_as_vectors
 from nbwpg_torch import load_policy, solve, train
 from nbwpg_torch.actor_critic.critics.network.critic import _ending_cost
-from nbwpg_torch.actor_critic.loop import Trainer
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.mdp.exact.evaluation import evaluate
-from nbwpg_torch.policies.networks.actor import Parameters
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import LostSales
 from nbwpg_torch.runs.config import Config
@@ -30,12 +27,12 @@ def critic_errors(name, chance_of_1, batches, seed):
     with torch.no_grad():
         policy.weight.zero_()
         policy.bias.copy_(torch.tensor([1 - chance_of_1, chance_of_1]).log())
-    task = open_problem(Config(), lambda: Hidden(mdp, vector=True))
-    copies = 8 if len(batches) == 1 else 32
-    trainer = Trainer(task, Config(seed=seed, critic="network", copies=copies), module=policy)
-    critic, policies = trainer.critic.network, Parameters(trainer.actor, trainer.theta)
+    config = Config(seed=seed, critic="network", copies=8 if len(batches) == 1 else 32)
+    learner = begun(config, lambda: Hidden(mdp, vector=True), module=policy).learner
+    critic, policies = learner.critic.network, learner.parameters
     for steps in batches:
-        critic.learn(trainer.sampler.collect(critic.behaviour(policies), steps, np.array([300])))
+        batch = learner.sampler.collect(learner.request().policy, steps, np.array([300]))
+        critic.learn(batch, learner.rollouts.sampling(300_000, 0))
         critic.adapt(at := critic.evaluate(policies))
     exact = evaluate(mdp, np.tile([1 - chance_of_1, chance_of_1], (1, len(mdp.states), 1)))
     truth = np.stack([exact.v_b[0], exact.v_1[0]], -1)[critic.window.steps.observation.argmax(-1)]
@@ -101,7 +98,9 @@ def test_cart_pole_is_learned_logged_and_played_in_bounded_memory(nbwpg):
     returns = [value for _, value in curves("run")["rollouts/episode_return"]]
     assert returns[0] < 50 < 300 < max(returns)
     assert json.loads(nbwpg("evaluate", "run", "--episodes", 5, "--json").out)["mean_return"] > 300
-    critic = torch.load("run/checkpoint.pt", weights_only=True)["trainer"]["critic"]["network"]
+    critic = torch.load("run/checkpoint.pt", weights_only=True)["run"]["learner"]["critic"][
+        "network"
+    ]
     assert critic["window"][0].untyped_storage().nbytes() == 16_000 * 4 * 8
 
 
@@ -136,16 +135,19 @@ def test_q_1_breaks_the_tie_when_the_observations_are_vectors(name):
 @pytest.mark.parametrize(("env", "noisy"), [("Acrobot-v1", 0), ("criss-cross", 1)])
 def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
     config = Config(env=env, steps=20_000, critic="network")
-    trainer = Trainer(open_problem(config), config)
-    next(iter(trainer))
-    critic = trainer.critic.network
+    next(iterations(run := begun(config)))
+    learner = run.learner
+    critic = learner.critic.network
     critic.regimes.correlation = 0.0
     # Later steps may be too wild to show the momentum.
     shuffled = np.random.default_rng(0).permutation(critic.window.steps.next_observation)
-    critic.learn(critic.window.steps._replace(next_observation=shuffled))
-    critic.regimes.exploring, at = False, trainer.evaluate()
+    critic.learn(
+        critic.window.steps._replace(next_observation=shuffled),
+        learner.rollouts.sampling(20_000, 1),
+    )
+    critic.regimes.exploring, at = False, learner.evaluate()
     assert at.fit.noisy == noisy
-    assert trainer.evaluate().regime == ("noisy" if noisy else "momentum")
+    assert learner.evaluate().regime == ("noisy" if noisy else "momentum")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")

@@ -9,8 +9,9 @@ import torch
 
 from nbwpg_torch.actor_critic.critics.critic import Evaluation, Levels
 from nbwpg_torch.actor_critic.gradients import gradient, post_mixing_term, pre_mixing_term
-from nbwpg_torch.actor_critic.loop import Iteration, Trainer
+from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.policies.networks.actor import SampledChoices
+from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.store.events import Point, append_events
 from nbwpg_torch.stateful import Stateful
 
@@ -22,14 +23,15 @@ class Curves(Stateful):
 
     saved = ("size", "last_step")
 
-    def __init__(self, trainer: Trainer) -> None:
-        self._trainer = trainer
+    def __init__(self, run: Run) -> None:
+        self._run = run
         self._pending: list[tuple[Point, Evaluation | None]] = []
         self.size = self.last_step = 0  # how far the event file reaches
 
     def add(self, iteration: Iteration, seconds: float) -> None:
-        (at, scores, step, levels), trainer = iteration, self._trainer
-        position = trainer.env_steps if trainer.plan.steps else trainer.iteration
+        (_, _, at, levels, scores, step), run = iteration, self._run
+        learner, taken = run.learner, run.ledger.taken
+        position = taken if run.ledger.total else learner.iteration
         if position <= self.last_step:
             return
         self.last_step = position
@@ -47,44 +49,45 @@ class Curves(Stateful):
             "critic/gain_standard_error": at.gain_error,
             "policy/step_size": step.length,
             "policy/entropy": entropy,
-            "rollouts/length": min(trainer.rollout_length().max(), trainer.plan.steps),
-            "rollouts/steps_per_second": trainer.env_steps / seconds,
+            "rollouts/length": min(learner.rollouts.longest, run.ledger.total),
+            "rollouts/steps_per_second": taken / seconds,
         }
         # On a large batch, these would take a tenth of the run if every iteration had them.
-        if not at.choices.sampled or scores.shape[1] <= _SMALL_BATCH or trainer.iteration % 5 == 1:
+        if not at.choices.sampled or scores.shape[1] <= _SMALL_BATCH or learner.iteration % 5 == 1:
             terms = torch.stack([pre_mixing_term(at), post_mixing_term(at)], -1)
             norms = gradient(scores, at.mass, terms)[0].norm(dim=0)
             scalars["gradient/pre_mixing_norm"], scalars["gradient/post_mixing_norm"] = norms
-        for regime in trainer.regimes:  # each one met so far is 1 while in force, and otherwise 0
+        for regime in run.regimes:  # each one met so far is 1 while in force, and otherwise 0
             scalars[f"regime/{regime['name']}"] = regime["name"] == at.regime
-        if returns := trainer.sampler.episodes.take_returns():
+        if returns := learner.sampler.returns:
             scalars["rollouts/episode_return"] = np.mean(returns)
-        scalars |= {f"{name}/baseline": level for name, level in trainer.pilot.items()}
+            returns.clear()
+        scalars |= {f"{name}/baseline": level for name, level in run.preview.items()}
         if levels:
             scalars |= self._measures(levels)
-        simulator = trainer.problem.operations
-        if simulator and simulator.optimal_cost and not trainer.prices.limits:
+        simulator = run.problem.operations
+        if simulator and simulator.optimal_cost and not run.problem.limits:
             scalars["gain/optimal"] = -simulator.optimal_cost
         point = position, time.time(), {tag: float(value) for tag, value in scalars.items()}
-        exact = self._trainer.exact.model and trainer.problem.spaces.is_finite
+        exact = self._run.exact.model and run.problem.spaces.is_finite
         self._pending.append((point, at if exact else None))
 
     def add_measurement(self) -> None:
         """The final figures, at the step where measuring them ended."""
-        trainer = self._trainer
-        if trainer.measurements and trainer.env_steps > self.last_step:
-            (record,), self.last_step = trainer.measurements, trainer.env_steps
-            scalars = {f"{name}/measured": value for name, value in record["estimate"].items()}
-            if baseline := record.get("baseline"):
-                scalars |= {f"{name}/baseline": baseline[name] for name in ("gain", "bias")}
-            scalars |= {f"measures/{k}": x["estimate"] for k, x in record["measures"].items()}
+        run = self._run
+        if run.results and run.ledger.taken > self.last_step:
+            found, self.last_step = run.results[0].measurements, run.ledger.taken
+            scalars = {f"measures/{k}": x.estimate for k, x in found["policy"].measures.items()}
+            for name, each in found.items():
+                kind = "measured" if name == "policy" else name
+                scalars |= {f"gain/{kind}": each.gain.estimate, f"bias/{kind}": each.bias.estimate}
             self._pending.append(((self.last_step, time.time(), scalars), None))
 
     def write(self, folder: Path, picture: bytes | None = None) -> None:
-        self._trainer.exact.audit()
-        if self._trainer.exact.model and (evaluations := [at for _, at in self._pending if at]):
+        self._run.exact.audit()
+        if self._run.exact.model and (evaluations := [at for _, at in self._pending if at]):
             self._add_exact(evaluations)
-        for (_, _, scalars), _ in self._pending * self._trainer.problem.is_cost:
+        for (_, _, scalars), _ in self._pending * self._run.problem.is_cost:
             gains = {tag[5:]: value for tag, value in scalars.items() if tag.startswith("gain/")}
             scalars.update({f"cost/{kind}": -value for kind, value in gains.items()})
         points, shown = (point for point, _ in self._pending), picture and (self.last_step, picture)
@@ -92,20 +95,21 @@ class Curves(Stateful):
         self._pending = []
 
     def _measures(self, levels: Levels) -> dict[str, float]:
-        rules, prices = self._trainer.problem.conventions, self._trainer.prices
-        values = dict(zip(rules.measures, levels.values[1:], strict=False))
-        values |= {f"{a}/{b}": values[a] / values[b] for a, b in rules.ratios if values[b]}
+        problem, prices = self._run.problem, self._run.learner.prices
+        names = problem.conventions.measures
+        values = dict(zip(names, levels.values[1:], strict=False))
+        values |= {f"{a}/{b}": values[a] / values[b] for a, b in problem.ratios if values[b]}
         scalars = {f"measures/{name}": value for name, value in values.items()}
         if prices.limits:  # the critic's own gain and bias include the charges
             scalars[f"{'bias' if levels.are_totals else 'gain'}/estimated"] = levels.values[0]
-            each = zip(prices.limits, prices.charges[len(rules.measures) :], strict=True)
+            each = zip(prices.limits, prices.charges[len(names) :], strict=True)
             scalars |= {f"prices/{limit.text}": price for limit, price in each}
         return scalars
 
     def _add_exact(self, evaluations: list[Evaluation]) -> None:
         """All at once, since a batch of policies costs little more than one."""
-        exact = self._trainer.exact.values(torch.cat([at.log_probs for at in evaluations]))
-        optimum = self._trainer.exact.optimum()
+        exact = self._run.exact.values(torch.cat([at.log_probs for at in evaluations]))
+        optimum = self._run.exact.optimum()
         tables = [scalars for (_, _, scalars), at in self._pending if at]
         for index, (scalars, at) in enumerate(zip(tables, evaluations, strict=True)):
             weights = (at.deviation.abs() + at.stationary)[0, :, None] * at.choices.available[0]
@@ -120,6 +124,6 @@ class Curves(Stateful):
                 }
             )
             for name in ("gain/optimal", "bias/optimal", "critic/q_b_error") * bool(
-                self._trainer.prices.limits
+                self._run.problem.limits
             ):
                 del scalars[name]  # the model knows nothing of limits

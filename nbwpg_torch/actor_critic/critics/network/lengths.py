@@ -1,0 +1,43 @@
+"""How long the network critic wants its rollouts to be."""
+
+import numpy as np
+
+from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic.critics.critic import Sampling
+from nbwpg_torch.envs.collection.experience import Steps
+from nbwpg_torch.mdp.model import Integers
+
+
+def rollout_lengths(
+    sampling: Sampling, group_size: int, steps: int, mixing_time: float, cap: int, has_events: bool
+) -> Integers:
+    """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
+
+    The lengths differ between groups of copies, so that they do not all restart together. Where
+    nothing else restarts them, some stay short and keep visiting the start.
+    """
+    copies, limit = sampling.copies, sampling.traits.time_limit
+    # Whoever set a time limit knows how long the task takes to unfold.
+    least = min(limit, tuning.LONGEST_FIRST) if limit else tuning.FIRST_ROLLOUT
+    usual = max(least, steps / copies / 2, has_events * tuning.MIXINGS * mixing_time)
+    lengths = min(usual, cap or usual) * np.linspace(*tuning.STAGGER, -(-copies // group_size))
+    if not (limit or sampling.traits.episodes.ended):
+        short = lengths[1 :: tuning.RESTARTERS]
+        short[:] = short.clip(max=max(tuning.SHORT_ROLLOUT, tuning.MIXINGS * mixing_time))
+    return lengths.astype(np.int64).repeat(group_size)[:copies]
+
+
+def next_cap(cap: int, steps: Steps, progress: float) -> int:
+    """The longest rollout while the policy is or has lately been unstable, and otherwise 0.
+
+    Under the first policies, the stock or the queue of some row grows without bound. In a long
+    rollout its cost would drown that of all the other rows.
+    """
+    going = steps.age >= tuning.SHORTEST_CAP // 4
+    age, reward = steps.age[going], steps.reward[going]
+    if progress > tuning.CAP_LASTS or len(age) < 2 or not np.ptp(reward) * np.ptp(age):
+        return 0
+    if np.corrcoef(age, reward)[0, 1] < -tuning.RUNAWAY:
+        longest = min(cap or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT)
+        return max(int(longest * tuning.CAP_CHANGE[0]), tuning.SHORTEST_CAP)
+    return int(cap * tuning.CAP_CHANGE[1])

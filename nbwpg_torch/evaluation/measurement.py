@@ -1,0 +1,144 @@
+"""What measuring one policy gives, and how two measurements differ."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.evaluation.estimators.estimate import Estimate
+from nbwpg_torch.evaluation.estimators.settling import Doubt
+
+UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
+
+
+class Figure(NamedTuple):
+    """An estimate with its 95% interval, which has no bounds if it has not settled."""
+
+    estimate: float
+    interval: list[float]
+    sample: Estimate | None = None  # what differences need. It is not stored.
+
+    @classmethod
+    def of(cls, sample: Estimate, settled: bool = True) -> "Figure":
+        return cls(sample.value, sample.interval() if settled else [-UNBOUNDED, UNBOUNDED], sample)
+
+    @property
+    def settled(self) -> bool:
+        return self.interval[1] < UNBOUNDED
+
+    @property
+    def error(self) -> float:
+        """The standard error."""
+        assert self.sample
+        return self.sample.error
+
+    def unsettled(self) -> "Figure":
+        return self._replace(interval=[-UNBOUNDED, UNBOUNDED])
+
+    def as_json(self) -> dict[str, Any]:
+        return {"estimate": self.estimate, "interval": self.interval}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Figures:
+    gain: Figure
+    bias: Figure
+    # The long-run rate of each measure, or its total if episodes end; and the ratios of those.
+    measures: dict[str, Figure] = field(default_factory=dict)
+
+    def as_json(self) -> dict[str, Any]:
+        return {
+            "gain": self.gain.estimate,
+            "bias": self.bias.estimate,
+            "interval": {"gain": self.gain.interval, "bias": self.bias.interval},
+            "measures": {name: each.as_json() for name, each in self.measures.items()},
+        }
+
+
+class Returns(NamedTuple):
+    """Plain statistics of a fixed number of episodes."""
+
+    episodes: int
+    mean_return: float
+    standard_error: float | None
+    mean_length: float
+    mean_reward: float
+    any_terminated: bool
+
+
+@dataclass(frozen=True, kw_only=True)
+class Measurement(Figures):
+    method: str  # chain, episodes, long-run or whole-episodes; or, with no steps, critic or exact
+    steps: int = 0
+    replications: int = 0  # that the intervals rest on, or 0 if they rest on stretches of time
+    episodic: bool = False  # whether every episode comes to an end that pays nothing more
+    doubt: Doubt | None = None  # why the figures have not settled
+    warnings: tuple[str, ...] = ()  # the first explains the doubt, if there is one
+    returns: Returns | None = None  # only if the budget asked for episodes
+
+    @property
+    def has_totals(self) -> bool:
+        """Whether the bias leads, as the total reward of an episode."""
+        return self.episodic and self.gain.estimate == 0
+
+    def doubted(self, doubt: Doubt | None) -> "Measurement":
+        """With that doubt, and so with no bounds on any figure."""
+        if not doubt:
+            return self
+        measures = {name: each.unsettled() for name, each in self.measures.items()}
+        gain, bias = self.gain.unsettled(), self.bias.unsettled()
+        return replace(self, gain=gain, bias=bias, measures=measures, doubt=doubt)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Difference(Figures):
+    verdict: str  # better, worse or unclear
+
+
+def difference(ours: Measurement, theirs: Measurement) -> Difference:
+    """`ours` less `theirs`, which were measured on the same seeds, with the verdict on `ours`."""
+    paired = ours.replications == theirs.replications > 0
+    gain, bias = _less(ours.gain, theirs.gain, paired), _less(ours.bias, theirs.bias, paired)
+    measures = {k: _less(x, theirs.measures[k], paired) for k, x in ours.measures.items()}
+    # The bias decides only if the gains are known to be equal, as they are where episodes end.
+    size = abs(ours.gain.estimate) + abs(ours.bias.estimate) + abs(theirs.bias.estimate)
+    tied = max(map(abs, gain.interval)) <= 1e-7 * size or (ours.episodic and theirs.episodic)
+    low, high = (bias if tied else gain).interval
+    verdict = "better" if low > 0 else "worse" if high < 0 else "unclear"
+    return Difference(gain=gain, bias=bias, measures=measures, verdict=verdict)
+
+
+def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> tuple[float, float]:
+    """How far `ours` is ahead, in reward or in a `measure`, and the standard error of that."""
+    totals = ours.has_totals and theirs.has_totals
+    first, second = (
+        (each.measures[measure] if measure else each.bias if totals else each.gain).sample
+        for each in (ours, theirs)
+    )
+    assert first and second
+    if ours.replications == theirs.replications > 0:
+        return first.value - second.value, Estimate(first.values - second.values).error
+    return first.value - second.value, float(np.hypot(first.error, second.error))
+
+
+def _less(first: Figure, second: Figure, paired: bool) -> Figure:
+    """Leaving out the same replication of both lets their common random numbers cancel.
+
+    That holds however little they share. Groups that are not the same replications may be
+    correlated in any way, so their errors are added as if they were opposed.
+    """
+    ours, theirs = first.sample, second.sample
+    assert ours and theirs
+    if paired:
+        apart = Estimate(
+            ours.values - theirs.values,
+            ours.stretches - theirs.stretches,
+            (max(ours.jumps[0], theirs.jumps[1]), max(ours.jumps[1], theirs.jumps[0])),
+            (np.sqrt(ours.variance) + np.sqrt(theirs.variance)) ** 2,
+            ours.slack + theirs.slack,
+            min(ours.draws, theirs.draws),
+        )
+    else:
+        margins = (max(abs(np.subtract(each.interval(), each.value))) for each in (ours, theirs))
+        apart = Estimate(np.full(2, ours.value - theirs.value), slack=float(sum(margins)))
+    return Figure.of(apart, first.settled and second.settled)

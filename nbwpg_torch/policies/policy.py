@@ -1,0 +1,87 @@
+"""The one type for anything that acts: a network, a table, a user's function or a short rule.
+
+This module does not import torch, so that workers which play only tables and rules start quickly.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
+
+# [L, ...] actions, as rows for `ActionSpace.decode`, and [L] their log probabilities.
+Actions = tuple[Any, Floats]
+
+
+class Situation(NamedTuple):
+    """Where L copies of an environment stand when they need their next actions."""
+
+    spaces: Spaces
+    observation: Any  # [L] indices or [L, D] vectors, as `spaces` encodes them
+    mask: Flags  # [L, A] the actions that are allowed
+    rollout: Integers  # [L] each copy's count of its rollouts
+    waiting: Flags  # [L] the copies that are about to reset, whose actions will be ignored
+    shown: Callable[[int], tuple[Any, Any]]  # a copy's own observation and info, not encoded
+
+
+class Visited(NamedTuple):
+    """Where a policy goes, as far as its run has seen."""
+
+    observation: Any  # [N] indices or [N, D] vectors
+    available: Flags  # [N, A]
+    share: Floats  # [N] of the policy's visits, up to a factor
+
+
+class Policy(ABC):
+    view: View | None = None  # how it needs the spaces to be encoded; None if it can take any
+
+    @abstractmethod
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        """An allowed action for each copy."""
+
+    def chances(self) -> Floats | None:
+        """[B, K, S, A] weights of the actions, if it can be written as a table.
+
+        Samplers play a table far faster than they can call `choose`. Each of B runs has K tables,
+        which take rollouts in turn.
+        """
+        return None
+
+
+class TablePolicy(Policy):
+    def __init__(self, table: Floats, states: Callable[[Any], Integers] = np.asarray) -> None:
+        """`table` is [B, K, S, A], and `states` finds the row of each observation."""
+        self._table, self._states = table, states
+
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        tables = self._table[0]
+        weights = tables[at.rollout % len(tables), self._states(at.observation)]
+        weights = (weights + 1e-300) * at.mask
+        cumulative = weights.cumsum(-1)
+        total = cumulative[:, -1:]
+        actions = (cumulative > total * random.random(total.shape)).argmax(-1)[:, None]
+        return actions, np.log(np.take_along_axis(weights, actions, -1) / total)[:, 0]
+
+    def chances(self) -> Floats:
+        return self._table
+
+
+class RandomPolicy(Policy):
+    """Uniform among the allowed choices, and over the range of a bounded amount."""
+
+    def __init__(self, own_stream: bool = False) -> None:
+        """A collector draws the environment's seeds from the generator that it lends to policies.
+
+        With `own_stream` this leaves that one alone, and so meets the same seeds as a fixed rule.
+        """
+        self._own_stream = own_stream
+
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        random = random.spawn(1)[0] if self._own_stream else random
+        keys = random.random(at.mask.shape) + at.mask
+        *axes, amounts = np.split(keys, np.cumsum(at.spaces.actions.axes, dtype=int), 1)
+        chosen = [axis.argmax(1)[:, None] for axis in axes]
+        return np.hstack(chosen + [2 * amounts - 3] * bool(amounts.size)), np.zeros(len(keys))

@@ -1,0 +1,126 @@
+"""What a user should know of how a run learned. Each warning says what to do."""
+
+from collections.abc import Iterator
+from typing import Any
+
+from nbwpg_torch.actor_critic import ties
+from nbwpg_torch.actor_critic.critics.critic import Evaluation
+from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows
+from nbwpg_torch.evaluation.measurement import Measurement
+from nbwpg_torch.policies.networks.actor import Parameters
+from nbwpg_torch.runs.results import progress
+from nbwpg_torch.runs.run import Run
+
+_LARGE_RISK = 0.05  # of the gain
+_QUICK = 30  # steps in which a chain mixes
+
+
+def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]:
+    """`at` is the critic's view of the final policy, and `found` its measurement."""
+    problem, spaces = run.problem, run.problem.spaces
+    if not run.results and (problem.conventions.measures or run.rules.baseline):
+        yield "There were too few steps to measure the rule or the measures. Raise --steps."
+    elif not run.learner.critic.has_table:
+        if problem.limits and not run.ledger.shares.meet_limits:
+            yield "There were too few steps to give the limits a margin. Raise --steps."
+        if run.config.start_from and not run.ledger.shares.choose:
+            yield "There were too few steps to try the policy against its start. Raise --steps."
+    if run.config.preset == "default":
+        if not (problem.limits or run.config.start_from):  # those may rightly stand still
+            yield from _about_progress(run, at, found)
+        yield from _about_the_budget(run, at)
+    if run.config.policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
+        yield ROWS_ADVICE
+    if complaint := run.exact.complaint:
+        yield f"{complaint} So no exact values are given. Learning does not use it."
+
+
+def about_the_goals(summary: dict[str, Any]) -> Iterator[str]:
+    for text, limit in summary["limits"].items():
+        if limit["price"] is None and not limit["met"]:
+            yield (
+                f"No policy that this run tried can meet the limit {text}. It may be out of reach, "
+                "or conflict with another. Loosen it, or raise --steps."
+            )
+        elif limit["verdict"] == "missed":
+            yield f"The policy misses the limit {text}. Train further, with a larger --steps."
+    baseline = summary["baseline"] or {"verdict": None}
+    if baseline["verdict"] == "worse" and all(x["met"] for x in baseline["limits"].values()):
+        yield "Your rule beats this policy. Keep the rule, or train further with a larger --steps."
+
+
+def _about_progress(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]:
+    episodic = found.has_totals
+    levels = [row[episodic] for row in run.history]
+    if rise := progress.late_rise(levels, 0.0 if episodic else float(at.spread)):
+        what = (
+            "cost was still falling"
+            if run.problem.is_cost
+            else "reward was still rising, or the cost falling,"
+        )
+        yield (
+            f"The {what} when the budget ended, by {rise:.0%} over its last fifth. Train further, "
+            "with --resume and a larger --steps."
+        )
+    lengths = [row[2] for row in run.history]
+    # A network critic cannot show a better action, but its policy never rests unless it is stuck.
+    stuck = at.choices.sampled and len(lengths) >= 20 and not any(lengths[len(lengths) // 2 :])
+    if run.learner.optimiser.stalled(at) or (stuck and at.td_error > 0):
+        yield (
+            "The policy has stopped moving, though it seems to be far from the best. It may be too "
+            "simple for the task. Try a larger --width, another --policy or another --seed."
+        )
+    if found.doubt or not (first := _first_levels(run, at)):
+        return
+    # Only a table values the bias well enough to tell whether that improved.
+    quantities = ["gain"] if at.choices.sampled else ["gain", "bias"]
+    if episodic and abs(first["gain"][0]) <= 3 * first["gain"][1]:
+        quantities = ["bias"]
+    last = None if at.choices.sampled else progress.levels_of(at)
+    if progress.is_no_better(found, first, last, quantities):
+        yield (
+            "The policy is no better than where it began, as far as the data can tell. Check that "
+            "the actions affect the rewards, and that the observation shows what matters. If they "
+            "do, raise --steps."
+        )
+
+
+def _first_levels(run: Run, at: Evaluation) -> dict[str, progress.Level] | None:
+    """A table can value the first policy on all its data. A network has only its first batches."""
+    learner = run.learner
+    if len(run.history) < max(learner.iteration, 3):  # it must reach back to the start
+        return None
+    if at.choices.sampled:
+        # Those rollouts were short, which flatters the first policy on a slow chain.
+        fair = at.mixing_time < _QUICK or run.problem.traits.episodes.terminated
+        return progress.first_levels(run.history) if fair else None
+    return progress.levels_of(
+        learner.critic.evaluate(Parameters(learner.actor, learner.first.theta))
+    )
+
+
+def _about_the_budget(run: Run, at: Evaluation) -> Iterator[str]:
+    learner, needed = run.learner, float(at.mixing_time[0])
+    length = learner.rollouts.lengths(learner.request(), learner.iteration, run.ledger.taken).max()
+    may_be_longer = run.problem.spaces.is_finite or not run.problem.traits.episodes.ended
+    if length < needed and learner.sampler.was_cut and may_be_longer:
+        advice = "--rollout-length" if run.config.rollout_length else "--steps or --rollout-length"
+        yield (
+            f"Rollouts of {length:,} steps are too short for this chain, which seems to need "
+            f"{needed:,.0f} or more to mix. The policy may be wrong. Raise {advice}."
+        )
+    # Beside a gain of nearly 0 everything is large, so the rewards' spread sets a floor.
+    size = max(abs(float(at.gain)), 0.1 * float(at.spread))
+    risk = 0.0 if at.choices.sampled else float(ties.gain_at_risk(at))
+    if risk > _LARGE_RISK * size and at.spread > 0:
+        lower = " Or lower --tie-tolerance." * bool(run.config.tie_tolerance)
+        yield (
+            f"The best policy's gain may be up to {risk:.2g} better than this one's: the data "
+            "cannot yet tell some actions apart. Raise --steps; four times as many halve that "
+            f"figure.{lower}"
+        )
+    if untried := learner.critic.untried():
+        yield (
+            f"The run never tried {untried:,} of the actions in the states that it "
+            "reached, so a better policy may have been missed. Raise --steps."
+        )

@@ -1,0 +1,51 @@
+"""Bringing what earlier releases stored up to today's format, as it is read.
+
+Nothing outside this package knows of those formats. Each module raises a checkpoint by one.
+"""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+from nbwpg_torch.envs.spaces.encoding import Spaces, View
+from nbwpg_torch.imports import file_of
+from nbwpg_torch.runs.store.migration import format_1, format_2, format_3
+from nbwpg_torch.runs.store.storage import FORMAT
+
+Stored = dict[str, Any]
+
+
+def upgraded_record(record: Stored, folder: Path) -> Stored:
+    """The content of config.json."""
+    config = record["config"]
+    if record["format"] == 1:
+        record |= {"view": None, "first_folder": None, "earlier_steps": []}
+        config |= {"width": format_1.WIDTH} if config["policy"] == "mlp" else {}
+    for key in ("env", "policy"):  # format 1 stored absolute paths, and extending a run kept them
+        if (file := file_of(config[key])) and file.is_absolute() and not file.is_file():
+            config[key] = f"{format_1.moved(file, folder)}:{config[key].rpartition(':')[2]}"
+    return record | {"format": FORMAT}
+
+
+def view_in(record: Stored, spaces: Spaces) -> View:
+    return View(*record["view"]) if record["view"] else format_1.view_of(spaces)
+
+
+def upgraded_checkpoint(
+    stored: Stored, record: Stored, summary: Callable[[], Stored | None]
+) -> Stored:
+    """Before format 3, only the `summary` held a run's final figures."""
+    if stored["format"] < 2:
+        format_1.upgrade(stored, summary())
+    if stored["format"] < 3:
+        format_2.upgrade(stored, summary())
+    return format_3.upgraded(stored, record) if stored["format"] < 4 else stored
+
+
+def upgraded_summary(summary: Stored, record: Stored) -> Stored:
+    if "settled" not in summary and record["config"]["preset"] == "default":
+        summary["warnings"].append(
+            "An earlier release made these figures, without today's checks, so their intervals "
+            "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
+        )
+    return {"exact_act": summary.get("exact")} | summary
