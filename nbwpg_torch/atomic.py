@@ -1,15 +1,18 @@
 """Writing files so that they appear whole or not at all."""
 
 import os
+import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import BinaryIO
 
 from nbwpg_torch.errors import InputError
 
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
+    """Report a failure of the file system as one that the user can put right."""
     try:
         yield
     except OSError as error:
@@ -23,16 +26,40 @@ def refuse_link(path: Path) -> None:
         )
 
 
-def write_bytes(path: Path, content: bytes | memoryview) -> None:
-    draft = path.with_name(f".{path.name}.part")
+def write_bytes(path: Path, content: bytes | memoryview, *, overwrite: bool = True) -> None:
+    with creating(path, overwrite=overwrite) as stream:
+        stream.write(content)
+
+
+@contextmanager
+def creating(path: Path, *, overwrite: bool = True) -> Iterator[BinaryIO]:
+    """A stream to a draft, which becomes `path` only if the block ends without an error."""
+    # With a fixed name, each write clears the draft that a crash left. Writers that compete for
+    # a new file need a draft each, or one could publish the other's unfinished work.
+    draft = path.with_name(f".{path.name if overwrite else uuid.uuid4().hex}.part")
     with writing(path):
         try:
-            draft.unlink(missing_ok=True)  # a new file cannot be a link to another
+            draft.unlink(missing_ok=True)  # it could be a link, which must not be written through
             with draft.open("xb") as stream:
-                stream.write(content)
+                yield stream
                 stream.flush()
                 os.fsync(stream.fileno())
-            draft.replace(path)
+            if overwrite:
+                draft.replace(path)
+            else:
+                _publish_new(draft, path)
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def _publish_new(draft: Path, path: Path) -> None:
+    """Unlike a rename, a hard link fails if the name is taken."""
+    try:
+        path.hardlink_to(draft)
+    except OSError:  # the name is taken, or the file system has no hard links
+        try:
+            path.touch(exist_ok=False)
+        except FileExistsError:
+            raise InputError(f"{path} already exists. Choose another name, or remove it.") from None
+        draft.replace(path)

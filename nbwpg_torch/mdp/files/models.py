@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import os
-import uuid
 from pathlib import Path
 
+from nbwpg_torch import atomic
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.arrays import Layout
 from nbwpg_torch.mdp.files.export import table_rows
@@ -87,27 +88,6 @@ def write_mdp(mdp: MDP, path: str | os.PathLike[str]) -> None:
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
     # Excel needs a byte-order mark to see UTF-8; plain ASCII is friendlier without one.
     encoding = "utf-8" if "".join(mdp.states + mdp.actions).isascii() else "utf-8-sig"
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        stream = draft.open("x", encoding=encoding, newline="")
-        try:
-            with stream:
-                csv.writer(stream, delimiter=separator).writerows(table_rows(mdp))
-                stream.flush()
-                os.fsync(stream.fileno())
-            _publish(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except FileExistsError:
-        raise InputError(f"{path} already exists. Choose another name, or remove it.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-
-
-def _publish(draft: Path, path: Path) -> None:
-    """Give the draft its name. Unlike a rename, a link fails if the name is taken."""
-    try:
-        path.hardlink_to(draft)
-    except OSError:  # taken, or a file system without links, where claiming the name must do
-        path.touch(exist_ok=False)
-        draft.replace(path)
+    with atomic.creating(path, overwrite=False) as stream:
+        text = codecs.getwriter(encoding)(stream)
+        csv.writer(text, delimiter=separator).writerows(table_rows(mdp))

@@ -11,6 +11,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from nbwpg_torch import atomic
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.files.cells import escape_cell, trimmed, unescape_cell
 from nbwpg_torch.mdp.files.models import is_model_file, read_mdp, write_mdp
@@ -92,6 +93,18 @@ def test_export_never_overwrites(tmp_path, monkeypatch, links):
     with pytest.raises(InputError, match="already exists"):
         write_mdp(MDP.from_outcomes([(0, 0, 0, 1, 0)]), path)
     assert read_mdp(path).states[0] == "opening"
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_of_two_writers_of_a_new_file_the_first_to_finish_keeps_it(tmp_path):
+    path = tmp_path / "model.csv"
+    with (
+        pytest.raises(InputError, match="already exists"),
+        atomic.creating(path, overwrite=False) as slower,
+    ):
+        slower.write(b"slower")
+        atomic.write_bytes(path, b"faster", overwrite=False)
+    assert path.read_bytes() == b"faster"
     assert list(tmp_path.iterdir()) == [path]
 
 
