@@ -12,15 +12,12 @@ from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.enumeration import assemble, extent, leaves
 from nbwpg_torch.envs.spaces.rows import count_of
 from nbwpg_torch.errors import InputError, blaming
-from nbwpg_torch.mdp.files.cells import folded, readings, unescape_cell
-from nbwpg_torch.mdp.files.decoding import decode
-from nbwpg_torch.mdp.files.grid import HEADER_WITHIN
-from nbwpg_torch.mdp.files.spreadsheet import SEPARATORS, read_grid
+from nbwpg_torch.mdp.files.cells import readings
+from nbwpg_torch.mdp.files.rule import read_rule
 from nbwpg_torch.policies.function import Rule, function_rule
 from nbwpg_torch.policies.network import GreedyPolicy
 
 Policy = TypeVar("Policy", bound=GreedyPolicy)
-_TITLES = ("state", "action")
 _QUOTED, _NUMBER = re.compile(r"'[^']*'|\"[^\"]*\""), re.compile(r"-?\d+\.?\d*(?:e[-+]?\d+)?")
 
 
@@ -102,7 +99,7 @@ def table_rule(path: Path, problem: Problem, name: str) -> Rule:
     """From a file with the columns state and action, as `nbwpg export` writes."""
     spaces = problem.spaces
     table: dict[Any, Any] = {}
-    for line, state, action in _rows(path):
+    for line, state, action in read_rule(path):
         with blaming(f"Cannot read line {line} of {path}"):
             key = state if problem.is_model else _numbers(state, spaces.observation)
             choice = action if problem.is_model else _numbers(action, spaces.action)
@@ -122,31 +119,6 @@ def table_rule(path: Path, problem: Problem, name: str) -> Rule:
         return rounded if np.allclose(leaves(spaces.action, rounded), table[key]) else table[key]
 
     return function_rule(act, problem, name)
-
-
-def _rows(path: Path) -> list[tuple[int, str, str]]:
-    with blaming(f"Cannot read {path}"):
-        text, _ = decode(path.read_bytes(), None)
-    for separator in SEPARATORS:
-        try:
-            head = read_grid(text, separator, HEADER_WITHIN).rows
-        except InputError:
-            continue  # its quotes do not suit this separator
-        for first, header in enumerate(head, 1):
-            columns = {folded(cell): column for column, cell in reversed(header.cells.items())}
-            if all(title in columns for title in _TITLES) and "next_state" not in columns:
-                return [
-                    (row.line, state, action)
-                    for row in read_grid(text, separator).rows[first:]
-                    for state, action in [
-                        [unescape_cell(row.cells.get(columns[t], "")) for t in _TITLES]
-                    ]
-                    if action
-                    and (state, action) != tuple(header.cells[columns[t]] for t in _TITLES)
-                ]
-    raise InputError(
-        f"{path} is no rule: it needs the header state,action and a row for each state."
-    )
 
 
 def _numbers(cell: str, space: Any) -> tuple[float, ...]:

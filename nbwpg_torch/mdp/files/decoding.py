@@ -8,6 +8,7 @@ import re
 from charset_normalizer import CharsetMatch, from_bytes
 
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.limits import check_limit
 
 # By preference. UTF-16 needs a byte-order mark unless its byte order is named. Latin-1 accepts
 # the five bytes that Windows-1252 lacks, so that a refusal can show the name that holds one.
@@ -45,6 +46,7 @@ def decode(data: bytes, encoding: str | None) -> tuple[bytes, bool]:
     # Damage leaves NULs, a UTF-8 mark read as letters, or false UTF-16 that has no lines.
     if "\0" in text or text.startswith("ï»¿") or (b"\0" in data and not re.search("[\r\n]", text)):
         raise InputError(f"It is damaged, or is not a text table. {_SAVE}")
+    check_limit("lines", max(text.count("\n"), text.count("\r")))
     # DOS programs end a file with Ctrl-Z.
     return text.rstrip("\x1a").encode(errors="replace"), assumed
 

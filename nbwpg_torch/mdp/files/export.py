@@ -7,7 +7,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from nbwpg_torch.mdp.files.cells import escape_cell
-from nbwpg_torch.mdp.files.header import COLUMNS
+from nbwpg_torch.mdp.files.header import NAME_COLUMNS
 from nbwpg_torch.mdp.files.spelling import lookalikes
 from nbwpg_torch.mdp.model import MDP
 
@@ -22,7 +22,7 @@ def table_rows(mdp: MDP) -> Iterator[Sequence[str]]:
     numbers = dict([("probability", mdp.probability), pay])
     if mdp.duration is not None:  # rates become durations, which is the same model
         numbers["duration"] = mdp.duration
-    header = (*COLUMNS[:3], *numbers, *["start"] * bool(with_start))
+    header = (*NAME_COLUMNS, *numbers, *["start"] * bool(with_start))
     yield header
 
     # The reader numbers actions as they appear. Where that would differ, list them first.

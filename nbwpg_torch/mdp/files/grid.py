@@ -38,6 +38,20 @@ class Unreadable(str):
         return self
 
 
+@dataclass(frozen=True, slots=True)
+class Line:
+    """Where a row is. It prints as what follows the word `line` in a message."""
+
+    number: int
+    sheet: str
+
+    def __int__(self) -> int:
+        return self.number
+
+    def __str__(self) -> str:
+        return f"{self.number} of sheet {shown(self.sheet)}" if self.sheet else str(self.number)
+
+
 @dataclass(frozen=True)
 class Row:
     line: int
@@ -52,9 +66,8 @@ class Grid:
     separator: str = ""  # of a text file
     hidden: bool = False
 
-    def line(self, row: Row) -> str:
-        """What follows the word `line` in a message."""
-        return f"{row.line} of sheet {shown(self.name)}" if self.name else str(row.line)
+    def line(self, row: Row) -> Line:
+        return Line(row.line, self.name)
 
     def fault(self, row: Row, problem: str) -> InputError:
         return InputError(f"Line {self.line(row)}: {problem}")

@@ -13,15 +13,15 @@ from nbwpg_torch.mdp.arrays import Layout
 from nbwpg_torch.mdp.files.export import table_rows
 from nbwpg_torch.mdp.files.matlab import read_mat
 from nbwpg_torch.mdp.files.npz import SAVE, read_npz
+from nbwpg_torch.mdp.files.reader import reading, table_bytes
 from nbwpg_torch.mdp.files.table import read_table
+from nbwpg_torch.mdp.files.workbooks.sheets import WORKBOOKS
 from nbwpg_torch.mdp.files.workbooks.workbook import read_workbook
-from nbwpg_torch.mdp.limits import check_limit
 from nbwpg_torch.mdp.model import MDP
 
 _TABLES = (".csv", ".tsv", ".txt")
 _ARRAYS = {".npz": read_npz, ".mat": read_mat}
-_WORKBOOKS = (".xlsx", ".xlsm", ".ods")
-_READ = (*_TABLES, *_WORKBOOKS, *_ARRAYS)
+_READ = (*_TABLES, *WORKBOOKS, *_ARRAYS)
 _ADVICE = {
     (".xlsb", ".xls", ".numbers"): "Save it as .xlsx, or the sheet as CSV UTF-8.",
     (".npy", ".h5", ".hdf5"): SAVE,
@@ -51,12 +51,8 @@ def read_mdp(
     show it.
     """
     path = Path(path)
-    try:
+    with reading(path):
         return _read(path, None if start is None else str(start), layout, encoding, sheet)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
 def _read(
@@ -66,18 +62,14 @@ def _read(
     if not name.endswith(_READ):
         advice = next((text for suffixes, text in _ADVICE.items() if name.endswith(suffixes)), "")
         raise InputError(f"A model file must end in one of {', '.join(_READ)}. {advice}".strip())
-    size = path.stat().st_size
-    if not path.is_file():
-        raise InputError("This is a folder or a device. Name a file.")
-    if name.endswith(_WORKBOOKS):
+    if name.endswith(WORKBOOKS):
         return read_workbook(path, start, sheet)
     if sheet is not None:
         raise InputError("--sheet is for workbooks, and this file has no sheets. Leave it out.")
     if read_arrays := _ARRAYS.get(name[-4:]):
         mdp = read_arrays(path, layout)
         return mdp if start is None else mdp.starting_at(start)
-    check_limit("bytes in a table", size)
-    return read_table(path.read_bytes(), start, encoding)
+    return read_table(table_bytes(path), start, encoding)
 
 
 def write_mdp(mdp: MDP, path: str | os.PathLike[str]) -> None:

@@ -11,6 +11,7 @@ import openpyxl
 import pytest
 
 from nbwpg_torch import InputError, read_mdp, solve
+from nbwpg_torch.mdp.files.rule import read_rule
 from nbwpg_torch.mdp.limits import LIMITS
 
 
@@ -219,6 +220,15 @@ def test_a_sheet_can_be_chosen(save):
     assert solve(read_mdp(path, sheet="dearer")).gain == pytest.approx(2)
     with pytest.raises(InputError, match=r"no sheet 'Cheaper'\. It has 'Model', 'Dearer'"):
         read_mdp(path, sheet="Cheaper")
+
+
+def test_a_rule_is_read_as_a_model_is(save):
+    rows = [["Saw"], ["State", "Action"], ["sharp", Merged("cut", 2)], ["worn"], [0, Formula(2.5)]]
+    assert read_rule(Path(save(Notes=NOTES, Rule=rows))) == [
+        (3, "sharp", "cut"),
+        (4, "worn", "cut"),
+        (5, "0", "2.5"),
+    ]
 
 
 def test_a_zero_that_stands_in_for_a_formulas_value_is_refused():

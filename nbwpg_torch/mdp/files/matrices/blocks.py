@@ -8,8 +8,8 @@ from itertools import islice
 
 from nbwpg_torch.mdp.files.cells import unescape_cell
 from nbwpg_torch.mdp.files.grid import HEADER_WITHIN, Grid, Row, Unreadable, is_number
-from nbwpg_torch.mdp.files.header import column_called, columns_among
-from nbwpg_torch.mdp.files.matrices.labels import NAME_COLUMNS, Names
+from nbwpg_torch.mdp.files.header import NAME_COLUMNS, column_called, columns_among
+from nbwpg_torch.mdp.files.matrices.labels import Names
 
 _MOST_CAPTIONS = 3  # rows above a block
 

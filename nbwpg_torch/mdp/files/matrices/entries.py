@@ -10,7 +10,7 @@ from typing import NamedTuple
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.checks import listed, shown
 from nbwpg_torch.mdp.files.cells import readings, unescape_cell
-from nbwpg_torch.mdp.files.grid import Row, is_number
+from nbwpg_torch.mdp.files.grid import Line, Row, is_number
 from nbwpg_torch.mdp.files.matrices.labels import Names
 from nbwpg_torch.mdp.files.matrices.meanings import Meaning
 
@@ -25,7 +25,7 @@ class Entry(NamedTuple):
     row: Row
 
     @property
-    def line(self) -> str:
+    def line(self) -> Line:
         return self.meaning.block.grid.line(self.row)
 
     @property

@@ -8,10 +8,9 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from nbwpg_torch.mdp.files.cells import unescape_cell
-from nbwpg_torch.mdp.files.header import column_called
+from nbwpg_torch.mdp.files.header import NAME_COLUMNS, column_called
 from nbwpg_torch.mdp.files.spelling import gist
 
-NAME_COLUMNS = ("state", "action", "next_state")
 TRANSITIONS = ("probability", "rate")
 _WORD = re.compile(
     r"(?<![^\W_])(?:[aps]|to)(?=\d)|(?:[^\s:_|,()\[\]=/\\>→-]|(?<!\w)-(?=\d))+", re.I

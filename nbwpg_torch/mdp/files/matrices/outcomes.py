@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.checks import MOST_ROUNDING, listed, shown
 from nbwpg_torch.mdp.files.cells import escape_cell
-from nbwpg_torch.mdp.files.grid import Grid, Row, is_number
-from nbwpg_torch.mdp.files.header import PAY, PAY_RATES, conflict
+from nbwpg_torch.mdp.files.columns import Table, table_of
+from nbwpg_torch.mdp.files.grid import Grid, Line, Row, is_number
+from nbwpg_torch.mdp.files.header import NAME_COLUMNS, PAY, PAY_RATES, conflict
 from nbwpg_torch.mdp.files.matrices.blocks import Block, find_blocks
 from nbwpg_torch.mdp.files.matrices.entries import (
     Entry,
@@ -21,12 +22,11 @@ from nbwpg_torch.mdp.files.matrices.entries import (
     gather_pay,
     repeated,
 )
-from nbwpg_torch.mdp.files.matrices.labels import NAME_COLUMNS, TRANSITIONS, Names
+from nbwpg_torch.mdp.files.matrices.labels import TRANSITIONS, Names
 from nbwpg_torch.mdp.files.matrices.meanings import Meaning, is_unexplained, meanings
-from nbwpg_torch.mdp.files.spreadsheet import Sheet, sheet_of
 
 
-def read_matrices(grids: list[Grid], state_names: list[str]) -> Sheet:
+def read_matrices(grids: list[Grid], state_names: list[str]) -> Table:
     """Join the blocks on these grids by their names. Whatever does not join is refused or named."""
     states = Names(state_names)
     found = [find_blocks(grid, states) for grid in grids]
@@ -51,12 +51,12 @@ def read_matrices(grids: list[Grid], state_names: list[str]) -> Sheet:
     moves = _offered(moves, paid)
     _refuse_unearned(moves, paid)
     records = list(_records(moves, paid, kind))
-    sheet = sheet_of([*NAME_COLUMNS, kind, *paid], records, grids[0].separator, ignored)
+    table = table_of([*NAME_COLUMNS, kind, *paid], records, grids[0].separator, ignored)
     if kind == "rate":
         note("Reading the matrices as rates. A reward or a cost is paid on each jump.")
     if unread := [shown(g.name) for g, (blocks, _) in zip(grids, found, strict=True) if not blocks]:
         note(f"Ignoring the sheet{'s' * (len(unread) > 1)} {listed(unread)}.")
-    return sheet
+    return table
 
 
 def _refuse_stray_rows(
@@ -133,7 +133,7 @@ def _offered(moves: Moves, paid: Paid) -> Moves:
     return offered
 
 
-def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, str]]]:
+def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, Line]]]:
     """For each outcome, its cells, each with its line."""
     for (state, action), row in moves.items():
         first = next(iter(row.values()))
