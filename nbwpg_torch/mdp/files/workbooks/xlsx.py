@@ -5,10 +5,9 @@ from __future__ import annotations
 import re
 from collections.abc import Iterator
 from typing import Any, BinaryIO
-from zipfile import ZipFile
 
 from defusedxml.ElementTree import iterparse
-from openpyxl import load_workbook
+from openpyxl.reader.excel import ExcelReader
 from openpyxl.utils import range_boundaries
 
 from nbwpg_torch.mdp.files.cells import trimmed
@@ -20,10 +19,12 @@ _RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 
 
 def read_xlsx(stream: BinaryIO) -> list[Grid]:
-    with ZipFile(stream) as archive:
-        stale = _RECALCULATE.search(archive.read("xl/workbook.xml"))
-    book = load_workbook(stream, read_only=True, data_only=True, keep_links=False)
-    markup = [_markup(sheet) for sheet in book.worksheets]
+    reader = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
+    reader.read()
+    book, archive = reader.wb, reader.archive
+    parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}
+    markup = [_markup(archive.open(parts[sheet.title])) for sheet in book.worksheets]
+    stale = _RECALCULATE.search(archive.read(reader.parser.workbook_part_name))
     # Programs that write formulas without working them out save 0, and ask for a recalculation.
     saved = {value for formulas, _ in markup for value in formulas.values()}
     unsaved = (None, "0") if stale and saved <= {None, "0"} else (None,)
@@ -46,15 +47,15 @@ def read_xlsx(stream: BinaryIO) -> list[Grid]:
     return grids
 
 
-def _markup(sheet: Any) -> tuple[dict[str, str | None], list[Merge]]:
+def _markup(source: BinaryIO) -> tuple[dict[str, str | None], list[Merge]]:
     """The formulas' saved values and the merged ranges, which openpyxl's streaming leaves out."""
     formulas, merges = {}, []
-    with sheet._get_source() as source:
+    with source:
         for _, element in iterparse(source):
             tag = element.tag.rpartition("}")[2]
             if tag == "c" and (formula := element.find("{*}f")) is not None:
                 address = formula.get("ref") if formula.get("t") == "array" else element.get("r")
-                is_text = element.get("t") in ("str", "inlineStr")  # which may rightly be empty
+                is_text = element.get("t") in ("str", "inlineStr")  # text may be empty
                 formulas[address] = element.findtext("{*}v") or ("" if is_text else None)
             elif tag == "mergeCell":
                 merges.append(_range(element.get("ref")))
