@@ -1,1 +1,1 @@
-"""Tables and arrays in, tables out. Private."""
+"""Reading models, rules and other tables from files, and exporting models."""

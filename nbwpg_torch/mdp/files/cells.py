@@ -10,7 +10,7 @@ _NARROW = {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}  # full-width 
 _MONTH = "(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]{0,6}"
 _NOT_TEXT = re.compile(
     rf"""[-+=@'\#\uff0d\uff0b\uff1d\uff20] | [^\r\n]*[\r\n]   # a formula, or several lines
-    | (?!(?:0|[1-9]\d{{0,10}})\Z) (?!.*,\ ) (?=.*\d)          # not 12 or (1, 2), which survive
+    | (?!(?:0|[1-9]\d{{0,10}})\Z) (?!.*,\ ) (?=.*\d)          # 12 and (1, 2) are left alone
       (?: [-+\d.,/:%$€£()\ e]+ (?:[ap]m)? | [-\d/\ ]* {_MONTH} [-\d/\ ]* ) \Z   # a number or date
     | (?:true|false)\Z""",
     re.IGNORECASE | re.VERBOSE,
@@ -23,7 +23,7 @@ def trimmed(cell: str) -> str:
 
 
 def _tidied(name: str) -> str:
-    """With one spelling for what prints alike: no-break spaces, and accents stored apart."""
+    """With no-break spaces made plain and accents composed, since both forms print alike."""
     return unicodedata.normalize("NFC", name).replace("\u00a0", " ")
 
 
@@ -37,7 +37,7 @@ def escape_cell(name: str) -> str:
     """`name` as a CSV cell that a spreadsheet keeps as text. Quoting is left to `csv.writer`."""
     if name == _tidied(trimmed(name)) and not _NOT_TEXT.match(name):
         return name
-    # A closing mark protects trailing spaces from being trimmed.
+    # A closing apostrophe protects trailing spaces from being trimmed.
     return f"'{name}'" if name.endswith(("'", *_BLANK)) else f"'{name}"
 
 
@@ -50,7 +50,7 @@ def unescape_cell(cell: str) -> str:
     return _tidied(cell)
 
 
-# Numbers that can only have a decimal point: all but the likes of 1.234.
+# A shortcut for numbers whose point must be a decimal point. In 1.234 it may group thousands.
 _PLAIN = re.compile(r"(?![-+]?[1-9]\d{0,2}\.\d{3}\Z)[-+]?\d+\.\d+(?:[eE][-+]?\d+)?", re.ASCII)
 _SIGNS = _NARROW | str.maketrans(
     dict.fromkeys("\u2212\u2013\u2010\u2011", "-") | dict.fromkeys("\u00a0\u2009\u202f\u2019'", " ")

@@ -42,5 +42,5 @@ def table_rows(mdp: MDP) -> Iterator[Sequence[str]]:
 
 
 def _exact(value: float) -> str:
-    """The shortest digits that read back exactly. Writing 1 as 1.0 settles the decimal mark."""
+    """The shortest digits that read back exactly. 1.0 also shows the reader the decimal mark."""
     return repr(float(value))

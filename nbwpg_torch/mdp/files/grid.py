@@ -15,9 +15,9 @@ HEADER_WITHIN = 200  # rows
 
 
 class Number(str):
-    """A workbook's number. It reads as a spreadsheet shows it, in case it is a name."""
+    """A workbook's number. Its text is what a spreadsheet shows, since it may be a name."""
 
-    exact: str  # with no decimal mark, so that it neither needs nor gives evidence of one
+    exact: str  # such as 125e-2, which has no decimal mark to be mistaken for a thousands mark
 
     def __new__(cls, value: float, percent: bool = False) -> Self:
         scale, sign = (2, "%") if percent else (0, "")
@@ -28,7 +28,7 @@ class Number(str):
 
 
 class Unreadable(str):
-    """A workbook's cell that has no value. It is refused only if the model needs it."""
+    """A workbook's cell that has no value. It is refused only if it is needed."""
 
     problem: str
 
@@ -73,14 +73,14 @@ class Grid:
         return InputError(f"Line {self.line(row)}: {problem}")
 
     def text(self, row: Row, column: int) -> str:
-        """A cell that the model needs."""
+        """A cell that is needed as text, and so must be readable."""
         cell = row.cells.get(column, "")
         if isinstance(cell, Unreadable):
             raise self.fault(row, f"the cell {_letters(column)}{row.line} {cell.problem}")
         return cell
 
     def figure(self, row: Row, column: int) -> str:
-        """A cell that the model needs as a number."""
+        """A cell that is needed as a number, with all its digits."""
         cell = self.text(row, column)
         return cell.exact if isinstance(cell, Number) else cell
 

@@ -32,12 +32,12 @@ def read_mat(path: Path, layout: Layout | None) -> MDP:
         p = [sparse.csr_array(p)]
     if not isinstance(r, list):
         r = r.toarray() if sparse.issparse(r) and 1 in r.shape else r
-        if r.ndim == 2 and 1 in r.shape and _states(p) > 1:  # and it has no flat vectors
+        if r.ndim == 2 and 1 in r.shape and _states(p) > 1:  # MATLAB has no 1-D arrays
             r = r.ravel()
         elif isinstance(p, list) and len(p) == 1 and r.shape == p[0].shape:
             r = [sparse.csr_array(r)]
     if isinstance(p, list):
-        layout = "ssa"  # cells say which axis is the action's, so this describes only R
+        layout = "ssa"  # a cell array needs no layout, so this describes only R
     elif layout is None and _only_second_axis_sums_to_one(p):
         layout = "ssa"
     return from_arrays(p, r, layout=layout)

@@ -1,4 +1,4 @@
-"""Names that look alike: whether they are a slip of the hand, or mean two things."""
+"""Names that look alike: whether they are a typing slip, or two real names."""
 
 from __future__ import annotations
 
@@ -68,7 +68,7 @@ class Outcomes:
 
 
 def refuse_slips(table: Outcomes, has_start: NDArray[np.bool_]) -> None:
-    """Refuse a second spelling that would change the model. A start entry vouches for a state."""
+    """Refuse a second spelling that would change the model. A state with a start entry is real."""
     for _, rows in _groups(table.actions, table.action):
         _check_actions(table, rows)
     meant = has_start | _entered(table)
@@ -89,7 +89,7 @@ def _check_actions(table: Outcomes, rows: Integers) -> None:
     """Two spellings of an action do harm only where they divide one state's outcomes."""
     meetings = list(_meetings(rows, table.state, table.action))
     split = [spellings for spellings in meetings if not _each_is_whole(table, spellings)]
-    # Rates have no sum to go by, so one state in which both are whole speaks for the others.
+    # Rates need not sum to 1, so the spellings count as two actions if any state shows both whole.
     if split and (table.probability is not None or len(split) == len(meetings)):
         raise _slip(table, "action", split[0][0][0], split[0][1][0])
     if not meetings and len(spellings := _split(rows, table.action)) > 1:
@@ -98,7 +98,7 @@ def _check_actions(table: Outcomes, rows: Integers) -> None:
 
 
 def _check_states(table: Outcomes, rows: Integers, strays: list[int]) -> None:
-    """A stray `Worn` among rows of `worn` would quietly take outcomes or an action from it."""
+    """Refuse a mistyped `Worn`, which would silently take outcomes or an action from `worn`."""
     whole: set[int] = set()
     for spellings in _meetings(rows, table.action, table.state):
         if _each_is_whole(table, spellings):
@@ -116,15 +116,15 @@ def _check_states(table: Outcomes, rows: Integers, strays: list[int]) -> None:
 
 
 def _entered(table: Outcomes) -> NDArray[np.bool_]:
-    """[S] whether another state leads here. A slip is easily made twice in one row."""
+    """[S] whether another state leads here. A self-loop may only repeat a typing slip."""
     moves = table.state != table.next_state
-    if moves[table.state == 0].any():  # the first state needs no way in, if it has a way out
+    if moves[table.state == 0].any():  # the start counts as entered, unless it only loops
         moves |= table.state == 0
     return np.bincount(table.next_state[moves], minlength=len(table.states)) > 0
 
 
 def _meetings(rows: Integers, place: Integers, spelling: Integers) -> Iterator[list[Integers]]:
-    """For each place that has several spellings, the rows of each."""
+    """For each value of `place` under which several spellings occur, the rows of each spelling."""
     for together in _split(rows, place):
         if (spelling[together] != spelling[together[0]]).any():
             yield _split(together, spelling)
@@ -139,7 +139,8 @@ def _each_is_whole(table: Outcomes, spellings: list[Integers]) -> bool:
     """Whether each spelling's rows make an action of their own, rather than part of one."""
     if table.probability is not None:
         return sum(table.probability[rows].sum() for rows in spellings) > 1 + MOST_ROUNDING
-    # The jumps of one action pay alike for time, and seldom lead to the same state.
+    # The jumps of one action share a reward rate, and seldom repeat a next state. So spellings
+    # that differ in that rate, or lead to the same states, are separate actions.
     uses = [(table.reward_rate[rows[0]], set(table.next_state[rows])) for rows in spellings]
     return all(
         paid != other_paid or to == other or (to & other and min(len(to), len(other)) > 1)

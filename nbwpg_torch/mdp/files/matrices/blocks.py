@@ -19,7 +19,7 @@ class Block:
     grid: Grid
     header: Row
     keys: dict[str, int]  # the column of the state, and of any action and next state
-    columns: list[int]  # the others that have a title
+    columns: list[int]  # the block's other columns that have a title
     captions: list[dict[int, str]]  # the rows above it, nearest first
     rows: list[Row] = field(default_factory=list)
 
@@ -52,7 +52,7 @@ def _shared_names(header: Row, rows: list[Row], column: int) -> list[str]:
     numbers, numbered = sum(map(is_number, titles)), is_number(rows[0].cells.get(column, ""))
     corner = header.cells.get(column, "")
     if is_number(corner) if numbered else 2 * numbers >= len(titles):
-        return []  # it is a row of values
+        return []  # this row holds values, so it is no header
     keys = list(_keys(rows, column))
     names = Names(key for _, key in keys)
     named = dict.fromkeys(name for title in titles if (name := names.within(title)[0]))
@@ -84,7 +84,7 @@ def find_blocks(grid: Grid, states: Names) -> tuple[list[Block], list[Row]]:
         keys = _key_columns(header, free[index + 1], states)
         ends = [*keys[1:], max(header.cells) + 1]
         for key, end in zip(keys, ends, strict=False):
-            # Only titles can show that a column to the left of the states belongs with them.
+            # Columns to the left of the states join the block only if the states have a title.
             leftwards = key == keys[0] and column_called(header.cells.get(key, "")) == "state"
             span = range(min(header.cells) if leftwards else key, end)
             block = _block(grid, free, index, key, span, states)
@@ -105,7 +105,7 @@ def _heads_a_matrix(rows: list[Row], states: Names) -> bool:
 
 
 def _key_columns(header: Row, below: Row, states: Names) -> list[int]:
-    """The columns in which states run down from this row."""
+    """The columns that hold states below this header. Each begins a block."""
     titles = {j: cell for j, cell in header.cells.items() if not states.find(cell)}
     titled = [j for j in titles if column_called(titles[j]) == "state" and j in below.cells]
     if not any(map(_is_figure, below.cells.values())) and not states.find(_first(below)):
@@ -161,7 +161,7 @@ def _take_rows(block: Block, rows: Iterator[Row], states: Names) -> None:
 
 
 def _belongs(block: Block, cells: dict[int, str], states: Names, after_gap: bool) -> bool:
-    """A row of numbers belongs even if its state is unknown, so that a slip is not passed over."""
+    """A row of numbers joins even with an unknown state, so that a misspelling gets refused."""
     key = cells.get(block.keys["state"], "")
     values = {j: cells[j] for j in block.columns if j in cells}
     if states.find(key):

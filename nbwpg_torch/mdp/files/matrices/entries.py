@@ -30,14 +30,14 @@ class Entry(NamedTuple):
 
     @property
     def value(self) -> float:
-        """Its sign is sure, but its size may depend on the decimal mark."""
+        """Good for its sign only, since the file's decimal mark is not yet known."""
         return _value(self.text)
 
     def fault(self, problem: str) -> InputError:
         return InputError(f"Line {self.line}: {problem}")
 
 
-Key = tuple[str, str | None, str | None]  # a state, then an action and a next state, or every one
+Key = tuple[str, str | None, str | None]  # state, action, next state; None means every one
 Moves = dict[tuple[str, str], dict[str, Entry]]  # by state and action, then by next state
 Paid = dict[str, dict[Key, Entry]]  # by quantity
 
@@ -121,7 +121,7 @@ def _refuse_missing_columns(moves: Moves, states: Names) -> None:
 
 
 def _is_opening(state: str, moves: Moves, headed: set[str]) -> bool:
-    """The first state needs no column, unless it has just the rows that one other state lacks."""
+    """Whether this is a start that needs no column, and not another state's misspelt row."""
     if state != next(iter(moves))[0]:
         return False
     own = {action for other, action in moves if other == state}

@@ -32,7 +32,7 @@ class Label(NamedTuple):
 
 
 class Names:
-    """States or actions. A title may spell one in its own way, if no other could be meant."""
+    """States or actions, found also by another spelling if only one of them could be meant."""
 
     def __init__(self, names: Iterable[str]) -> None:
         self.exact = dict.fromkeys(map(unescape_cell, names))
@@ -71,7 +71,7 @@ def label(text: str) -> Label:
     said, marked, kept = set(), False, []
     for i, word in enumerate(plain):
         if i and plain[i - 1] in ("action", "decision") and word not in ("and", "matrix"):
-            kept.append(i)  # it is a name, even if it is `R` or `next`
+            kept.append(i)  # the word after `action` is a name, even `R` or `next`
         elif quantity := _quantity(word):
             said.add(quantity)
         elif _MARKER.fullmatch(word):

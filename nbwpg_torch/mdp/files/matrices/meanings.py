@@ -23,7 +23,7 @@ class Meaning:
     column: int
     quantity: str | None  # None: the column is not read
     action: str | None = None  # None: each row names its own, or it is for every action
-    next_state: str | None = None  # likewise
+    next_state: str | None = None  # as for the action
 
     @property
     def title(self) -> str:
@@ -59,7 +59,7 @@ def meanings(blocks: list[Block], states: Names) -> list[Meaning]:
 
 
 def _titled(block: Block, column: int, states: Names) -> Meaning:
-    """As far as the column's own title says."""
+    """What the column's own title says, before any caption is read."""
     title = block.header.cells[column]
     next_state, rest = (None, title) if "next_state" in block.keys else states.within(title)
     quantity, action = label(rest)
@@ -85,7 +85,7 @@ def _labels(c: Meaning) -> list[Label]:
 
 
 def _captioned(c: Meaning) -> str | None:
-    """The quantity. Beyond the caption that names the action, a title counts only if it is bare."""
+    """The nearest quantity named. Above the action's caption, only a bare one (`Costs`) counts."""
     named = "action" in c.block.keys
     for quantity, rest in [Label(c.quantity), *_labels(c)]:
         if quantity and not (named and rest):
@@ -95,7 +95,7 @@ def _captioned(c: Meaning) -> str | None:
 
 
 def _transitions(moves: list[Meaning]) -> list[Meaning]:
-    """With each matrix's action: the nearest name that tells it from the other matrices."""
+    """Give each matrix its action: the nearest name that the other matrices do not all share."""
     several_sheets = len({c.block.grid.name for c in moves}) > 1
     options = []
     for c in moves:

@@ -67,7 +67,7 @@ def _refuse_stray_rows(
     for row in rows:
         numbers = {j: cell for j, cell in row.cells.items() if is_number(cell)}
         if actions.find(row.cells[min(row.cells)]) and all(map(actions.find, numbers.values())):
-            continue  # numbered actions above their matrices
+            continue  # these are captions, for actions whose names are numbers
         for column in (margins[row.line], *(block.keys["state"] for block in blocks)):
             name = row.cells.get(column, "")
             if (states.find(name) or actions.find(name)) and numbers.keys() - {column}:
@@ -112,7 +112,7 @@ def _are_rates(columns: list[Meaning], moves: Moves) -> bool:
         raise unbalanced[0].fault("a row of rates with a negative diagonal must sum to 0.")
     matrices = {c.block for c in columns if c.quantity in TRANSITIONS and c.next_state}
     for c in (c for c in columns if c.block in matrices and is_unexplained(c)):
-        # No sum would show that a column of rates had been left out.
+        # Rates have no sum to check, so a skipped column would otherwise go unnoticed.
         raise c.fault(f"{shown(c.title)} has a column but no rows. Add them, or remove the column.")
     return True
 
@@ -137,7 +137,8 @@ def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, Li
     """For each outcome, its cells, each with its line."""
     for (state, action), row in moves.items():
         first = next(iter(row.values()))
-        # A generator's diagonal is no jump. A row of zeros keeps one entry, to be refused.
+        # A generator's diagonal is not a jump. An all-zero row keeps one entry, so that the
+        # check of its sum can refuse it by line.
         possible = {
             to: entry
             for to, entry in row.items()
@@ -158,6 +159,7 @@ def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, Li
 
 
 def _wider(state: str, action: str, to: str) -> list[Key]:
+    """The keys under which this outcome's pay may be given."""
     return [(state, action, to), (state, action, None), (state, None, to), (state, None, None)]
 
 

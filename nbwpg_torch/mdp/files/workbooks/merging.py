@@ -33,7 +33,7 @@ def rows_of(cells: dict[int, dict[int, str]], merges: list[Merge]) -> list[Row]:
         filled = lines[bisect_left(lines, down.start) : bisect_right(lines, down.stop - 1)]
         check_cells(count := count + len(filled) * len(across))
         for line in filled:
-            for column in across:  # a merged cell may keep values that no one can see
+            for column in across:  # merging can hide old values, which must not be read
                 cells[line].pop(column, None)
             cells[line] |= {across.start: value} | dict.fromkeys(covered, _COVERED)
     return [Row(line, dict(sorted(cells[line].items()))) for line in lines]
