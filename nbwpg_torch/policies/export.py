@@ -34,11 +34,9 @@ def export_policy(policy: TrainedPolicy, path: Path) -> None:
     write = {".csv": _table, ".pt2": _program, ".onnx": _onnx}.get(path.suffix.lower())
     if not write:
         raise InputError(f"Cannot write {path}: a policy's file must end in .csv, .pt2 or .onnx.")
-    if path.exists() or path.is_symlink():
-        raise InputError(f"{path} already exists. Choose another name, or remove it.")
     with torch_settings(1):
         content = write(policy)
-    atomic.write_bytes(path, content)
+    atomic.write_bytes(path, content, overwrite=False)
 
 
 def _table(policy: TrainedPolicy) -> bytes:

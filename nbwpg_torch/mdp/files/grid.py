@@ -15,9 +15,9 @@ HEADER_WITHIN = 200  # rows
 
 
 class Number(str):
-    """A workbook's number. It reads as a spreadsheet shows it, in case it is a name."""
+    """A workbook's number. Its text is what a spreadsheet shows, since it may be a name."""
 
-    exact: str  # with no decimal mark, so that it neither needs nor gives evidence of one
+    exact: str  # such as 125e-2, which has no decimal mark to be mistaken for a thousands mark
 
     def __new__(cls, value: float, percent: bool = False) -> Self:
         scale, sign = (2, "%") if percent else (0, "")
@@ -28,7 +28,7 @@ class Number(str):
 
 
 class Unreadable(str):
-    """A workbook's cell that has no value. It is refused only if the model needs it."""
+    """A workbook's cell that has no value. It is refused only if it is needed."""
 
     problem: str
 
@@ -36,6 +36,20 @@ class Unreadable(str):
         self = super().__new__(cls, "#?")
         self.problem = problem
         return self
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """Where a row is. It prints as what follows the word `line` in a message."""
+
+    number: int
+    sheet: str
+
+    def __int__(self) -> int:
+        return self.number
+
+    def __str__(self) -> str:
+        return f"{self.number} of sheet {shown(self.sheet)}" if self.sheet else str(self.number)
 
 
 @dataclass(frozen=True)
@@ -52,22 +66,21 @@ class Grid:
     separator: str = ""  # of a text file
     hidden: bool = False
 
-    def line(self, row: Row) -> str:
-        """What follows the word `line` in a message."""
-        return f"{row.line} of sheet {shown(self.name)}" if self.name else str(row.line)
+    def line(self, row: Row) -> Line:
+        return Line(row.line, self.name)
 
     def fault(self, row: Row, problem: str) -> InputError:
         return InputError(f"Line {self.line(row)}: {problem}")
 
     def text(self, row: Row, column: int) -> str:
-        """A cell that the model needs."""
+        """A cell that is needed as text, and so must be readable."""
         cell = row.cells.get(column, "")
         if isinstance(cell, Unreadable):
             raise self.fault(row, f"the cell {_letters(column)}{row.line} {cell.problem}")
         return cell
 
     def figure(self, row: Row, column: int) -> str:
-        """A cell that the model needs as a number."""
+        """A cell that is needed as a number, with all its digits."""
         cell = self.text(row, column)
         return cell.exact if isinstance(cell, Number) else cell
 

@@ -2,25 +2,26 @@
 
 from __future__ import annotations
 
+import codecs
 import csv
 import os
-import uuid
 from pathlib import Path
 
+from nbwpg_torch import atomic
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.arrays import Layout
 from nbwpg_torch.mdp.files.export import table_rows
 from nbwpg_torch.mdp.files.matlab import read_mat
 from nbwpg_torch.mdp.files.npz import SAVE, read_npz
+from nbwpg_torch.mdp.files.reader import reading, table_bytes
 from nbwpg_torch.mdp.files.table import read_table
+from nbwpg_torch.mdp.files.workbooks.sheets import WORKBOOKS
 from nbwpg_torch.mdp.files.workbooks.workbook import read_workbook
-from nbwpg_torch.mdp.limits import check_limit
 from nbwpg_torch.mdp.model import MDP
 
 _TABLES = (".csv", ".tsv", ".txt")
 _ARRAYS = {".npz": read_npz, ".mat": read_mat}
-_WORKBOOKS = (".xlsx", ".xlsm", ".ods")
-_READ = (*_TABLES, *_WORKBOOKS, *_ARRAYS)
+_READ = (*_TABLES, *WORKBOOKS, *_ARRAYS)
 _ADVICE = {
     (".xlsb", ".xls", ".numbers"): "Save it as .xlsx, or the sheet as CSV UTF-8.",
     (".npy", ".h5", ".hdf5"): SAVE,
@@ -50,12 +51,8 @@ def read_mdp(
     show it.
     """
     path = Path(path)
-    try:
+    with reading(path):
         return _read(path, None if start is None else str(start), layout, encoding, sheet)
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except OSError as error:
-        raise InputError(f"Cannot read {path}: {error.strerror or error}.") from None
 
 
 def _read(
@@ -65,18 +62,14 @@ def _read(
     if not name.endswith(_READ):
         advice = next((text for suffixes, text in _ADVICE.items() if name.endswith(suffixes)), "")
         raise InputError(f"A model file must end in one of {', '.join(_READ)}. {advice}".strip())
-    size = path.stat().st_size
-    if not path.is_file():
-        raise InputError("This is a folder or a device. Name a file.")
-    if name.endswith(_WORKBOOKS):
+    if name.endswith(WORKBOOKS):
         return read_workbook(path, start, sheet)
     if sheet is not None:
         raise InputError("--sheet is for workbooks, and this file has no sheets. Leave it out.")
     if read_arrays := _ARRAYS.get(name[-4:]):
         mdp = read_arrays(path, layout)
         return mdp if start is None else mdp.starting_at(start)
-    check_limit("bytes in a table", size)
-    return read_table(path.read_bytes(), start, encoding)
+    return read_table(table_bytes(path), start, encoding)
 
 
 def write_mdp(mdp: MDP, path: str | os.PathLike[str]) -> None:
@@ -87,27 +80,6 @@ def write_mdp(mdp: MDP, path: str | os.PathLike[str]) -> None:
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
     # Excel needs a byte-order mark to see UTF-8; plain ASCII is friendlier without one.
     encoding = "utf-8" if "".join(mdp.states + mdp.actions).isascii() else "utf-8-sig"
-    draft = path.with_name(f".{uuid.uuid4().hex}.part")
-    try:
-        stream = draft.open("x", encoding=encoding, newline="")
-        try:
-            with stream:
-                csv.writer(stream, delimiter=separator).writerows(table_rows(mdp))
-                stream.flush()
-                os.fsync(stream.fileno())
-            _publish(draft, path)
-        finally:
-            draft.unlink(missing_ok=True)
-    except FileExistsError:
-        raise InputError(f"{path} already exists. Choose another name, or remove it.") from None
-    except OSError as error:
-        raise InputError(f"Cannot write {path}: {error.strerror or error}.") from None
-
-
-def _publish(draft: Path, path: Path) -> None:
-    """Give the draft its name. Unlike a rename, a link fails if the name is taken."""
-    try:
-        path.hardlink_to(draft)
-    except OSError:  # taken, or a file system without links, where claiming the name must do
-        path.touch(exist_ok=False)
-        draft.replace(path)
+    with atomic.creating(path, overwrite=False) as stream:
+        text = codecs.getwriter(encoding)(stream)
+        csv.writer(text, delimiter=separator).writerows(table_rows(mdp))

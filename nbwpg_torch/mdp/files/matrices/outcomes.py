@@ -9,8 +9,9 @@ from collections.abc import Iterator
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.checks import MOST_ROUNDING, listed, shown
 from nbwpg_torch.mdp.files.cells import escape_cell
-from nbwpg_torch.mdp.files.grid import Grid, Row, is_number
-from nbwpg_torch.mdp.files.header import PAY, PAY_RATES, conflict
+from nbwpg_torch.mdp.files.columns import Table, table_of
+from nbwpg_torch.mdp.files.grid import Grid, Line, Row, is_number
+from nbwpg_torch.mdp.files.header import NAME_COLUMNS, PAY, PAY_RATES, conflict
 from nbwpg_torch.mdp.files.matrices.blocks import Block, find_blocks
 from nbwpg_torch.mdp.files.matrices.entries import (
     Entry,
@@ -21,12 +22,11 @@ from nbwpg_torch.mdp.files.matrices.entries import (
     gather_pay,
     repeated,
 )
-from nbwpg_torch.mdp.files.matrices.labels import NAME_COLUMNS, TRANSITIONS, Names
+from nbwpg_torch.mdp.files.matrices.labels import TRANSITIONS, Names
 from nbwpg_torch.mdp.files.matrices.meanings import Meaning, is_unexplained, meanings
-from nbwpg_torch.mdp.files.spreadsheet import Sheet, sheet_of
 
 
-def read_matrices(grids: list[Grid], state_names: list[str]) -> Sheet:
+def read_matrices(grids: list[Grid], state_names: list[str]) -> Table:
     """Join the blocks on these grids by their names. Whatever does not join is refused or named."""
     states = Names(state_names)
     found = [find_blocks(grid, states) for grid in grids]
@@ -51,12 +51,12 @@ def read_matrices(grids: list[Grid], state_names: list[str]) -> Sheet:
     moves = _offered(moves, paid)
     _refuse_unearned(moves, paid)
     records = list(_records(moves, paid, kind))
-    sheet = sheet_of([*NAME_COLUMNS, kind, *paid], records, grids[0].separator, ignored)
+    table = table_of([*NAME_COLUMNS, kind, *paid], records, grids[0].separator, ignored)
     if kind == "rate":
         note("Reading the matrices as rates. A reward or a cost is paid on each jump.")
     if unread := [shown(g.name) for g, (blocks, _) in zip(grids, found, strict=True) if not blocks]:
         note(f"Ignoring the sheet{'s' * (len(unread) > 1)} {listed(unread)}.")
-    return sheet
+    return table
 
 
 def _refuse_stray_rows(
@@ -67,7 +67,7 @@ def _refuse_stray_rows(
     for row in rows:
         numbers = {j: cell for j, cell in row.cells.items() if is_number(cell)}
         if actions.find(row.cells[min(row.cells)]) and all(map(actions.find, numbers.values())):
-            continue  # numbered actions above their matrices
+            continue  # these are captions, for actions whose names are numbers
         for column in (margins[row.line], *(block.keys["state"] for block in blocks)):
             name = row.cells.get(column, "")
             if (states.find(name) or actions.find(name)) and numbers.keys() - {column}:
@@ -112,7 +112,7 @@ def _are_rates(columns: list[Meaning], moves: Moves) -> bool:
         raise unbalanced[0].fault("a row of rates with a negative diagonal must sum to 0.")
     matrices = {c.block for c in columns if c.quantity in TRANSITIONS and c.next_state}
     for c in (c for c in columns if c.block in matrices and is_unexplained(c)):
-        # No sum would show that a column of rates had been left out.
+        # Rates have no sum to check, so a skipped column would otherwise go unnoticed.
         raise c.fault(f"{shown(c.title)} has a column but no rows. Add them, or remove the column.")
     return True
 
@@ -133,11 +133,12 @@ def _offered(moves: Moves, paid: Paid) -> Moves:
     return offered
 
 
-def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, str]]]:
+def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, Line]]]:
     """For each outcome, its cells, each with its line."""
     for (state, action), row in moves.items():
         first = next(iter(row.values()))
-        # A generator's diagonal is no jump. A row of zeros keeps one entry, to be refused.
+        # A generator's diagonal is not a jump. An all-zero row keeps one entry, so that the
+        # check of its sum can refuse it by line.
         possible = {
             to: entry
             for to, entry in row.items()
@@ -158,6 +159,7 @@ def _records(moves: Moves, paid: Paid, kind: str) -> Iterator[list[tuple[str, st
 
 
 def _wider(state: str, action: str, to: str) -> list[Key]:
+    """The keys under which this outcome's pay may be given."""
     return [(state, action, to), (state, action, None), (state, None, to), (state, None, None)]
 
 
