@@ -7,7 +7,7 @@ from nbwpg_torch.mdp.files.decoding import decode
 
 WESTERN = ["a", "é", "€", "5€", "°C", "ÀÉÎÕÜ", "§¶©", "<=>[]{}|~", "0123", "coding:cp1252"]
 OTHERS = ["луг", "草地", "łąka", "≤≥", "🙂", "שלום"]
-UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32"]
+UNICODE = ["utf-8", "utf-8-sig", "utf-16", "utf-32"]
 
 
 def tables(name):
@@ -24,6 +24,14 @@ def test_the_text_is_the_one_that_was_saved(encoding):
         for text in tables(name):
             assumed = encoding == "cp1252" and not text.isascii()
             assert decode(text.encode(encoding), None) == (text.encode(), assumed)
+
+
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+def test_utf_16_without_its_mark_must_be_named(encoding):
+    text = "state,action\ngrün,1\n"
+    with pytest.raises(InputError, match="--encoding utf-16-le"):
+        decode(text.encode(encoding), None)
+    assert decode(text.encode(encoding), encoding) == (text.encode(), False)
 
 
 def test_a_named_encoding_is_used_unless_a_byte_order_mark_says_otherwise():

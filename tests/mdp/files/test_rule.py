@@ -32,7 +32,7 @@ def workbook(hidden=(), **sheets):
 
 
 SAVED_AS = {
-    **{name: RULE.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-le", "cp1252")},
+    **{name: RULE.encode(name) for name in ("utf-8-sig", "utf-16", "cp1252")},
     **{f"separated by {mark!r}": RULE.replace(",", mark) for mark in ";\t| "},
     "a title": "The state action table\n,\n" + RULE,
     "other titles": RULE.replace("state,action", "Current State,Decision (today)"),

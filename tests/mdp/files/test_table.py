@@ -49,7 +49,7 @@ def test_the_solution_comes_under_the_users_names():
 SAVED_AS = {
     **{
         name: FIELD.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+        for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
     },
     "german excel": ("Wiese \u2013 Süd;;;;\n;;;;\n" + GERMAN + ";;;;\n")
     .replace("next_state", "Next State")
@@ -169,7 +169,8 @@ def test_faults_are_named(text, message):
 )
 def test_other_code_pages_are_asked_for(encoding, name):
     data = FIELD.replace("grün", name).encode(encoding)
-    with pytest.raises(InputError, match=r"Line 4: .*--encoding"):
+    # Some of the last one's bytes are not in Windows-1252 at all, so that file has no lines yet.
+    with pytest.raises(InputError, match="Line 4: .*" * (encoding != "cp932") + "--encoding"):
         read(data)
     assert read(data, encoding=encoding).states[1] == name
     with pytest.raises(InputError, match="Unknown --encoding"):
