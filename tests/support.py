@@ -55,7 +55,9 @@ def begun(config, env=None, rules=None, **options):
 
 def iterations(run):
     """Those that are left, from the learner alone."""
-    return run.learner.iterations(run.ledger.taken)
+    for iteration in run.learner.iterations(run.ledger.taken):
+        run.ledger.spend(iteration.steps)
+        yield iteration
 
 
 def fitted(mdp, policy, steps, runs=1, horizon=50):

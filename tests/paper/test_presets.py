@@ -32,8 +32,7 @@ def run_for(env, starts=None, **settings):
 
 
 def finish(run):
-    for iteration in iterations(run):
-        run.ledger.spend(iteration.steps)
+    for _ in iterations(run):
         assert run.learner.theta.isfinite().all()
     return run.learner.evaluate()
 
