@@ -191,10 +191,12 @@ def export(args: arguments.Export) -> None:
 
 def report(args: arguments.Report) -> None:
     from nbwpg_torch.report.page import write_report
+    from nbwpg_torch.runs.analysis.findings import findings_of
     from nbwpg_torch.runs.store.folder import Folder
 
     with display.stages():
-        path = write_report(Folder(args.run, "run", args.trust_code))
+        folder = Folder(args.run, "run", args.trust_code)
+        write_report(findings_of(folder), path := folder.path / "report.html")
     display.say(f"Wrote {path}. Open it in a browser.")
 
 

@@ -4,21 +4,27 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch.report.findings import Curves
 from nbwpg_torch.report.picture import drawing, png
 from nbwpg_torch.report.wording import Wording
 
-Curves = dict[str, list[tuple[int, float]]]
 _RETURN = "rollouts/episode_return"
 
 
-def learning_curves(curves: Curves, optimum: Any, words: Wording, horizontal: str) -> bytes:
+def learning_curves(curves: Curves, summary: dict[str, Any], words: Wording) -> bytes:
+    """A PNG file, with a panel for each quantity, and one for the returns of any episodes."""
+    optimum, baseline = summary["optimum"], summary.get("baseline")
+    horizontal = "environment steps" if summary["env_steps"] else "iterations"
+    # A rule's value that has not settled may be far off, and a line would make it look certain.
+    show_rule = not baseline or baseline["settled"]
     with drawing(10, 3.3) as figure:
         panels = figure.subplots(1, len(words.quantities) + (_RETURN in curves), squeeze=False)[0]
         for axes, quantity in zip(panels, words.quantities, strict=False):
             lines = {kind: curves.get(f"{quantity}/{kind}") for kind in ("estimated", "exact")}
             best = optimum and words.value(optimum[quantity])
             _draw(axes, {k: v for k, v in lines.items() if v}, words, best)
-            if rule := curves.get(f"{quantity}/baseline"):  # its last point is the best measured
+            if show_rule and (rule := curves.get(f"{quantity}/baseline")):
+                # The last point is the final measurement, which is the most precise.
                 axes.axhline(words.value(rule[-1][1]), color="C3", linewidth=1, label="your rule")
             axes.set(title=words.label(quantity), xlabel=horizontal)
             axes.legend(frameon=False)
@@ -39,7 +45,7 @@ def _draw(axes: Any, lines: Curves, words: Wording, best: float | None) -> None:
         shown += values[len(values) // 4 :].tolist()
     if best is not None:
         axes.axhline(best, color="black", linestyle="--", linewidth=1, label="optimum")
-    # The first policies can be so poor that they would flatten the rest.
+    # Scale the axis to the last three quarters, since poor early policies would flatten the rest.
     finite = np.array(shown)[np.isfinite(shown)]
     if finite.size and (reach := 1.5 * np.ptp(finite)) > 1e-6 * abs(finite).max():
         low, high = axes.get_ylim()

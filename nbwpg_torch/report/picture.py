@@ -13,13 +13,14 @@ from nbwpg_torch.errors import printable
 from nbwpg_torch.mdp.model import Floats, Integers
 from nbwpg_torch.report.decisions import Decisions, Variables
 
-_FEWEST_STATES = 8  # fewer read better as a table
+_FEWEST_STATES = 8  # fewer states are easier to read as a table
 _MOST_PANELS, _MOST_COLOURS = 4, 10
-_MOST_VALUES, _BINS, _COARSE = 60, 30, 8  # an axis has a cell for each value, or else bins
+_MOST_VALUES, _BINS = 60, 30  # an axis has a cell for each value, or bins if there are too many
+_COARSE = 8  # bins for each variable, when judging how much of the action it explains
 _CANDIDATES = 8  # the best pair is sought among this many variables
 _WORTH_AN_AXIS = 0.02  # the share of the action's variance that a second variable must explain
-_LINES, _LETTERS = 24, 56  # that fit into a picture's cells, down and across
-_RARE, _FAINTEST = 1e-3, 0.2  # a cell with this share of the most visits is that faint
+_LINES, _LETTERS = 24, 56  # the rows and characters of numbers that fit into a picture
+_RARE, _FAINTEST = 1e-3, 0.2  # at this share of the busiest cell's visits, the least opacity
 
 
 class Axis(NamedTuple):
@@ -67,7 +68,7 @@ def picture(decisions: Decisions) -> bytes:
 
 @contextmanager
 def drawing(width: float, height: float) -> Iterator[Any]:
-    """A figure in which text is never read as a formula."""
+    """A figure that draws text as it is, so that a name with $ signs is not read as a formula."""
     import matplotlib
     from matplotlib.figure import Figure
 
@@ -138,7 +139,7 @@ def _map(
         names = (
             _short(levels[int(kind)]) if levels else f"{kind:g}" for kind in kinds[: palette.N]
         )
-        # A label that begins with an underscore would be dropped.
+        # The space keeps matplotlib from dropping a label that begins with an underscore.
         keys = [Patch(color=palette(n), label=f" {name}") for n, name in enumerate(names)]
         axes.legend(
             handles=keys, title=label, loc="upper left", bbox_to_anchor=(1, 1), frameon=False
@@ -155,7 +156,7 @@ def _map(
     short = (apart or not (kinds % 1).any()) and abs(kinds).max() < 100
     widest = max(len(_cell_text(kind)) for kind in kinds)
     if short and not has_legend and len(shown) <= _LINES and shown.shape[1] * widest <= _LETTERS:
-        for row, column in np.argwhere(alpha > 0):  # fading blurs a colour's value
+        for row, column in np.argwhere(alpha > 0):  # a faded colour is hard to read, so add numbers
             ink = "white" if colours[row, column, :3].mean() < 0.5 else "0.25"
             place = across.edges[column : column + 2].mean(), up.edges[row : row + 2].mean()
             axes.text(
@@ -174,23 +175,22 @@ def _cell_text(value: float) -> str:
 
 def _telling(states: Variables, weight: Floats, action: Floats, is_text: bool) -> list[Axis]:
     """The variable that explains most of the action, or the pair if that explains clearly more."""
-    # The square root gives the rarer states a say.
     targets = action[:, None] == np.unique(action)[:20] if is_text else action[:, None]
-    say = np.sqrt(weight)
-    targets = targets - np.average(targets, 0, say)
+    softened = np.sqrt(weight)  # so that the commonest states do not choose the axes alone
+    targets = targets - np.average(targets, 0, softened)
     varying = np.flatnonzero(np.ptp(states.values, axis=0)).tolist()
     fine = {k: _axis(states.values[:, k], k, weight) for k in varying}
     coarse = {k: (axis.cell + 1) * _COARSE // len(axis.edges) for k, axis in fine.items()}
 
     def explained(chosen: tuple[int, ...]) -> float:
         cell = np.sum([coarse[k] * _COARSE**n for n, k in enumerate(chosen)], axis=0)
-        sums = np.array([np.bincount(cell, say * column) for column in targets.T])
-        return float((sums**2 / np.bincount(cell, say).clip(1e-300)).sum())
+        sums = np.array([np.bincount(cell, softened * column) for column in targets.T])
+        return float((sums**2 / np.bincount(cell, softened).clip(1e-300)).sum())
 
     ranked = sorted(varying, key=lambda k: -explained((k,)))[:_CANDIDATES]
     best: tuple[int, ...] = (ranked[0],)
     pair = max(combinations(sorted(ranked), 2), key=explained, default=best)
-    if explained(pair) - explained(best) > _WORTH_AN_AXIS * (say @ targets**2).sum():
+    if explained(pair) - explained(best) > _WORTH_AN_AXIS * (softened @ targets**2).sum():
         best = pair
     return [fine[k] for k in best]
 

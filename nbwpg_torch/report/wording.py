@@ -1,4 +1,4 @@
-"""How results are put to people. Stored values keep the sign of rewards."""
+"""Results as words. Stored values are always rewards, and change sign here to become costs."""
 
 import math
 from collections.abc import Iterator
@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 from nbwpg_torch.envs.limits import UNBOUNDED
 
 _UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each unit of time"}
-UNSETTLED = "not settled"  # it stands in place of an interval
+UNSETTLED = "not settled"  # shown in place of an interval that cannot be trusted
 KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
     ("met", True): "meets",
     ("unclear", True): "seems to meet",
@@ -22,7 +22,7 @@ class Wording(NamedTuple):
 
     @property
     def quantities(self) -> tuple[str, ...]:
-        """Those worth showing. Where every episode ends, the bias alone says it all."""
+        """Those worth showing. Where every episode ends, the gain is 0, so only the bias is."""
         return ("bias",) if self.unit == "episode" else ("gain", "bias")
 
     def label(self, quantity: str) -> str:
@@ -62,13 +62,13 @@ class Wording(NamedTuple):
         if found["verdict"] != "unclear" and low <= 0 <= high:
             quantity = "bias"  # the gains are equal
         size, sign = abs(base[quantity]), 1 if apart[quantity] >= 0 else -1
-        # A share means little where the figure that it is a share of may be near zero.
+        # A percentage of a base that may be near zero would mislead, so give amounts there.
         sure = size > 2 * (base["interval"][quantity][1] - base["interval"][quantity][0]) + 1e-9
 
         def amount(value: float, of: float = size) -> str:
             return f"{value / of:z.2%}" if sure else f"{value:.3g}"
 
-        # The figure that they are shares of is uncertain too, so each end takes its worst.
+        # The base is uncertain too, so divide by whichever of its ends widens the interval.
         least, most = sorted(map(abs, base["interval"][quantity]))
         verb, more = "costs" if self.is_cost else "earns", (sign > 0) != self.is_cost
         if found["verdict"] == "unclear":
@@ -121,6 +121,14 @@ class Wording(NamedTuple):
         unit = " for each episode" if self.unit == "episode" else _UNITS.get(self.unit, "")
         return f" Tightening it by {step:g} would cost about {limit['price'] * step:.2g}{unit}."
 
+    def loss(self, optimum: dict[str, Any], other: dict[str, Any]) -> str:
+        """What `other` gives up, as a phrase that follows "it loses"."""
+        gain, bias = losses(optimum, other)
+        if bias is None:
+            share = f" ({percent(gain / abs(optimum['gain']))})" if optimum["gain"] else ""
+            return f"{gain:.3g}{share} in {self.name('gain')}"
+        return f"{bias:.3g} in {self.name('bias')}" if bias > 0 else "nothing"
+
     def both(self, values: dict[str, Any], digits: int = 8) -> str:
         return ", ".join(
             f"{self.name(key)} {self.value(values[key]) + 0.0:.{digits}g}"
@@ -129,8 +137,10 @@ class Wording(NamedTuple):
 
 
 def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float | None]:
-    """What `other` gives up in gain, and in bias if the gains are equal. Otherwise a bias is
-    measured from another gain, and the two cannot be compared."""
+    """What `other` gives up in gain, and in bias if the gains are equal.
+
+    Each bias is measured from its own policy's gain, so two can be compared only at equal gains.
+    """
     gain, bias = (optimum[key] - other[key] for key in ("gain", "bias"))
     if gain > 1e-12 * max(abs(optimum["gain"]), 1e-3 * abs(bias)):
         return gain, None

@@ -13,7 +13,9 @@ from written import Tank
 from nbwpg_torch import MDP, train
 from nbwpg_torch.problems.catalogue import queue
 from nbwpg_torch.report import picture
-from nbwpg_torch.report.decisions import Variables, differences_of
+from nbwpg_torch.report.decisions import Decisions, Variables, differences_of
+from nbwpg_torch.report.findings import Findings
+from nbwpg_torch.report.page import write_report
 from nbwpg_torch.report.wording import Wording, with_interval
 from nbwpg_torch.runs.store.folder import Folder
 
@@ -21,9 +23,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
 
 class Page(HTMLParser):
-    def __init__(self, nbwpg):
+    def __init__(self, nbwpg=None):
         super().__init__()
-        assert nbwpg("report", "run").status == 0
+        assert nbwpg is None or nbwpg("report", "run").status == 0
         self.tags, self.texts, self.markup = [], [], Path("run/report.html").read_text("utf-8")
         self.feed(self.markup)
         assert not re.search(r"""(src|href)=(?!"data:)|url\(|@import""", self.markup)
@@ -64,6 +66,28 @@ def test_names_stay_text(nbwpg, count):
     assert {*states, *actions} <= set(page.texts)
     assert not {"script", "b"} & set(page.tags)
     assert page.tags.count("img") == 1 + (count > 3)
+
+
+def test_a_page_is_made_from_data_alone_and_all_its_text_stays_text():
+    text, shown = "<b>=1+1 {{ 7 }}\x1b", "<b>=1+1 {{ 7 }}\\x1b"
+    summary = dict.fromkeys(["interval", "exact", "optimum"]) | {
+        "estimate": {"gain": 0.0, "bias": 2.0},
+        "warnings": [text],
+        "ties": {text: [text]},
+        "gain_tolerance": 0.1,
+        "measures": {text: {"estimate": 1.0, "interval": [0.5, 1.5]}},
+    }
+    two = Variables([text], np.array([[-0.0], [0.25]]), [None])
+    decisions = Decisions(np.array([0.5, 0.5]), two, two, None)
+    found = Findings(text, False, summary, {}, decisions, {}, {"env": text}, None, None)
+    Path("run").mkdir()
+    write_report(found, Path("run/report.html"))
+    page = Page()
+    assert "b" not in page.tags
+    assert page.texts.count(shown) == 9
+    table = page.after("It meets too few observations for a picture.", 6)
+    assert table == [shown, shown, "0", "0", "0.25", "0.25"]
+    assert "the bias is the whole reward of an episode" in page.markup
 
 
 @pytest.mark.iterations(10)

@@ -1,7 +1,7 @@
 """What a report can say of a stored run."""
 
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -13,26 +13,13 @@ from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import OPERATIONS
 from nbwpg_torch.report.decisions import Decisions, decisions_of, differences_of, likeliest_actions
+from nbwpg_torch.report.findings import DISCOUNTS, Findings, Values
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.events import read_events
 from nbwpg_torch.runs.store.folder import EXPLANATION, FROM_PYTHON, SUMMARY, Folder
 from nbwpg_torch.runs.store.loading import agent_of
 
-DISCOUNTS = (0.9, 0.99, 0.999)
 _MOST_STATES = 60_000  # of a simulator's model, which then solves in seconds
-Values = dict[str, Any]  # the gain and the bias
-
-
-class Findings(NamedTuple):
-    name: str
-    is_cost: bool
-    summary: dict[str, Any]  # with None for whatever is not known
-    curves: dict[str, list[tuple[int, float]]]
-    decisions: Decisions | None
-    discounted: dict[float, Values]  # of each discount's optimal policy, where a model is known
-    settings: dict[str, Any]
-    differences: tuple[Decisions, float] | None  # from the user's rule
-    explanation: dict[str, Any] | None
 
 
 def findings_of(folder: Folder) -> Findings:
