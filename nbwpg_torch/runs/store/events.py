@@ -4,14 +4,13 @@ torch's SummaryWriter writes from a thread, at times of its own. A resumed run w
 the steps logged after its checkpoint, and a full disk would go unreported.
 """
 
-import io
 import os
 import struct
 import time
 from collections.abc import Iterable
-from functools import cache
 from pathlib import Path
 
+import google_crc32c
 from tensorboard.compat.proto.event_pb2 import Event
 from tensorboard.compat.proto.summary_pb2 import Summary
 from tensorboard.compat.proto.tensor_pb2 import TensorProto
@@ -26,53 +25,39 @@ Point = tuple[int, float, dict[str, float]]  # step, wall time, value by tag
 def append_events(
     folder: Path, size: int, points: Iterable[Point], picture: tuple[int, bytes] | None = None
 ) -> int:
-    """Write `points`, and a step's PNG, after the file's first `size` bytes. Returns its size."""
+    """Write `points`, and a step's PNG, after the file's first `size` bytes. Returns its new size.
+
+    A checkpoint stores that size, so a resumed run drops whatever was logged after the checkpoint.
+    """
+    events = []
+    for step, wall_time, scalars in points:
+        values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
+        events.append(Event(wall_time=wall_time, step=step, summary=Summary(value=values)))
+    if picture:
+        step, png = picture
+        image = Summary.Value(tag="policy", image=Summary.Image(encoded_image_string=png))
+        events.append(Event(wall_time=time.time(), step=step, summary=Summary(value=[image])))
     path = folder / _NAME
     refuse_link(path)
     with writing(path), path.open("ab") as stream:
-        size = min(size, stream.tell())
-        buffer = io.BytesIO()
-        for event in _preamble() if size == 0 else ():
-            buffer.write(_record(event))
-        for step, wall_time, scalars in points:
-            values = [Summary.Value(tag=tag, simple_value=value) for tag, value in scalars.items()]
-            event = Event(wall_time=wall_time, step=step, summary=Summary(value=values))
-            buffer.write(_record(event))
-        if picture:
-            image = Summary.Value(
-                tag="policy", image=Summary.Image(encoded_image_string=picture[1])
-            )
-            event = Event(wall_time=time.time(), step=picture[0], summary=Summary(value=[image]))
-            buffer.write(_record(event))
-        stream.truncate(size)
-        stream.write(buffer.getvalue())
+        size = stream.truncate(min(size, stream.tell()))
+        size += stream.write(b"".join(map(_record, events if size else _preamble() + events)))
         stream.flush()
         os.fsync(stream.fileno())
-    return size + buffer.tell()
+    return size
 
 
 def _record(event: Event) -> bytes:
-    """An event in TensorFlow's record format. TensorBoard's own writer is slow to import."""
-    content = event.SerializeToString()
-    length = struct.pack("<Q", len(content))
-    return length + _checksum(length) + content + _checksum(content)
+    """The event's length and then the event, each followed by its masked CRC-32C.
 
-
-def _checksum(data: bytes) -> bytes:
-    """CRC-32C, masked as that format asks."""
-    crc, table = 0xFFFFFFFF, _crc_table()
-    for byte in data:
-        crc = table[(crc ^ byte) & 0xFF] ^ (crc >> 8)
-    crc ^= 0xFFFFFFFF
-    return struct.pack("<I", (((crc >> 15) | (crc << 17)) + 0xA282EAD8) & 0xFFFFFFFF)
-
-
-@cache
-def _crc_table() -> list[int]:
-    table = list(range(256))
-    for _ in range(8):
-        table = [(crc >> 1) ^ (0x82F63B78 * (crc & 1)) for crc in table]
-    return table
+    TensorBoard's RecordWriter gives the same bytes. But importing it loads fsspec, absl and a
+    stub of TensorFlow, which would add 2% to the CPU time of a short run.
+    """
+    content, record = event.SerializeToString(), b""
+    for part in (struct.pack("<Q", len(content)), content):
+        crc = google_crc32c.value(part)
+        record += part + struct.pack("<I", ((crc >> 15 | crc << 17) + 0xA282EAD8) & 0xFFFFFFFF)
+    return record
 
 
 def _preamble() -> list[Event]:
