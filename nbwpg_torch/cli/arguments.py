@@ -91,7 +91,7 @@ class Evaluate:
 
 @dataclass(frozen=True, kw_only=True)
 class Compare(Source):
-    """Play rules and runs on the same luck, and show how each differs from the first."""
+    """Play rules and runs on common random numbers, and show how each differs from the first."""
 
     rules: Annotated[Positional[tuple[str, ...]], arg(metavar="RULE")]
     """file.py:name, a run's folder, an exported CSV file, random, or a built-in rule such as
@@ -101,9 +101,9 @@ class Compare(Source):
     limits: Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")] = ()
     """Bounds to check each rule against, such as "lost/asked<=0.05"."""
     steps: int = 200_000
-    """For each rule."""
+    """Steps to simulate for each rule."""
     seed: int = 0
-    """Fixes the luck."""
+    """Fixes the random numbers."""
     copies: int | None = None
     """The most copies of the environment to open at once."""
     trust_code: bool = False
@@ -189,9 +189,9 @@ class Explain:
     leaves: int = 16
     """The most cases that the rule may have."""
     steps: int = 200_000
-    """To measure the rule, and as many for the policy."""
+    """Steps to measure the rule with. The policy gets as many."""
     seed: int = 0
-    """Fixes the luck."""
+    """Fixes the random numbers."""
     out: Annotated[Path | None, arg(metavar="FILE")] = None
     """A new file for the rule as Python. By default, RUN/short_rule.py."""
     trust_code: bool = False
@@ -223,7 +223,7 @@ COMMANDS: dict[str, Callable[..., object]] = {
 
 
 def settings(args: Train | Sweep) -> dict[str, Any]:
-    """The groups exist for the help alone."""
+    """The flags as one flat dict. They are in groups only to give the help its headings."""
     speed = vars(args.speed) if isinstance(args, Train) else {}
     return (
         speed
@@ -242,7 +242,7 @@ def given(args: Train | Sweep, words: Sequence[str]) -> dict[str, Any]:
 
 
 def gathered(words: Sequence[str]) -> list[str]:
-    """With each list's values after one flag, since the parser keeps only a flag's last use."""
+    """Merge the repeats of --measure and of --limit, since tyro keeps only a flag's last use."""
     rest: list[str] = []
     lists: dict[str, list[str]] = {}
     target = rest
@@ -262,6 +262,7 @@ PARSERS = ConstructorRegistry()
 
 @PARSERS.primitive_rule
 def _keywords(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec | None:
+    """Teach tyro to read a dict, such as --env-kwargs, from KEY=VALUE words."""
     if info.type != dict[str, Any] | None:
         return None
     return PrimitiveConstructorSpec(
@@ -279,7 +280,8 @@ def _keyword(word: str) -> tuple[str, Any]:
     key, equals, text = word.partition("=")
     if not (key and equals):
         raise ValueError(f"{word!r} must look like key=value")
-    try:  # Python's spellings too, since the text "False" would count as true
+    # A value is JSON, or else text. Accept Python's spellings too: as text, "False" would be true.
+    try:
         return key, json.loads({"True": "true", "False": "false", "None": "null"}.get(text, text))
     except ValueError:
         return key, text
