@@ -1,11 +1,16 @@
-"""Importing a user's own file or module."""
+"""Importing a user's own file or module, here or on a worker that cannot see their files.
+
+A worker is sent the modules' text, and imports it. cloudpickle's `register_pickle_by_value` would
+copy their objects, which fails on a global lock or open file, and on an import inside a function.
+"""
 
 import importlib.util
 import os
 import re
 import sys
 import sysconfig
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from importlib.machinery import ModuleSpec, PathFinder
 from pathlib import Path
 from types import ModuleType
@@ -14,7 +19,7 @@ from typing import Any
 from nbwpg_torch.errors import InputError, blaming
 
 Sources = dict[str, tuple[str, bytes]]  # by a module's name, its file and its text
-_RECEIVED: Sources = {}
+_RECEIVED: Sources = {}  # on a worker, all that runs have sent to it
 
 
 def file_of(name: str | None) -> Path | None:
@@ -44,7 +49,7 @@ def from_file(name: str, what: str) -> Callable[..., Any]:
 
 
 def source_of(path: Path, what: str) -> bytes:
-    """What `from_file` would run."""
+    """The text that `from_file` would run for that file."""
     if (alias := _alias(path, what)) in _RECEIVED:
         return _RECEIVED[alias][1]
     return path.read_bytes() if path.is_file() else b""
@@ -62,13 +67,14 @@ def own_sources() -> Sources:
         own = file.endswith(".py") and not file.startswith(installed) and "-packages" not in file
         if own and not name.startswith("__") and Path(file).is_file():
             sources[name] = file, Path(file).read_bytes()
+    # A folder without an __init__.py has no source, yet its modules need it as their package.
     packages = {name[: dot.start()] for name in sources for dot in re.finditer(r"\.", name)}
     return dict.fromkeys(packages, ("__init__.py", b"")) | sources
 
 
 def receive(sources: Sources) -> None:
-    """Let this process import them, where it finds no such module by itself."""
-    # A worker may be a thread of the sender, whose own modules must go on coming from their files.
+    """Let this process import those modules from their text, unless it finds them on disk."""
+    # Skip what was imported from a file, since a Dask worker may be a thread of the sender.
     sources = {k: x for k, x in sources.items() if k in _RECEIVED or k not in sys.modules}
     for name, source in sources.items():
         if _RECEIVED.get(name, source) != source:  # an earlier run sent another version
@@ -78,7 +84,24 @@ def receive(sources: Sources) -> None:
         sys.meta_path.append(_Received)
 
 
+@contextmanager
+def from_disk() -> Iterator[None]:
+    """Hide the received modules from a sweep's job. The user may have edited them since."""
+    sources = dict(_RECEIVED)
+    modules = {name: sys.modules.pop(name) for name in sources if name in sys.modules}
+    _RECEIVED.clear()
+    try:
+        yield
+    finally:
+        for name in sources:
+            sys.modules.pop(name, None)
+        sys.modules.update(modules)
+        _RECEIVED.update(sources)
+
+
 class _Received:
+    """The finder and the loader of the received modules."""
+
     @classmethod
     def find_spec(cls, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
         if name not in _RECEIVED:
@@ -96,10 +119,12 @@ class _Received:
 
 
 def _alias(path: Path, what: str) -> str:
+    """A module name for the file that cannot hide an installed module, as `queue` would."""
     return f"_nbwpg_{what}_{path.stem.replace('.', '_')}"
 
 
 def search_in(folder: Path) -> None:
+    """Let imports find the modules in that folder, after all the installed ones."""
     if str(folder) not in sys.path:
         sys.path.append(str(folder))
 

@@ -1,9 +1,9 @@
 import csv
-import multiprocessing
 import signal
 from functools import partial
 from pathlib import Path
 
+import psutil
 import pytest
 from support import spawn
 
@@ -65,7 +65,8 @@ def test_local_workers_give_the_same_rows_though_one_is_killed(nbwpg, once_a_chu
     killed = []
 
     def kill():
-        killed.append(multiprocessing.active_children()[0])
+        children = psutil.Process().children()
+        killed.append(next(x for x in children if "workers.host" in " ".join(x.cmdline())))
         killed[0].kill()
 
     once_a_chunk_is_saved(kill)
