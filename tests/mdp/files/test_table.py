@@ -47,10 +47,7 @@ def test_the_solution_comes_under_the_users_names():
 
 
 SAVED_AS = {
-    **{
-        name: FIELD.encode(name)
-        for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")
-    },
+    **{name: FIELD.encode(name) for name in ("utf-8-sig", "utf-16", "utf-32", "cp1252")},
     "german excel": ("Wiese \u2013 Süd;;;;\n;;;;\n" + GERMAN + ";;;;\n")
     .replace("next_state", "Next State")
     .replace("\n", "\r\n")
