@@ -88,11 +88,8 @@ class ActorCritic(Stateful):
 
     def _gather_experience(self, taken: int) -> tuple[int, Levels | None]:
         """Teach the critic from a new batch. It gives the batch's steps, and its levels."""
-        due, request, checked = self.plan.due(self.iteration + 1), self.request(), 0
-        if not self.iteration:
-            taken += (checked := self.rollouts.check_seeds(request, due - taken))
-            request = self.request()
-        experience = self.rollouts.collect(request, due - taken, self.iteration, taken)
+        steps = self.plan.due(self.iteration + 1) - taken
+        experience = self.rollouts.collect(self.request(), steps, self.iteration, taken)
         experience, had_table = self.prices.with_usage(experience), self.critic.has_table
         self.critic.learn(experience, self._sampling())
         if had_table and not self.critic.has_table and self.iteration:
@@ -100,7 +97,7 @@ class ActorCritic(Stateful):
             # The network critic learns only of the actions that are taken, so it cannot undo that.
             self.theta = self.first.restore(self.actor).theta
         self._standardise(experience)
-        return checked + experience.reward.shape[-1], self._reprice(experience)
+        return experience.reward.shape[-1], self._reprice(experience)
 
     def _standardise(self, experience: Any) -> None:
         """Let the policy's inputs follow the observations. A mean of policies needs one scaling."""
@@ -120,4 +117,4 @@ class ActorCritic(Stateful):
         return levels
 
     def _sampling(self) -> Sampling:
-        return self.rollouts.sampling(self.plan.steps, self.iteration)
+        return self.rollouts.sampling(self.plan.steps)

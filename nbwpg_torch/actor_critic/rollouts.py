@@ -9,13 +9,9 @@ from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Request, Sampling
 from nbwpg_torch.envs.collection.endings import MANY_EPISODES
 from nbwpg_torch.envs.collection.sampler import NEVER, Sampler
-from nbwpg_torch.envs.probing.calendar import follows_a_calendar
-from nbwpg_torch.envs.probing.seeds import check_seeds
 from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.envs.workers.shards import SHARD_SIZE, SHARDS
 from nbwpg_torch.mdp.model import Integers
-
-_EARLY = 3  # iterations, while the actions are still random enough to show what they do not affect
 
 
 class Rollouts:
@@ -24,35 +20,21 @@ class Rollouts:
     def __init__(
         self, sampler: Sampler, traits: Traits, is_unknown: bool, fixed_length: Integers | None
     ) -> None:
-        """`is_unknown` is true of a user's environment, which may have seasons or late endings."""
+        """`is_unknown` is true of a user's environment, whose episodes may end late."""
         self.sampler, self.traits = sampler, sampler.added_to(traits)
         self._is_unknown, self._fixed_length = is_unknown, fixed_length
         self.seconds = 0.0  # that collecting has taken
         self.longest = 0  # the length of rollouts that the last batch allowed
 
-    def sampling(self, budget: int, iteration: int) -> Sampling:
+    def sampling(self, budget: int) -> Sampling:
         sampler, traits, on_offer = self.sampler, self.traits, 1
-        # Copies that share a seed would be mistaken for a season, so share only after that check.
-        suits = traits.is_random and not (traits.has_calendar or traits.ignores_seed)
-        if suits and iteration >= _EARLY:
+        if traits.is_random and not (traits.has_calendar or traits.ignores_seed):
             # There must be several groups, and each must fit in one worker's share of the copies.
             on_offer = int(np.clip(sampler.copies // SHARDS, 1, SHARD_SIZE))
         on_offer = min(on_offer, sampler.largest_group)
         return Sampling(
             budget, sampler.copies, traits, sampler.group_size, on_offer, sampler.starts
         )
-
-    def check_seeds(self, request: Request, steps: int) -> int:
-        """It returns the steps taken, which are at most three fifths of `steps`."""
-        sampler: Any = self.sampler
-        each = min(steps // 5, max(200, 16 * sampler.copies))
-        if not self._is_unknown or each < max(5, sampler.copies):
-            return 0
-        found = check_seeds(sampler, request.policy, each)
-        self.traits = sampler.added_to(self.traits)._replace(
-            ignores_seed=found.ignores_seed, replays=found.replays, has_calendar=found.replays
-        )
-        return found.steps
 
     def collect(self, request: Request, steps: int, iteration: int, taken: int) -> Any:
         """About that many steps. The run has `taken` others already."""
@@ -65,8 +47,6 @@ class Rollouts:
         self.seconds += time.perf_counter() - began
         self.longest = int(lengths.max())
         self.traits = sampler.added_to(self.traits)
-        if self._is_unknown and iteration < _EARLY and not self.traits.has_calendar:
-            self.traits = self.traits._replace(has_calendar=follows_a_calendar(experience))
         return experience
 
     def lengths(self, request: Request, iteration: int, taken: int) -> Integers:

@@ -72,15 +72,10 @@ class TablePolicy(Policy):
 class RandomPolicy(Policy):
     """Uniform among the allowed choices, and over the range of a bounded amount."""
 
-    def __init__(self, own_stream: bool = False) -> None:
-        """A collector draws the environment's seeds from the generator that it lends to policies.
-
-        With `own_stream` this leaves that one alone, and so meets the same seeds as a fixed rule.
-        """
-        self._own_stream = own_stream
-
     def choose(self, at: Situation, random: np.random.Generator) -> Actions:
-        random = random.spawn(1)[0] if self._own_stream else random
+        # A collector also draws the environment's seeds from `random`. With a stream of its own,
+        # this policy meets the same seeds as any fixed rule does.
+        (random,) = random.spawn(1)
         keys = random.random(at.mask.shape) + at.mask
         *axes, amounts = np.split(keys, np.cumsum(at.spaces.actions.axes, dtype=int), 1)
         chosen = [axis.argmax(1)[:, None] for axis in axes]

@@ -10,7 +10,7 @@ from gymnasium.spaces import Discrete
 from torch import nn
 
 from nbwpg_torch import tuning
-from nbwpg_torch.envs.probing.probe import probe_copies
+from nbwpg_torch.envs.probing.probe import probe
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
 from nbwpg_torch.envs.spaces.names import labels_of
@@ -33,11 +33,9 @@ def probed(
         rows = reads_rows(config.policy if module is None else module)
         view = _row_view(problem, config) if rows else _view(problem, config, steps, is_own)
         problem = problem.seen_as(view)
-    problem = problem.with_traits(problem.traits._replace(is_random=not problem.make))
-    if problem.make and (problem.pool or not problem.spaces.is_finite):
-        problem, taken = probe_copies(problem, steps)
-        spend(taken)
-        config = _safe_for(problem, config)
+    if config.preset == "default":
+        problem = probe(problem, steps, spend)
+        config = _safe_for(problem, config) if problem.make else config
         problem = replace(problem, most_copies=config.copies)
     # This comes last, since those steps may have shown a mask.
     return problem if is_own or was_decided else _by_axes(problem, config), config
@@ -69,7 +67,9 @@ def copies(problem: Problem, config: Config) -> int:
     """More copies share the cost of calling the policy, and fewer keep each one's history long."""
     steps = config.steps or 1
     count = (steps / tuning.ONE_COPY) ** tuning.COPIES_POWER
-    if problem.traits.is_random or problem.spaces.layout:  # for several groups that share a seed
+    # Sharing seeds takes several groups of copies. A calendar shares none, and with that many no
+    # copy might ever get through its year.
+    if (problem.traits.is_random or problem.spaces.layout) and not problem.traits.has_calendar:
         count = max(count, min(steps / tuning.SHARING_STEPS, SHARDS * SHARD_SIZE))
     least = SHARD_SIZE * problem.pool.size if problem.pool and problem.pool.size > SHARDS else 1
     return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
@@ -87,9 +87,11 @@ def _safe_for(problem: Problem, config: Config) -> Config:
         )
     if problem.traits.shares_state:
         cause = "The environment's copies share hidden state: steps in one changed another."
-        if problem.vector_size or (config.copies or 0) > 1:
+        needs_copies = problem.pool or not problem.spaces.is_finite  # a table learns from one
+        if problem.vector_size or (needs_copies and (config.copies or 0) > 1):
             raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
-        note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")
+        if needs_copies:
+            note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")
     alone = problem.traits.shares_state or (problem.pool and problem.make.allows_one)
     return replace(config, copies=1) if alone else config
 

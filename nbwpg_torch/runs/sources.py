@@ -30,7 +30,7 @@ def policy_of(
     text = os.fspath(source) if isinstance(source, os.PathLike) else source
     if isinstance(text, str):
         if text == "random":
-            return RandomPolicy(own_stream=True)
+            return RandomPolicy()
         if problem.operations and (function := built_in_rule(problem.operations, text)):
             return FunctionPolicy(function, problem, name)
         if imports.file_of(text):

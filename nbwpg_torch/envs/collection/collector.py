@@ -30,9 +30,8 @@ class Collector(Sampler):
         self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
         self.moments = 0  # the steps that each copy has taken
 
-    def restart(self, shift: int = 0) -> None:
-        """Begin new rollouts in every copy, from a new seed that `shift` is added to."""
-        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)) + shift)
+    def restart(self) -> None:
+        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)))
         self.starts = self.envs.observation[-_STARTS:]
         self.age = np.zeros(self.copies, np.int64)  # [L] steps since the rollout began
         self.turn = np.arange(self.copies)  # [L] each copy's own count of its rollouts

@@ -3,7 +3,7 @@
 import random
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from gymnasium.vector import SyncVectorEnv
@@ -12,29 +12,27 @@ from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.envs.wrappers import keeps_statistics, layers
 from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.policies.policy import RandomPolicy
 
 
-class Findings(NamedTuple):
-    steps: int = 0  # that the check took
-    shared: bool = False  # whether one copy's steps change another's
-    rescales: str | None = None  # what rescales observations by statistics that outlast a reset
-    is_random: bool = False  # whether its steps, and not only its starts, are random
+def check_copies(problem: Problem, copies: int, length: int) -> tuple[Traits, int]:
+    """Play `length` steps in one copy, alone and then beside another, if `copies` allows two.
 
-
-def check_copies(problem: Problem, copies: int, length: int) -> Findings:
-    """Play `length` steps in one copy, alone and then beside another, if `copies` allows two."""
+    It gives the problem's traits with what that shows, and the steps taken.
+    """
+    traits = problem.traits
     with closing(problem.open(min(copies, 2))) as envs, _global_randomness(0):
         outer = envs.env
         if name := keeps_statistics(outer, "observations"):
-            return Findings(rescales=name)
+            return traits._replace(observation_scaler=name), 0
         plain = envs.envs if isinstance(envs, PlainEnvs) else []
         if isinstance(outer.unwrapped, SyncVectorEnv):
             plain = outer.unwrapped.envs[:2]
         if len(plain) < 2 or not length:
-            return Findings()
+            return traits, 0
         first, second = (
             PlainEnvs([env], problem.spaces, problem.conventions, lambda _: None) for env in plain
         )
@@ -44,13 +42,14 @@ def check_copies(problem: Problem, copies: int, length: int) -> Findings:
         except EnvironmentFault:  # the other copy's steps have left it in a state that it refuses
             beside = None
         if beside and _same(alone, beside):
-            return Findings(5 * length, is_random=_is_random(second, length, alone))
+            return traits._replace(is_random=_is_random(second, length, alone)), 5 * length
         again = _play(first, length)
         drifts = _same(alone, fresh) and _same(alone[1:], again[1:]) and not _same(alone, again)
         wrappers = " or ".join(type(layer).__name__ for layer in list(layers(plain[0]))[:-1])
-        return Findings(
-            5 * length, _same(alone, again), (wrappers or "The environment") if drifts else None
-        )
+        scaler = (wrappers or "The environment") if drifts and not problem.spaces.states else None
+        return traits._replace(
+            shares_state=_same(alone, again), observation_scaler=scaler
+        ), 5 * length
 
 
 def _is_random(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:

@@ -1,41 +1,57 @@
 """Finding out a problem's traits from a few random steps, before anything depends on them."""
 
+from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
 
+import numpy as np
+
+from nbwpg_torch.envs.collection.collector import Collector
+from nbwpg_torch.envs.collection.experience import as_transitions
 from nbwpg_torch.envs.collection.opening import open_collector
+from nbwpg_torch.envs.probing.calendar import follows_a_calendar
 from nbwpg_torch.envs.probing.copies import check_copies
 from nbwpg_torch.envs.probing.seeds import check_seeds
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.policies.policy import RandomPolicy
 
-_COPIES_CHECK, _SEEDS_CHECK = 20, 200  # the most steps in each play of those checks
+# The most steps in one play of each check. A small budget gives them a few percent in all.
+_COPIES_CHECK, _SEEDS_CHECK, _CALENDAR_CHECK = 20, 200, 1_000
+_ROLLOUTS, _SHORTEST = 8, 16  # of the calendar's check: their number, and their steps
 
 
-def probe_copies(problem: Problem, budget: int) -> tuple[Problem, int]:
-    """The problem with its traits, and the steps that finding them took."""
-    length = min(_COPIES_CHECK, int(budget**0.5) // 10)
-    found = check_copies(problem, problem.most_copies or 2, length)
-    traits = problem.traits._replace(
-        is_random=found.is_random, shares_state=found.shared, observation_scaler=found.rescales
-    )
-    most = 1 if found.shared else problem.most_copies
-    return replace(problem, traits=traits, most_copies=most), found.steps
-
-
-def probe(problem: Problem) -> Problem:
-    """With all the traits that random steps can show."""
+def probe(
+    problem: Problem, budget: int, spend: Callable[[int], None] = lambda steps: None
+) -> Problem:
+    """The problem with its traits. `budget` is that of the work that will follow."""
     if not problem.make:
-        return problem
-    problem = problem if problem.has_view else problem.seen_as(problem.spaces.rule_view())
-    problem, _ = probe_copies(problem, 10**6)
-    with closing(open_collector(problem, 0, 1)) as collector:
-        seeding = check_seeds(collector, RandomPolicy(), _SEEDS_CHECK * collector.copies)
-        traits = collector.added_to(problem.traits)
-    return problem.with_traits(
-        traits._replace(
-            ignores_seed=seeding.ignores_seed,
-            replays=seeding.replays,
-            has_calendar=traits.has_calendar or seeding.replays,
-        )
+        return problem.with_traits(problem.traits._replace(is_random=True))
+    seen = replace(problem, pool=None)
+    seen = seen if seen.has_view else seen.seen_as(seen.spaces.rule_view())
+    length = min(_COPIES_CHECK, int(budget**0.5) // 10)
+    traits, steps = check_copies(seen, problem.most_copies or 2, length)
+    spend(steps)
+    with closing(open_collector(seen, 0, 1)) as collector:
+        each = min(budget // 100, max(_SEEDS_CHECK, _SHORTEST * collector.copies))
+        if each >= max(5, collector.copies):
+            traits, steps = check_seeds(collector, traits, each)
+            spend(steps)
+        if not traits.has_calendar:
+            steps = min(budget // 30, max(_CALENDAR_CHECK, _SHORTEST * collector.copies))
+            traits = traits._replace(has_calendar=_has_calendar(collector, steps, spend))
+        traits = collector.added_to(traits)
+    return replace(
+        problem, traits=traits, most_copies=1 if traits.shares_state else problem.most_copies
+    )
+
+
+def _has_calendar(collector: Collector, steps: int, spend: Callable[[int], None]) -> bool:
+    if steps < _SHORTEST * max(collector.copies // 2, 2):
+        return False
+    collector.restart()
+    batch = collector.collect(RandomPolicy(), steps, np.array([max(steps // _ROLLOUTS, _SHORTEST)]))
+    spend(len(batch.age))
+    spaces = collector.envs.spaces
+    return follows_a_calendar(
+        as_transitions(batch, spaces.observation_size) if spaces.is_finite else batch
     )

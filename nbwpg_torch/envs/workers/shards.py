@@ -39,10 +39,6 @@ class Elsewhere(NamedTuple):
     spaces: Spaces
     time_limit: int | None
     rescalers: tuple[str | None, str | None]
-    state: Any
-
-    def random_state(self) -> Any:
-        return self.state
 
 
 class Shards(Collector):
@@ -60,10 +56,10 @@ class Shards(Collector):
             )
             self.saved, self.shared = TableCollector.saved, TableCollector.shared
 
-    def restart(self, shift: int = 0) -> None:
+    def restart(self) -> None:
         entropy = int(self.random.integers(2**63))
         self.turn = np.arange(self.copies)
-        self._call(partial(_restart, entropy, shift, self.group_size), range(len(self._keys)))
+        self._call(partial(_restart, entropy, self.group_size), range(len(self._keys)))
 
     def share_seeds(self, group_size: int) -> None:
         if group_size != self.group_size:
@@ -185,14 +181,14 @@ def _open(
 def _reporting(job: Callable[..., Any], collector: Collector, argument: Any) -> tuple[Any, ...]:
     reply, envs = job(collector, argument), collector.envs
     facts = [getattr(envs.spaces.masks, name) for name in _MASK_FACTS]
-    shown = envs.time_limit, envs.rescalers, envs.random_state()
+    shown = envs.time_limit, envs.rescalers
     return reply, collector.age, collector.starts, collector.was_cut, facts, shown
 
 
-def _restart(entropy: int, shift: int, group_size: int, collector: Collector, number: int) -> None:
+def _restart(entropy: int, group_size: int, collector: Collector, number: int) -> None:
     collector.random = np.random.default_rng([entropy, number])
     collector.envs.share_seeds(group_size)
-    collector.restart(shift)
+    collector.restart()
 
 
 def _collect(policy: Policy, steps: int, moments: int, collector: Collector, place: Any) -> Any:

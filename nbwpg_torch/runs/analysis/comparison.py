@@ -68,4 +68,4 @@ def compared(
     problem = replace(opened.measuring(goals.measures, goals.parsed_limits()), most_copies=copies)
     with torch_settings(1):
         policies = {str(k): policy_of(x, str(k), problem, trust_code) for k, x in rules.items()}
-        return evaluate(probe(problem), policies, Budget(steps, [seed]))
+        return evaluate(probe(problem, steps), policies, Budget(steps, [seed]))

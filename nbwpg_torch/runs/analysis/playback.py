@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.envs.probing.probe import probe
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.traits import Traits
@@ -53,4 +54,4 @@ def probed(folder: Folder, other: Problem | None = None) -> Problem:
         }
         problem = problem.with_traits(Traits(**kept))
     problem = problem.measuring(config.measures, config.parsed_limits())
-    return probe(replace(problem, most_copies=config.copies))
+    return probe(replace(problem, most_copies=config.copies), tuning.VECTOR_BUDGET)

@@ -32,7 +32,7 @@ def critic_errors(name, chance_of_1, batches, seed):
     critic, policies = learner.critic.network, learner.parameters
     for steps in batches:
         batch = learner.sampler.collect(learner.request().policy, steps, np.array([300]))
-        critic.learn(batch, learner.rollouts.sampling(300_000, 0))
+        critic.learn(batch, learner.rollouts.sampling(300_000))
         critic.adapt(at := critic.evaluate(policies))
     exact = evaluate(mdp, np.tile([1 - chance_of_1, chance_of_1], (1, len(mdp.states), 1)))
     truth = np.stack([exact.v_b[0], exact.v_1[0]], -1)[critic.window.steps.observation.argmax(-1)]
@@ -143,7 +143,7 @@ def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
     shuffled = np.random.default_rng(0).permutation(critic.window.steps.next_observation)
     critic.learn(
         critic.window.steps._replace(next_observation=shuffled),
-        learner.rollouts.sampling(20_000, 1),
+        learner.rollouts.sampling(20_000),
     )
     critic.regimes.exploring, at = False, learner.evaluate()
     assert at.fit.noisy == noisy
