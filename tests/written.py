@@ -199,3 +199,17 @@ class Jobs(Written):
 
     def info(self):
         return {"hours": self.took}
+
+
+class Waste(Bakery):
+    """Baking q wastes (q - 80)^2 / 80 on average."""
+
+    waste = 0.0
+
+    def pay(self, action):
+        sold = min(float(action[0]), self.np_random.uniform(80, 120))
+        self.waste = float(action[0]) - sold
+        return 5 * sold - 2 * float(action[0])
+
+    def info(self):
+        return {"waste": self.waste}

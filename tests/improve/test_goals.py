@@ -44,20 +44,6 @@ class Press(Written):
         return self.time == self.length
 
 
-class Waste(Bakery):
-    """Baking q wastes (q - 80)^2 / 80 on average."""
-
-    waste = 0.0
-
-    def pay(self, action):
-        sold = min(float(action[0]), self.np_random.uniform(80, 120))
-        self.waste = float(action[0]) - sold
-        return 5 * sold - 2 * float(action[0])
-
-    def info(self):
-        return {"waste": self.waste}
-
-
 def vectors(mode):
     return lambda: SyncVectorEnv([lambda: TimeLimit(Press(), 7)] * 2, autoreset_mode=mode)
 
@@ -106,13 +92,6 @@ def test_a_limit_that_is_out_of_reach_is_named():
     found = train(Press, steps=3_000, limit="made>=3").summary
     assert (found["limits"]["made>=3"]["met"], found["limits"]["made>=3"]["price"]) == (False, None)
     assert "No policy that this run tried can meet the limit made>=3" in found["warnings"][-1]
-
-
-def test_a_network_ends_just_inside_its_limit():
-    result = train(partial(Waste, 60, 140), steps=40_000, copies=16, limits=["waste<=2"])
-    baked = float(result.act(np.zeros(1))[0])
-    assert 1.6 < (baked - 80) ** 2 / 80 < 2.03  # without the limit it would be 7.2
-    assert result.summary["env_steps"] <= 40_000
 
 
 @pytest.mark.parametrize(

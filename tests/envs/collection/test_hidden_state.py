@@ -9,9 +9,11 @@ from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import SyncVectorEnv
 from gymnasium.wrappers import NormalizeObservation, NormalizeReward, TimeLimit
 from stable_baselines3.common.vec_env import DummyVecEnv, VecNormalize
+from support import begun
 from written import Tank, Written
 
 from nbwpg_torch import InputError, train
+from nbwpg_torch.runs.config import Config
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 SALES = np.random.default_rng(0).integers(4, size=1_000)
@@ -116,6 +118,17 @@ def test_every_season_is_learned():
     result = train(lambda: TimeLimit(Heating(), 1_500), steps=20_000)
     assert result.summary["estimate"]["gain"] == pytest.approx(-1, abs=0.05)
     assert result.summary["measurement"]["method"] == "whole-episodes"
+
+
+def test_seasons_are_found_before_the_copies_are_chosen():
+    """Copies for common random numbers would leave each too few steps to get through its year."""
+
+    def copies(env):
+        (run := begun(Config(steps=100_000), env)).close()
+        return run.problem.traits.has_calendar, run.learner.sampler.copies
+
+    assert copies(Heating) == (True, 4)
+    assert copies(Timed) == (False, 32)
 
 
 class Timed(Written):

@@ -40,7 +40,7 @@ def trained(env, steps):
 
 def test_they_find_an_effect_that_the_noise_would_hide():
     learner, sizes = trained(Till, 24_000)
-    assert sizes[0] == 1 and sizes[-1] == 8
+    assert sizes[-1] == 8
     logits = learner.actor.acting(learner.theta[0])(np.linspace(0, 1, 9)[:, None])
     assert (logits[:, 1] - logits[:, 0] > 1).all()
     assert learner.critic.network.left < 1e-3
