@@ -47,7 +47,7 @@ def probe(run: Run) -> None:
 def preview(run: Run) -> None:
     """Play the baseline briefly, for the curves, and so that a fault in it shows early."""
     if run.rules.baseline and run.ledger.shares.preview >= _LEAST_PREVIEW:
-        budget = Budget(run.ledger.shares.preview, [run.seed_for("pilot")], spend=run.spend)
+        budget = Budget(run.ledger.shares.preview, [run.seed_for("preview")], spend=run.spend)
         found = _measured(run, run.rules.baseline, budget)
         run.preview = {"gain": found.gain.estimate, "bias": found.bias.estimate}
 
@@ -56,7 +56,7 @@ def clone(run: Run) -> None:
     """Fit the first policy to the user's rule."""
     if not (rule := run.rules.start):
         return
-    problem, actor, seed = run.problem, run.start.actor, run.seed_for("imitation")
+    problem, actor, seed = run.problem, run.start.actor, run.seed_for("clone")
     source = rule.source.trained if isinstance(rule, TransferredPolicy) and rule.view else None
     is_copy = bool(source and rule.view == problem.spaces.view and take_weights(run.module, source))
     run.start = Parameters(actor, flat_parameters(run.module)[None])

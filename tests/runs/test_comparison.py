@@ -47,7 +47,7 @@ def test_the_built_in_rules_have_their_known_costs():
 
 
 class Unpaired(Written):
-    """Action 1 pays 0.1 more, and draws an extra number, so that no luck is shared."""
+    """Action 1 pays 0.1 more, and draws an extra number, so that no noise is shared."""
 
     observation_space, action_space = Discrete(1), Discrete(2)
 

@@ -54,7 +54,7 @@ class LongRun:
         self._draws = np.inf if whole else len(late) / settling.time
 
     def gain(self, replayed: bool) -> Estimate:
-        """A cycle's own course is no error, unless it is the luck of one `replayed` series."""
+        """A cycle's own course is no error, unless it is the noise of one `replayed` series."""
         trace, lasting, steps = self._trace, self._alive[:, -1], len(self._late)
         per_time = lasting[0] / max(self._time, 1e-300)
         stretches = stretch_means(self._excess * steps * per_time, trace.age[self._late])
@@ -134,7 +134,7 @@ def _slow_states_value(trace: Trace, settling: Settling, rate: float) -> tuple[F
     """[1 + G] how much better the states are on average over time than over steps; and its slack.
 
     The bias is measured from the first of those averages, and sums along rollouts give the second.
-    A step's own duration is tied to its luck, so that of its nearest neighbour stands in for it.
+    A step's own duration is tied to its outcome, so its nearest neighbour's stands in for it.
     """
     warm, length = settling.warm, settling.length
     reach = min(2 * warm, length - warm - 2)
