@@ -20,7 +20,7 @@ class Simulated(gymnasium.Env):
     """An MDP behind `reset` and `step`. The policy never sees the model.
 
     With `inputs` [S, D] a state shows as those numbers, and one more that is mere noise. With
-    `ends`, the last state is a termination. With a `series`, the luck is the same in every episode.
+    `ends`, the last state is a termination. With a `series`, every episode has the same draws.
     """
 
     def __init__(
@@ -141,8 +141,8 @@ def seasons(rng: np.random.Generator, vector: bool) -> dict[str, Any]:
     """Capacity is set against a load that follows the calendar. Half of them end after a cycle."""
     period, phase, outcomes = int(rng.choice([7, 52, 168, 365, 1200])), rng.uniform(0, 7), []
     angle = 2 * np.pi * np.arange(period) / period + phase
-    for day, capacity, luck in np.ndindex(period, 3, 3):
-        load = 1 + np.cos(angle[day]) + 0.5 * (luck - 1)
+    for day, capacity, noise in np.ndindex(period, 3, 3):
+        load = 1 + np.cos(angle[day]) + 0.5 * (noise - 1)
         outcomes.append((day, capacity, (day + 1) % period, 1 / 3, -load - (load - capacity) ** 2))
     inputs = np.c_[np.cos(angle), np.sin(angle)] if vector else None
     limit = period * -(-300 // period) * int(rng.integers(2))
@@ -160,7 +160,7 @@ def replayed(rng: np.random.Generator, vector: bool) -> dict[str, Any]:
 
 
 def many_actions(rng: np.random.Generator, vector: bool) -> dict[str, Any]:
-    """They change the chance of a win so little that the best-looking one is mostly lucky."""
+    """They change the chance of a win so little that noise picks the best-looking one."""
     states, actions, outcomes = int(rng.integers(30, 80)), int(rng.integers(10, 20)), []
     for state, action in np.ndindex(states, actions):
         win = 0.7 + rng.uniform(-0.01, 0.01)

@@ -8,8 +8,8 @@ from gymnasium.spaces import Discrete
 from benchmarks.harness import Bench, publish, spread
 from benchmarks.learning.operations import trained
 from benchmarks.practice.larger import paired_gap
+from benchmarks.problems.draws import compiled
 from benchmarks.problems.problem import Problem, floats
-from nbwpg_torch.compiled import compiled
 from nbwpg_torch.runs.config import Config
 
 CASES = (5, 0.85, 300_000), (8, 0.9, 2_000_000)  # classes, load and steps
@@ -33,11 +33,11 @@ class Scheduling(Problem):
 
     @staticmethod
     @compiled
-    def move(jobs, served, luck, breaks, chances, costs):
+    def move(jobs, served, draws, breaks, chances, costs):
         cost, chosen = (costs * jobs).sum(), int(served[0])
-        if luck[0] < breaks[-1]:
-            jobs[np.searchsorted(breaks, luck[0])] += 1
-        elif luck[0] < breaks[-1] + chances[chosen]:
+        if draws[0] < breaks[-1]:
+            jobs[np.searchsorted(breaks, draws[0])] += 1
+        elif draws[0] < breaks[-1] + chances[chosen]:
             jobs[chosen] = max(jobs[chosen] - 1, 0)
         return cost
 

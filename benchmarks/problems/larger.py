@@ -7,11 +7,10 @@ from functools import cache, cached_property
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiBinary, MultiDiscrete
 
-from benchmarks.problems.luck import normal, poisson, poisson_breaks
+from benchmarks.problems.draws import compiled, normal, poisson, poisson_breaks
 from benchmarks.problems.problem import Cost, Policy, Problem, floats, mean_of
 from benchmarks.problems.small import SmallProblem, grid
 from nbwpg_torch import solve
-from nbwpg_torch.compiled import compiled
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import LostSales
 
@@ -33,16 +32,16 @@ class Items(Problem):
             self.kinds = np.random.default_rng(0).integers([4, 2], [17, 10], (count, 2)) / [2, 1]
         start = np.hstack([np.zeros((count, 2)), self.kinds])[:, : 4 if differing else 2]
         super().__init__(floats(*start.shape), MultiDiscrete([16] * count), start)
-        self.parameters, self.draws = (self.kinds,), count
+        self.parameters, self.draw_count = (self.kinds,), count
         self.copies = _ROW_STEPS // (self.steps * count)
 
     @staticmethod
     @compiled
-    def move(state, orders, luck, kinds):
+    def move(state, orders, draws, kinds):
         cost, width = 0.0, len(state) // len(kinds)
         for item in range(len(kinds)):
             stock = width * item
-            left = state[stock] - poisson(kinds[item, 0], luck[item])
+            left = state[stock] - poisson(kinds[item, 0], draws[item])
             cost += left if left > 0 else -kinds[item, 1] * left
             state[stock], state[stock + 1] = max(left, 0) + state[stock + 1], orders[item]
         return cost
@@ -63,7 +62,7 @@ class Items(Problem):
         return tables[np.arange(len(tables)), seen[..., 0], seen[..., 1]]
 
     def gap(self, policy: Policy, effort: float = 1.0) -> float:
-        """The optimal policy meets the same luck, so that nearly all the noise cancels."""
+        """The optimal policy meets the same random draws, so that nearly all the noise cancels."""
         return (self.cost(policy, effort).mean - self.cost(self.optimal, effort).mean) / self.best
 
     def rule(self, observation):
@@ -107,15 +106,15 @@ class Fleet(Problem):
     def __init__(self, count: int = 12) -> None:
         kinds = np.arange(count) % 2
         super().__init__(floats(count, 2), MultiBinary(count), np.outer(kinds, [0, 1]))
-        self.draws, self.copies = count, _ROW_STEPS // (self.steps * count)
+        self.draw_count, self.copies = count, _ROW_STEPS // (self.steps * count)
         self.limits = np.where(kinds, 2 if count <= 12 else 3, 3)
 
     @staticmethod
     @compiled
-    def move(state, replace, luck):
+    def move(state, replace, draws):
         cost = 25.0 * replace.any() + 5 * replace.sum()
         for part in range(len(replace)):
-            wear = poisson(0.6 if state[2 * part + 1] else 0.3, luck[part])
+            wear = poisson(0.6 if state[2 * part + 1] else 0.3, draws[part])
             state[2 * part] = min(wear + (0 if replace[part] else state[2 * part]), 6)
             cost += 40 * (state[2 * part] == 6)
         return cost
@@ -135,7 +134,7 @@ _STOCKS = (0, 2, 6, 9, 11)  # where each stage's numbers begin, given leads of 2
 class SerialChain(Problem):
     """Clark and Scarf (1960). From the supplier down, each stage shows its stock and pipeline."""
 
-    best, draws = 9.277, 2  # the rule, within 0.005
+    best, draw_count = 9.277, 2  # the rule, within 0.005
     copies, steps = 1_000, 1_500
 
     def __init__(self) -> None:
@@ -143,8 +142,8 @@ class SerialChain(Problem):
 
     @staticmethod
     @compiled
-    def move(state, orders, luck):
-        cost, taken = 0.0, max(5 + 2 * normal(luck[0], luck[1]), 0)
+    def move(state, orders, draws):
+        cost, taken = 0.0, max(5 + 2 * normal(draws[0], draws[1]), 0)
         for stage in range(3, -1, -1):  # from the store up, as each takes from the one above
             first, last = _STOCKS[stage], _STOCKS[stage + 1] - 1
             left = state[first] - taken
@@ -176,8 +175,8 @@ class NModel(SmallProblem):
 
     @staticmethod
     @compiled
-    def move(jobs, action, luck):
-        cost, event = 3 * jobs[0] + jobs[1], np.searchsorted(_N_EVENTS[:-1], luck[0])
+    def move(jobs, action, draws):
+        cost, event = 3 * jobs[0] + jobs[1], np.searchsorted(_N_EVENTS[:-1], draws[0])
         helps = jobs[0] > 1 and (action[0] == 0 or jobs[1] == 0)
         if event < 2:
             jobs[event] += 1
@@ -208,9 +207,9 @@ class Reentrant(Problem):
 
     @staticmethod
     @compiled
-    def move(jobs, preferred, luck, breaks):
+    def move(jobs, preferred, draws, breaks):
         cost = jobs.sum()
-        _network_event(jobs, preferred, luck[0], breaks)
+        _network_event(jobs, preferred, draws[0], breaks)
         return cost
 
     @cached_property
@@ -292,7 +291,7 @@ def _look_up(jobs, weights, slots):
 
 @compiled
 def _uniform(stream, step):
-    """SplitMix64 (Steele and others 2014). A step's luck does not depend on when a copy paused."""
+    """SplitMix64 (Steele and others 2014). A step's draw does not depend on when a copy paused."""
     bits = stream + np.uint64(step) * np.uint64(0x9E3779B97F4A7C15)
     bits = (bits ^ (bits >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
     bits = (bits ^ (bits >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
@@ -312,8 +311,8 @@ class CallCentre(SmallProblem):
 
     @staticmethod
     @compiled
-    def move(calls, agents, luck):
-        served, event = np.minimum(calls, agents), 32 * luck[0]
+    def move(calls, agents, draws):
+        served, event = np.minimum(calls, agents), 32 * draws[0]
         cost = 2.5 * agents.sum() + 0.1 * agents.sum() ** 2 + 3 * calls[0] + 2 * calls[1]
         rates = np.concatenate((np.array([4.0, 3.0]), served + 0.15 * (calls - served)))
         kind = np.searchsorted(rates.cumsum(), event)
@@ -349,8 +348,8 @@ class ServiceShop(SmallProblem):
 
     @staticmethod
     @compiled
-    def move(state, order, luck):
-        asked = poisson(5.0, luck[0])
+    def move(state, order, draws):
+        asked = poisson(5.0, draws[0])
         left, lost = max(state[0] - asked, 0), max(asked - state[0], 0)
         state[0], state[1], state[2], state[3] = left + state[1], order[0], lost, asked
         return left
@@ -373,8 +372,8 @@ class DualSourcing(SmallProblem):
 
     @staticmethod
     @compiled
-    def move(state, orders, luck):
-        left = state[0] + orders[1] - int(5 * luck[0])
+    def move(state, orders, draws):
+        left = state[0] + orders[1] - int(5 * draws[0])
         state[0], state[1], state[2] = min(max(left + state[1], -10), 30), state[2], orders[0]
         return 10 * orders[1] + (5 * left if left > 0 else -495 * left)
 
@@ -397,16 +396,16 @@ class Dispatch(Problem):
     def __init__(self, servers: int = 30) -> None:
         rates = np.random.default_rng(0).permutation(np.geomspace(0.25, 2.5, servers))
         super().__init__(floats(servers, 2), Discrete(servers), np.outer(rates, [0, 1]))
-        self.parameters, self.draws = (0.8 * rates.sum(),), servers + 1
+        self.parameters, self.draw_count = (0.8 * rates.sum(),), servers + 1
         self.copies = 3 * _ROW_STEPS // (self.steps * servers)
 
     @staticmethod
     @compiled
-    def move(state, server, luck, arrivals):
+    def move(state, server, draws, arrivals):
         state[2 * int(server[0])] += 1
-        cost, wait = 0.0, -math.log(1 - luck[-1]) / arrivals
+        cost, wait = 0.0, -math.log(1 - draws[-1]) / arrivals
         for row in range(0, len(state), 2):
-            state[row] = max(state[row] - poisson(state[row + 1] * wait, luck[row // 2]), 0)
+            state[row] = max(state[row] - poisson(state[row + 1] * wait, draws[row // 2]), 0)
             cost += state[row]
         return cost
 

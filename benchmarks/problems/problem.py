@@ -23,14 +23,14 @@ class Cost(NamedTuple):
 class Problem(gymnasium.Env):
     """A continuing task whose reward is minus its total cost.
 
-    Its dynamics are one compiled function, `move(state, action, luck, *parameters)`, which changes
-    the state in place and returns the cost. The first three are flat arrays of floats, and `luck`
-    holds `draws` uniform numbers. The state is the observation, and then the step's `measures`.
+    Its dynamics are one compiled function, `move(state, action, draws, *parameters)`, which changes
+    the state in place and returns the cost. The first three are flat arrays of floats, and `draws`
+    holds `draw_count` uniform numbers. The state is the observation, and then any `measures`.
     """
 
     move: Callable[..., float]
     parameters: tuple = ()
-    draws = 1
+    draw_count = 1
     measures: tuple[str, ...] = ()  # the keys of info
     best: float  # the best known cost
     copies, steps = 500, 2_000  # of the simulation that costs a policy
@@ -51,14 +51,14 @@ class Problem(gymnasium.Env):
         return self._observe(), {}
 
     def step(self, action):
-        action, luck = np.array(action, float).ravel(), self.np_random.random(self.draws)
-        cost, info = self.move(self.state, action, luck, *self.parameters), {}
+        action, draws = np.array(action, float).ravel(), self.np_random.random(self.draw_count)
+        cost, info = self.move(self.state, action, draws, *self.parameters), {}
         if self.measures:
             info = dict(zip(self.measures, self.state[self.shown :].tolist(), strict=True))
         return self._observe(), -cost, False, False, info
 
     def cost(self, policy: Policy, effort: float = 1.0, seed: int = 0) -> Cost:
-        """By simulating `effort` times the usual number of copies. A seed fixes their luck."""
+        """By simulating `effort` times the usual number of copies. A seed fixes their draws."""
         costs, measured = self.simulate(
             policy, max(round(effort * self.copies), 2), self.steps, seed
         )
@@ -69,12 +69,12 @@ class Problem(gymnasium.Env):
         return (self.cost(policy, effort).mean - self.best) / abs(self.best)
 
     def simulate(self, policy: Policy, copies: int, steps: int, seed: int, groups: int = 1):
-        """Each copy's mean cost and mean measures, in `groups` that all meet the same luck."""
+        """Each copy's mean cost and mean measures, in `groups` with common random numbers."""
         random, states = np.random.default_rng(seed), np.tile(self.start, (groups * copies, 1))
         total, measured = 0.0, 0.0
         for step in range(-steps // 5, steps):  # those before 0 warm up
-            luck = np.tile(random.random((copies, self.draws)), (groups, 1))
-            cost = self.move_all(states, self.ask(policy, states), luck)
+            draws = np.tile(random.random((copies, self.draw_count)), (groups, 1))
+            cost = self.move_all(states, self.ask(policy, states), draws)
             if step >= 0:
                 total += cost
                 measured += states[:, self.shown :]
@@ -88,8 +88,8 @@ class Problem(gymnasium.Env):
             return actions.clip(space.low.ravel(), space.high.ravel())
         return actions
 
-    def move_all(self, states: np.ndarray, actions: np.ndarray, luck: np.ndarray) -> np.ndarray:
-        return _move_all(self.move, states, actions, luck, self.parameters)
+    def move_all(self, states: np.ndarray, actions: np.ndarray, draws: np.ndarray) -> np.ndarray:
+        return _move_all(self.move, states, actions, draws, self.parameters)
 
     def _observe(self) -> np.ndarray:
         return self.state[: self.shown].astype(self._dtype).reshape(self._shape)
@@ -105,8 +105,8 @@ def mean_of(costs: np.ndarray, measures: dict[str, float]) -> Cost:
 
 
 @njit  # Numba cannot cache a function that takes another
-def _move_all(move, states, actions, luck, parameters):
+def _move_all(move, states, actions, draws, parameters):
     costs = np.empty(len(states))
     for copy in range(len(states)):
-        costs[copy] = move(states[copy], actions[copy], luck[copy], *parameters)
+        costs[copy] = move(states[copy], actions[copy], draws[copy], *parameters)
     return costs

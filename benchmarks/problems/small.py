@@ -36,9 +36,9 @@ class SmallProblem(Problem):
         """One that pays minus the cost, and one for each measure, with [S, A, axes] actions."""
         states, choices = self.states(), actions.shape[1]
         before, actions = states.repeat(choices, 0), actions.reshape(-1, actions.shape[2])
-        pair, luck, chance = _events(self.breaks_at(before, actions), len(before))
+        pair, draws, chance = _events(self.breaks_at(before, actions), len(before))
         following = before[pair]
-        cost = self.move_all(following, actions[pair], luck)
+        cost = self.move_all(following, actions[pair], draws)
         names = (tuple(map(str, range(count))) for count in (len(states), choices))
         moves = *names, pair, self.number(following), chance
         start = 1.0 * (np.arange(len(states)) == self.number(self.start))
@@ -51,7 +51,7 @@ def grid(sizes) -> np.ndarray:
 
 
 def _events(breaks: tuple, pairs: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each pair and each cell between breaks: the pair, some luck inside, and its chance."""
+    """For each pair and each cell between breaks: the pair, a draw inside it, and its chance."""
     edges = [
         np.pad(np.sort(np.atleast_2d(each)), [(0, 0), (1, 1)], constant_values=(0, 1))
         for each in breaks

@@ -3,10 +3,9 @@
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
+from benchmarks.problems.draws import compiled, normal, poisson, poisson_breaks
 from benchmarks.problems.families.references import Solved, Tuned
-from benchmarks.problems.luck import normal, poisson, poisson_breaks
 from benchmarks.problems.problem import floats
-from nbwpg_torch.compiled import compiled
 
 
 class Perishable(Solved):
@@ -25,8 +24,8 @@ class Perishable(Solved):
 
     @staticmethod
     @compiled
-    def move(stock, order, luck, mean, holding, waste, penalty):
-        unmet = float(poisson(mean, luck[0]))
+    def move(stock, order, draws, mean, holding, waste, penalty):
+        unmet = float(poisson(mean, draws[0]))
         for age in range(len(stock)):
             sold = min(unmet, stock[age])
             stock[age] -= sold
@@ -54,15 +53,15 @@ class JointReplenishment(Tuned):
             floats(len(means), 2), MultiDiscrete([16] * len(means)), np.outer(means, [0, 1])
         )
         self.parameters = tuple(random.uniform([15, 1, 0.4, 6], [35, 3, 1, 12]))
-        self.draws = len(means)
+        self.draw_count = len(means)
 
     @staticmethod
     @compiled
-    def move(state, orders, luck, delivery, line, holding, penalty):
+    def move(state, orders, draws, delivery, line, holding, penalty):
         cost = delivery * orders.any()
         for item in range(len(orders)):
             left = min(state[2 * item] + orders[item], 40) - poisson(
-                state[2 * item + 1], luck[item]
+                state[2 * item + 1], draws[item]
             )
             cost += line * (orders[item] > 0) + (holding if left > 0 else -penalty) * left
             state[2 * item] = max(left, 0)
@@ -82,7 +81,7 @@ class FixedCost(Solved):
     no limit (Scarf 1960; Song and Zipkin 1993).
     """
 
-    least, most, draws = (-20, 0), (40, 1), 2
+    least, most, draw_count = (-20, 0), (40, 1), 2
 
     def __init__(self, seed: int) -> None:
         random = np.random.default_rng(seed)
@@ -91,10 +90,10 @@ class FixedCost(Solved):
 
     @staticmethod
     @compiled
-    def move(state, order, luck, quiet, busy, change, fixed, backlog):
-        left = min(state[0] + order[0], 40) - poisson(busy if state[1] else quiet, luck[0])
+    def move(state, order, draws, quiet, busy, change, fixed, backlog):
+        left = min(state[0] + order[0], 40) - poisson(busy if state[1] else quiet, draws[0])
         state[0] = max(left, -20)
-        if luck[1] < change:
+        if draws[1] < change:
             state[1] = 1 - state[1]
         return fixed * (order[0] > 0) + (left if left > 0 else -backlog * left)
 
@@ -122,17 +121,17 @@ class Warehouse(Tuned):
         most = np.float32(3 * np.r_[self.means.sum(), self.means])
         super().__init__(floats(3 + len(self.means)), Box(0 * most, most))
         self.parameters = self.means, self.deviations, *random.uniform([0.2, 5], [0.6, 15])
-        self.draws = 2 * len(self.means)
+        self.draw_count = 2 * len(self.means)
 
     @staticmethod
     @compiled
-    def move(state, orders, luck, means, deviations, holding, penalty):
+    def move(state, orders, draws, means, deviations, holding, penalty):
         asked = orders[1:].sum()
         share = min(state[0] / asked, 1) if asked > 0 else 0.0
         kept = max(state[0] - asked, 0)
         state[0], state[1], state[2], cost = kept + state[1], state[2], orders[0], holding * kept
         for shop in range(len(means)):
-            demand = means[shop] + deviations[shop] * normal(luck[2 * shop], luck[2 * shop + 1])
+            demand = means[shop] + deviations[shop] * normal(draws[2 * shop], draws[2 * shop + 1])
             left = state[3 + shop] - max(demand, 0)
             cost += left if left > 0 else -penalty * left
             state[3 + shop] = max(left, 0) + share * orders[1 + shop]

@@ -5,10 +5,9 @@ import math
 import numpy as np
 from gymnasium.spaces import MultiBinary, MultiDiscrete
 
+from benchmarks.problems.draws import compiled, poisson, poisson_breaks
 from benchmarks.problems.families.references import Solved, Tuned
-from benchmarks.problems.luck import poisson, poisson_breaks
 from benchmarks.problems.problem import floats
-from nbwpg_torch.compiled import compiled
 
 
 class Spares(Solved):
@@ -18,7 +17,7 @@ class Spares(Solved):
     period. An action says whether to replace each machine, and whether to order a spare.
     """
 
-    most, draws = (5, 5, 3, 3), 3
+    most, draw_count = (5, 5, 3, 3), 3
 
     def __init__(self, seed: int) -> None:
         random = np.random.default_rng(seed)
@@ -29,17 +28,17 @@ class Spares(Solved):
 
     @staticmethod
     @compiled
-    def move(state, action, luck, rates, arrival, replacement, repair, downtime, holding):
+    def move(state, action, draws, rates, arrival, replacement, repair, downtime, holding):
         cost = 0.0
         for machine in range(2):
             if action[machine] and state[2]:
                 cost += replacement + repair * (state[machine] == 5)
                 state[machine], state[2] = 0, state[2] - 1
-            state[machine] = min(state[machine] + poisson(rates[machine], luck[machine]), 5)
+            state[machine] = min(state[machine] + poisson(rates[machine], draws[machine]), 5)
             cost += downtime * (state[machine] == 5)
         if action[2] and state[2] + state[3] < 3:
             state[3] += 1
-        if state[3] and luck[2] < arrival:
+        if state[3] and draws[2] < arrival:
             state[2], state[3] = state[2] + 1, state[3] - 1
         return cost + holding * state[2]
 
@@ -58,16 +57,16 @@ class Components(Tuned):
         self.rates = random.uniform(0.02, 0.08, random.integers(5, 11))
         super().__init__(floats(len(self.rates) + 1), MultiBinary(len(self.rates)))
         self.parameters = self.rates, *random.uniform([0.05, 15, 3, 50], [0.2, 40, 8, 150])
-        self.draws = len(self.rates) + 1
+        self.draw_count = len(self.rates) + 1
 
     @staticmethod
     @compiled
-    def move(state, replace, luck, rates, chance, stop, replacement, downtime):
+    def move(state, replace, draws, rates, chance, stop, replacement, downtime):
         cost = stop * (replace.any() and not state[-1]) + replacement * replace.sum()
         for part in range(len(rates)):
-            wear = state[part] * (1 - replace[part]) - rates[part] * math.log(1 - luck[part])
+            wear = state[part] * (1 - replace[part]) - rates[part] * math.log(1 - draws[part])
             state[part] = min(wear, 1)
-        state[-1] = luck[-1] < chance
+        state[-1] = draws[-1] < chance
         return cost + downtime * (state[:-1].max() == 1)
 
     def heuristic(self, observations, urgent, joins, when_free, margin):

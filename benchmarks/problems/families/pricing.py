@@ -3,9 +3,9 @@
 import numpy as np
 from gymnasium.spaces import Box, MultiDiscrete
 
+from benchmarks.problems.draws import compiled
 from benchmarks.problems.families.references import Solved
 from benchmarks.problems.problem import floats
-from nbwpg_torch.compiled import compiled
 
 
 class QueuePricing(Solved):
@@ -24,11 +24,11 @@ class QueuePricing(Solved):
 
     @staticmethod
     @compiled
-    def move(jobs, price, luck, arrival, worth, shape, holding):
+    def move(jobs, price, draws, arrival, worth, shape, holding):
         cost = holding * jobs[0]
-        if luck[0] > arrival:
+        if draws[0] > arrival:
             jobs[0] = max(jobs[0] - 1, 0)
-        elif jobs[0] < 30 and luck[0] < arrival * np.exp(-((price[0] / worth) ** shape)):
+        elif jobs[0] < 30 and draws[0] < arrival * np.exp(-((price[0] / worth) ** shape)):
             jobs[0] += 1
             cost -= price[0]
         return cost
@@ -46,7 +46,7 @@ class Rental(Solved):
     high season, and at half of that otherwise.
     """
 
-    draws = 2
+    draw_count = 2
 
     def __init__(self, seed: int) -> None:
         random = np.random.default_rng(seed)
@@ -60,8 +60,8 @@ class Rental(Solved):
 
     @staticmethod
     @compiled
-    def move(state, prices, luck, arrivals, returns, worth, units, change):
-        cost, event = 0.0, luck[0]
+    def move(state, prices, draws, arrivals, returns, worth, units, change):
+        cost, event = 0.0, draws[0]
         for kind in range(2):
             demand = arrivals[kind] * (1 - prices[kind] / (4 + 4 * state[2]))
             if 0 <= event < demand and state[0] + state[1] < units:
@@ -70,7 +70,7 @@ class Rental(Solved):
             event -= arrivals[kind]
             state[kind] -= 0 <= event < returns[kind] * state[kind]
             event -= returns[kind] * units
-        if luck[1] < change:
+        if draws[1] < change:
             state[2] = 1 - state[2]
         return cost
 

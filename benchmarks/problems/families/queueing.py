@@ -3,9 +3,9 @@
 import numpy as np
 from gymnasium.spaces import Box, Discrete, MultiDiscrete
 
+from benchmarks.problems.draws import compiled
 from benchmarks.problems.families.references import Solved, Tuned
 from benchmarks.problems.problem import floats
-from nbwpg_torch.compiled import compiled
 
 _ROOM = 30  # for jobs in a queue, unless a family says otherwise
 
@@ -29,13 +29,13 @@ class Admission(Solved):
 
     @staticmethod
     @compiled
-    def move(state, admit, luck, arrivals, pay, servers, holding):
+    def move(state, admit, draws, arrivals, pay, servers, holding):
         joins = admit[0] > 0 and state[1] > 0 and state[0] < _ROOM
         jobs = state[0] + joins
         cost = holding * jobs - (pay[int(state[1]) - 1] if joins else 0)
-        server = servers * (luck[0] - arrivals[2]) / (1 - arrivals[2])
+        server = servers * (draws[0] - arrivals[2]) / (1 - arrivals[2])
         state[0] = jobs - (0 <= server < jobs)
-        state[1] = (np.searchsorted(arrivals, luck[0]) + 1) % 4
+        state[1] = (np.searchsorted(arrivals, draws[0]) + 1) % 4
         return cost
 
 
@@ -57,20 +57,20 @@ class Polling(Tuned):
         start = np.outer(random.uniform(1, 3, queues), [0, 0, 0, 1])
         start[0, 1] = 1
         super().__init__(floats(queues, 4), Discrete(queues), start)
-        self.parameters, self.draws = (self.arrivals, service, set_up), queues + 1
+        self.parameters, self.draw_count = (self.arrivals, service, set_up), queues + 1
 
     @staticmethod
     @compiled
-    def move(state, attend, luck, arrivals, service, set_up):
+    def move(state, attend, draws, arrivals, service, set_up):
         cost = 0.0
         for queue, row in enumerate(state.reshape(-1, 4)):
             row[1] = queue == attend[0]
             row[2] *= row[1]
             if row[2]:
-                row[0] -= row[0] > 0 and luck[-1] < service
+                row[0] -= row[0] > 0 and draws[-1] < service
             elif row[1]:
-                row[2] = luck[-1] < set_up
-            row[0] = min(row[0] + (luck[queue] < arrivals[queue]), 2 * _ROOM)
+                row[2] = draws[-1] < set_up
+            row[0] = min(row[0] + (draws[queue] < arrivals[queue]), 2 * _ROOM)
             cost += row[3] * row[0]
         return cost
 
@@ -100,8 +100,8 @@ class Routing(Solved):
 
     @staticmethod
     @compiled
-    def move(jobs, server, luck, breaks, penalty):
-        cost, event = jobs.sum(), np.searchsorted(breaks, luck[0])
+    def move(jobs, server, draws, breaks, penalty):
+        cost, event = jobs.sum(), np.searchsorted(breaks, draws[0])
         if event < 4:
             jobs[event] = max(jobs[event] - 1, 0)
         elif jobs[int(server[0])] < 6:
@@ -127,13 +127,13 @@ class ServiceRate(Solved):
 
     @staticmethod
     @compiled
-    def move(state, speed, luck, calm, burst, change, effort, power):
+    def move(state, speed, draws, calm, burst, change, effort, power):
         cost = state[0] + effort * speed[0] ** power
-        if luck[0] < (burst if state[1] else calm):
+        if draws[0] < (burst if state[1] else calm):
             state[0] = min(state[0] + 1, 2 * _ROOM)
-        elif 0.35 <= luck[0] < 0.35 + change:
+        elif 0.35 <= draws[0] < 0.35 + change:
             state[1] = 1 - state[1]
-        elif luck[0] > 1 - 0.6 * speed[0]:
+        elif draws[0] > 1 - 0.6 * speed[0]:
             state[0] = max(state[0] - 1, 0)
         return cost
 

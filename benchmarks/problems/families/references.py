@@ -50,7 +50,7 @@ class Tuned(Problem):
 
     @cached_property
     def best(self) -> float:
-        """On other luck than the tuning met, and the same as any policy meets."""
+        """On other draws than the tuning met, and the same as any policy meets."""
         return self.cost(self.rule).mean
 
     def rule(self, observation):

@@ -5,10 +5,9 @@ import math
 import numpy as np
 from gymnasium.spaces import Box
 
+from benchmarks.problems.draws import compiled, normal
 from benchmarks.problems.families.references import Tuned
-from benchmarks.problems.luck import normal
 from benchmarks.problems.problem import floats
-from nbwpg_torch.compiled import compiled
 
 
 class Battery(Tuned):
@@ -19,7 +18,7 @@ class Battery(Tuned):
     """
 
     guesses = (0, 3), (0, 3), (0, 3), (0.3, 0.2), (8, 4), (3, 2), (-0.5, 0.7)
-    draws, steps = 2, 2_400
+    draw_count, steps = 2, 2_400
 
     def __init__(self, seed: int) -> None:
         random = np.random.default_rng(seed)
@@ -29,12 +28,12 @@ class Battery(Tuned):
 
     @staticmethod
     @compiled
-    def move(state, power, luck, capacity, efficiency, swing, persistence, noise):
+    def move(state, power, draws, capacity, efficiency, swing, persistence, noise):
         stored = min(max(power[0], -state[0]), capacity - state[0])
         cost = state[1] * stored * (1 / efficiency if stored > 0 else efficiency)
         surprise = state[1] - 40 - swing * state[2]
         _turn(state, 24)
-        surprise = persistence * surprise + noise * normal(luck[0], luck[1])
+        surprise = persistence * surprise + noise * normal(draws[0], draws[1])
         state[0], state[1] = state[0] + stored, 40 + swing * state[2] + surprise
         return cost
 
@@ -54,7 +53,7 @@ class Reservoir(Tuned):
     """
 
     guesses = (0.7, 0.2), (0.5, 0.3), (0.7, 0.15), (0.8, 0.3), *[(0, 0.1)] * 3, *[(0.4, 0.4)] * 3
-    draws, steps = 2, 2_400
+    draw_count, steps = 2, 2_400
     generations = 45  # for its ten knobs
 
     def __init__(self, seed: int) -> None:
@@ -65,11 +64,11 @@ class Reservoir(Tuned):
 
     @staticmethod
     @compiled
-    def move(state, release, luck, capacity, demand, swing, persistence, noise, flood):
+    def move(state, release, draws, capacity, demand, swing, persistence, noise, flood):
         released = min(release[0], state[0])
         surprise = math.log(state[1]) - swing * state[2]
         _turn(state, 12)
-        surprise = persistence * surprise + noise * normal(luck[0], luck[1])
+        surprise = persistence * surprise + noise * normal(draws[0], draws[1])
         state[1] = math.exp(swing * state[2] + surprise)
         volume = state[0] - released + state[1]
         state[0] = min(volume, capacity)

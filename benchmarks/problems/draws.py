@@ -3,9 +3,10 @@
 import math
 
 import numpy as np
+from numba import njit
 from scipy import stats
 
-from nbwpg_torch.compiled import compiled
+compiled = njit(cache=True, nogil=True, error_model="numpy")
 
 
 @compiled
