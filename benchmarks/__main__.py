@@ -1,6 +1,7 @@
 """python -m benchmarks [SECTION ...]"""
 
 import os
+import sys
 import tempfile
 from pathlib import Path
 
@@ -20,6 +21,8 @@ from benchmarks.learning import (
     third_party,
 )
 from benchmarks.practice import ablation, goals, larger, rows, short_rules, specialist, unstable
+from benchmarks.quick.cases import CASES
+from benchmarks.quick.runner import check
 from benchmarks.timing import learner, solver, speed, workers
 
 SECTIONS = {
@@ -80,5 +83,22 @@ def main(sections: tuple[str, ...] = (), /, workers: int = 2, cache: Path | None
             SECTIONS[section](Bench(workers, cache or Path(scratch)))
 
 
+def quick(cases: tuple[str, ...] = (), /, seed: int = 300) -> None:
+    """Check short runs against their recorded ranges. Exits with 1 if any misses.
+
+    Args:
+        cases: By default, all of them.
+        seed: Of the training runs. The ranges should hold on any.
+    """
+    if unknown := set(cases) - CASES.keys():
+        print(f"Unknown case {unknown.pop()!r}. Use {', '.join(CASES)}.", file=sys.stderr)
+        sys.exit(2)
+    if check({name: CASES[name] for name in cases or CASES}, seed):
+        sys.exit(1)
+
+
 if __name__ == "__main__":
-    tyro.cli(main)
+    if sys.argv[1:2] == ["quick"]:
+        tyro.cli(quick, args=sys.argv[2:], prog="python -m benchmarks quick")
+    else:
+        tyro.cli(main, prog="python -m benchmarks")

@@ -1,14 +1,37 @@
 """Small random MDPs: some that tempt a learner to give up gain, and some plain ones."""
 
 from dataclasses import replace
+from typing import Any
 
+import gymnasium
 import numpy as np
+from gymnasium.spaces import Box, Discrete
 from scipy import stats
 
 from nbwpg_torch import MDP, solve
 from nbwpg_torch.mdp.exact.evaluation import evaluate
+from nbwpg_torch.problems.environments import FiniteEnv
 
 KINDS = ("penalty", "rare loss", "heavy tails", "true tie", "near-tie")
+
+
+class Shown(gymnasium.Env):
+    """An MDP whose states appear as `views`: indices, or the rows of a matrix."""
+
+    def __init__(self, mdp: MDP, views: Any) -> None:
+        self._inner, self._views = FiniteEnv(mdp), views
+        self.action_space = self._inner.action_space
+        self.observation_space = (
+            Discrete(len(views)) if views.ndim == 1 else Box(-np.inf, np.inf, views.shape[1:])
+        )
+        self._ends = mdp.available.sum(-1) == 1
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        return self._views[self._inner.reset(seed=seed)[0]], {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        state, reward, *_ = self._inner.step(action)
+        return self._views[state], reward, bool(self._ends[state]), False, {}
 
 
 def tempting(kind: str, seed: int) -> MDP:

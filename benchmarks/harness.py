@@ -2,15 +2,18 @@
 
 import hashlib
 import json
+import os
 import re
 import statistics
+import subprocess
+import sys
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from nbwpg_torch.runs.sweeps.workers import run_jobs
+from benchmarks.internals import run_jobs
 
 ROOT = Path(__file__).parent.parent
 RESULTS, IMAGES = ROOT / "docs/results.md", ROOT / "docs/images"
@@ -55,3 +58,18 @@ def publish(name: str, headers: Sequence[str], rows: Iterable[Sequence[Any]]) ->
     text, found = markers.subn(lambda m: f"{m[1]}{table}\n{m[2]}", RESULTS.read_text("utf-8"))
     assert found == 1, f"{RESULTS} has no place for the table {name}"
     RESULTS.write_text(text, "utf-8")
+
+
+def python(*arguments: Any, cwd: Path | str | None = None, **variables: str) -> str:
+    """What a new Python process prints. It imports this checkout, and has these `variables` set."""
+    line = [sys.executable, *map(str, arguments)]
+    variables = os.environ | {"PYTHONPATH": str(ROOT)} | variables
+    done = subprocess.run(line, cwd=cwd, env=variables, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(f"{line} exited with {done.returncode}:\n{done.stderr}")
+    return done.stdout
+
+
+def nbwpg(*arguments: Any) -> str:
+    """What that command prints."""
+    return python("-m", "nbwpg_torch", *arguments)

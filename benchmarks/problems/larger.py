@@ -415,3 +415,33 @@ class Dispatch(Problem):
 
     def rule(self, observation):
         return ((observation[..., 0] + self.offset) / observation[..., 1] ** self.power).argmin(-1)
+
+
+class Scheduling(Problem):
+    """One server and several classes. It idles if it is sent to an empty one.
+
+    The c-mu rule is optimal: serve the waiting class with the largest cost times rate.
+    """
+
+    copies, steps = 200, 20_000
+
+    def __init__(self, classes: int, load: float, seed: int) -> None:
+        random = np.random.default_rng(seed)
+        super().__init__(floats(classes), Discrete(classes))
+        self.rates, self.costs = random.uniform([0.5, 1], [2, 4], (classes, 2)).T.copy()
+        self.arrivals = load * self.rates * random.dirichlet([4] * classes)
+        events = self.arrivals.sum() + self.rates.max()
+        self.parameters = self.arrivals.cumsum() / events, self.rates / events, self.costs
+
+    @staticmethod
+    @compiled
+    def move(jobs, served, draws, breaks, chances, costs):
+        cost, chosen = (costs * jobs).sum(), int(served[0])
+        if draws[0] < breaks[-1]:
+            jobs[np.searchsorted(breaks, draws[0])] += 1
+        elif draws[0] < breaks[-1] + chances[chosen]:
+            jobs[chosen] = max(jobs[chosen] - 1, 0)
+        return cost
+
+    def rule(self, observation):
+        return ((observation > 0) * self.costs * self.rates).argmax(-1)

@@ -68,6 +68,12 @@ class Problem(gymnasium.Env):
         """How much more it costs than `best`, as a share of that cost's size."""
         return (self.cost(policy, effort).mean - self.best) / abs(self.best)
 
+    def paired_gap(self, policy: Policy, effort: float = 1.0) -> float:
+        """As `gap`, but a simulated cost is set against the rule's, with common random numbers."""
+        cost = self.cost(policy, effort)
+        best = self.cost(self.rule, effort).mean if cost.error else self.best
+        return (cost.mean - best) / abs(best)
+
     def simulate(self, policy: Policy, copies: int, steps: int, seed: int, groups: int = 1):
         """Each copy's mean cost and mean measures, in `groups` with common random numbers."""
         random, states = np.random.default_rng(seed), np.tile(self.start, (groups * copies, 1))

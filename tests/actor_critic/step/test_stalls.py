@@ -7,7 +7,7 @@ import pytest
 import torch
 from torch import nn
 
-from benchmarks.learning.stalls import Shown
+from benchmarks.generated import Shown
 from nbwpg_torch import MDP
 from nbwpg_torch.actor_critic.step.damping import LEAST, adapted
 from nbwpg_torch.runs.config import Config

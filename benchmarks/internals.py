@@ -1,0 +1,58 @@
+"""All that the benchmarks need from private modules, other than `mdp` and `problems`."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from benchmarks.problems.problem import Policy
+from nbwpg_torch import MDP
+from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.run import Start
+from nbwpg_torch.runs.store.events import read_events
+from nbwpg_torch.runs.sweeps.batch import grid_starts, train_batch
+from nbwpg_torch.runs.sweeps.workers import run_jobs
+
+__all__ = ["batch_policy", "curve", "run_jobs", "train_grid", "train_seeds"]
+
+_CHUNK = 211  # runs that train together, which makes eight chunks of the grid
+
+
+def batch_policy(act: Callable[..., Any], rows: int | None = None) -> Policy:
+    """What `act` does, for a batch of observations with no masks, and optionally other `rows`."""
+    agent = act.__self__
+    agent = agent.with_rows(agent.spaces.with_rows(rows)) if rows else agent
+    finite = agent.spaces.states
+
+    def policy(seen: np.ndarray) -> np.ndarray:
+        if finite:  # an exact model may hold more jobs than the observation space does
+            seen = seen.clip(max=np.add(finite.starts, finite.sizes) - 1)
+        pieces = np.array_split(seen, 1 + seen.size // 50_000)
+        actions = np.concatenate([agent.on_states(piece) for piece in pieces if len(piece)])
+        return actions.reshape(len(seen), *agent.spaces.action.shape)
+
+    return policy
+
+
+def curve(run_dir: Path, tag: str) -> list[tuple[int, float]]:
+    """The steps and the values of one of a run's TensorBoard curves."""
+    return read_events(run_dir)[tag]
+
+
+def train_seeds(name: str, seeds: range, mdp: MDP | None = None, **settings: Any) -> dict[str, Any]:
+    """A sweep's `rows`, its curves and the `optimum`. An `mdp` replaces the problem's own table."""
+    config = Config(env=name, **settings)
+    problem = replace(open_problem(config), model=mdp) if mdp else open_problem(config)
+    return train_batch(problem, config, [Start(seed) for seed in seeds])
+
+
+def train_grid(name: str, seed: int, steps: int | None = None) -> list[dict[str, Any]]:
+    """A sweep's row for each of the paper's 41 x 41 initial parameter values."""
+    config, starts = Config(env=name, steps=steps), grid_starts(seed)
+    chunks = (starts[first : first + _CHUNK] for first in range(0, len(starts), _CHUNK))
+    return [
+        row for chunk in chunks for row in train_batch(open_problem(config), config, chunk)["rows"]
+    ]

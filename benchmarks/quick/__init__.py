@@ -1,0 +1,1 @@
+"""Short runs at the default settings, each checked against a recorded range."""
