@@ -1,1 +1,5 @@
-"""Long learning runs and timings. `python -m benchmarks` writes the tables in docs/results.md."""
+"""Learning runs and timings, which docs/results.md describes.
+
+`quick/` checks short runs against recorded ranges, and `sections/` writes that page's tables. Both
+train on `problems/`, `plain`, `known` and `generated`. Only `internals` reaches into the trainer.
+"""

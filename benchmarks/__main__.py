@@ -1,86 +1,87 @@
-"""python -m benchmarks [SECTION ...]"""
+"""python -m benchmarks [SECTION ...], or python -m benchmarks quick [CASE ...]"""
 
 import os
 import sys
 import tempfile
+import warnings
+from functools import partial
 from pathlib import Path
 
 import tyro
 
 from benchmarks.harness import Bench
-from benchmarks.learning import (
+from benchmarks.quick.cases import CASES
+from benchmarks.quick.runner import check
+from benchmarks.sections import (
     breadth,
     calibration,
     control,
-    critics,
     finite,
     operations,
     peers,
     priority,
-    stalls,
+    rows,
+    rules,
+    solver,
+    speed,
     third_party,
 )
-from benchmarks.practice import ablation, goals, larger, rows, short_rules, specialist, unstable
-from benchmarks.quick.cases import CASES
-from benchmarks.quick.runner import check
-from benchmarks.timing import learner, solver, speed, workers
 
-SECTIONS = {
+SECTIONS = {  # in the order of docs/results.md
     "headline": operations.headline,
     "operations": operations.operations,
+    "larger": operations.larger_problems,
+    "networks": operations.networks,
+    "unstable": operations.unstable,
     "long": operations.long_runs,
-    "larger": larger.larger,
-    "networks": larger.networks,
-    "unstable": unstable.unstable,
-    "breadth": breadth.breadth,
-    "ablation": ablation.ablation,
-    "pairing": goals.pairing,
-    "starts": goals.starts,
-    "limits": goals.limits,
-    "short-rules": short_rules.short_rules,
+    "breadth-tuning": partial(breadth.ours, "tuning"),
+    "breadth-held-out": partial(breadth.ours, "held-out"),
+    "breadth-ppo": breadth.ppo,
+    "peers": peers.peers,
+    "specialist": peers.specialist,
+    "discounting": peers.discounting,
+    "starts": rules.starts,
+    "limits": rules.limits,
+    "short-rules": rules.short_rules,
     "rows": rows.rows,
     "row-scaling": rows.row_scaling,
     "calibration": calibration.calibration,
-    "settling": calibration.settling,
-    "discounting": peers.discounting,
-    "peers": peers.peers,
-    "specialist": specialist.specialist,
     "control": control.control,
     "mujoco": control.mujoco,
     "mujoco-peer": control.mujoco_peer,
     "third-party": third_party.third_party,
     "grid": finite.grid,
     "problems": finite.problems,
-    "vector-ties": operations.vector_ties,
+    "vector-ties": finite.vector_ties,
     "priority": priority.priority,
     "shops": priority.shops,
-    "stalls": stalls.stalls,
     "gymnasium": finite.toy_text,
-    "weightings": critics.weightings,
     "solver": solver.solver,
-    "learner": learner.learner,
+    "learner": speed.learner,
     "speed": speed.speed,
     "scaling": speed.scaling,
-    "adapter": workers.adapter,
-    "workers": workers.workers,
-    "minutes": workers.minutes,
+    "workers": speed.workers,
 }
 
 
 def main(sections: tuple[str, ...] = (), /, workers: int = 2, cache: Path | None = None) -> None:
     """Measure, and rewrite the tables and figures of docs/results.md.
 
+    For a short check that rewrites nothing, see `python -m benchmarks quick --help`.
+
     Args:
         sections: By default, all of them.
         workers: Processes for learning runs. Timings always run alone.
         cache: A folder that keeps finished learning runs, so that a stopped call can go on.
+            Any change to the source of the package or the benchmarks starts afresh.
     """
-    if unknown := set(sections) - SECTIONS.keys():
-        raise SystemExit(f"Unknown section {unknown.pop()!r}. Use {', '.join(SECTIONS)}.")
+    _require_known("section", sections, SECTIONS)
+    warnings.simplefilter("ignore", UserWarning)
     os.environ["PYTHONWARNINGS"] = "ignore::UserWarning"  # of runs in the workers
     with tempfile.TemporaryDirectory() as scratch:
+        bench = Bench(workers, cache or Path(scratch))
         for section in sections or SECTIONS:
-            SECTIONS[section](Bench(workers, cache or Path(scratch)))
+            SECTIONS[section](bench)
 
 
 def quick(cases: tuple[str, ...] = (), /, seed: int = 300) -> None:
@@ -90,11 +91,15 @@ def quick(cases: tuple[str, ...] = (), /, seed: int = 300) -> None:
         cases: By default, all of them.
         seed: Of the training runs. The ranges should hold on any.
     """
-    if unknown := set(cases) - CASES.keys():
-        print(f"Unknown case {unknown.pop()!r}. Use {', '.join(CASES)}.", file=sys.stderr)
-        sys.exit(2)
+    _require_known("case", cases, CASES)
     if check({name: CASES[name] for name in cases or CASES}, seed):
         sys.exit(1)
+
+
+def _require_known(kind: str, names: tuple[str, ...], known: dict) -> None:
+    if unknown := [name for name in names if name not in known]:
+        print(f"Unknown {kind} {unknown[0]!r}. Use {', '.join(known)}.", file=sys.stderr)
+        sys.exit(2)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""Small random MDPs: some that tempt a learner to give up gain, and some plain ones."""
+"""Small random MDPs that tempt a learner to give up gain, and a way to hide their tables."""
 
 from dataclasses import replace
 from typing import Any
@@ -71,28 +71,6 @@ def shop(seed: int) -> MDP:
         # A loss is stated as a share of the gain, which says little if the shop barely pays.
         if solve(mdp).gain > 0.25 * (price - cost) * law.mean():
             return mdp
-
-
-def plain(seed: int, episodic: bool) -> MDP:
-    """Sparse links and rewards in any unit. If `episodic`, the last state is the end.
-
-    Half of the episodic ones end by chance, and the rest pass through their states in order.
-    """
-    rng = np.random.default_rng([seed, len(KINDS) + 1])
-    states, actions = int(rng.integers(3, 25)), int(rng.integers(2, 7))
-    unit, level, in_order = 10 ** rng.uniform(-2, 2), rng.normal(), episodic and rng.integers(2)
-    outcomes = [(states, 0, states, 1.0, 0.0)] * episodic
-    for state, action in np.ndindex(states, actions):
-        targets = np.array([state + 1, *rng.integers(states, size=2)]) % states
-        chances, mean = rng.dirichlet([1, 1, 1]), level + rng.normal()
-        if in_order:
-            targets = np.minimum(state + rng.integers(1, 5, size=3), states)
-        elif episodic:
-            ending = rng.uniform(0.05, 0.3)
-            targets, chances = np.append(targets, states), np.append((1 - ending) * chances, ending)
-        for target, chance in zip(targets, chances, strict=True):
-            outcomes.append((state, action, target, chance, unit * rng.normal(mean, 0.5)))
-    return MDP.from_outcomes(outcomes)
 
 
 def with_penalty(mdp: MDP, penalty: float, delayed: bool = False) -> MDP:

@@ -42,10 +42,14 @@ def curve(run_dir: Path, tag: str) -> list[tuple[int, float]]:
     return read_events(run_dir)[tag]
 
 
-def train_seeds(name: str, seeds: range, mdp: MDP | None = None, **settings: Any) -> dict[str, Any]:
-    """A sweep's `rows`, its curves and the `optimum`. An `mdp` replaces the problem's own table."""
-    config = Config(env=name, **settings)
-    problem = replace(open_problem(config), model=mdp) if mdp else open_problem(config)
+def train_seeds(env: str | MDP, seeds: range, unit: Any = None, **settings: Any) -> dict[str, Any]:
+    """A sweep's `rows`, its curves and the `optimum`. A `unit` scales and shifts the rewards."""
+    is_named = isinstance(env, str)
+    config = Config(env=env, **settings) if is_named else Config(**settings)
+    problem = open_problem(config, None if is_named else env)
+    if unit:
+        rewards = unit[0] * problem.model.reward + unit[1]
+        problem = replace(problem, model=replace(problem.model, reward=rewards))
     return train_batch(problem, config, [Start(seed) for seed in seeds])
 
 

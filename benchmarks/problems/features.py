@@ -1,5 +1,6 @@
 """Small environments that each need one feature of the trainer, and whose best cost is known."""
 
+import cmath
 from collections.abc import Callable
 from typing import Any
 
@@ -21,17 +22,33 @@ class Year(gymnasium.Env):
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)
-        angles = np.linspace(0, 2 * np.pi, self.hours + 1)
-        loads = 1 + np.cos(angles) + self.np_random.uniform(-0.2, 0.2, len(angles))
-        self.calendar = np.column_stack([np.cos(angles), np.sin(angles), loads]).astype(np.float32)
         self.now = 0
-        return self.calendar[0].copy(), {}
+        return self._observe(), {}
 
     def step(self, supply):
-        load = float(self.calendar[self.now, 2])
+        reward = -self.load - (self.load - float(supply[0])) ** 2
         self.now += 1
-        reward = -load - (load - float(supply[0])) ** 2
-        return self.calendar[self.now].copy(), reward, False, self.now == self.hours, {}
+        return self._observe(), reward, False, self.now == self.hours, {}
+
+    def _observe(self) -> np.ndarray:
+        season = cmath.exp(2j * cmath.pi * self.now / self.hours)
+        self.load = 1 + season.real + self._noise()
+        return np.array([season.real, season.imag, self.load], np.float32)
+
+    def _noise(self) -> float:
+        """Drawn in each step. With all drawn at the reset, the trainer takes an easier path."""
+        return self.np_random.uniform(-0.2, 0.2)
+
+
+class RecordedYear(Year):
+    """Every episode replays the same loads, whatever its seed."""
+
+    def reset(self, *, seed=None, options=None):
+        self.recording = iter(np.random.default_rng(0).uniform(-0.2, 0.2, self.hours + 1).tolist())
+        return super().reset(seed=seed)
+
+    def _noise(self) -> float:
+        return next(self.recording)
 
 
 class Tank(gymnasium.Env):

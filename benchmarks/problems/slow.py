@@ -11,14 +11,13 @@ STEP_SECONDS = 2e-4
 
 
 class Slow(plain.LostSales):
-    """Each step keeps its core busy for that long."""
+    """Lost sales, which gets the network critic."""
 
-    def __init__(self, seconds: float = STEP_SECONDS) -> None:
+    def __init__(self) -> None:
         super().__init__(2, 4, True)
-        self.seconds = seconds
 
     def move(self, order):
-        _spin(self.seconds)
+        _spin(STEP_SECONDS)
         return super().move(order)
 
 

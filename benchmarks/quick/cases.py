@@ -38,12 +38,13 @@ from nbwpg_torch.problems.inventory import Items, LostSales
 from nbwpg_torch.problems.queueing import CrissCross
 
 CASES: dict[str, Case] = {}
+_EITHER = "noisy or low-noise"  # they shade into each other, and some runs end near the border
 _ROUNDING = -0.01  # the least gap to an optimum, which is recorded to a few digits
 
 
-def case(regimes: str, ranges: dict[str, tuple[float, float]]) -> Callable[..., Any]:
+def case(regime: str, ranges: dict[str, tuple[float, float]]) -> Callable[..., Any]:
     def register(run: Callable[[int], Outcome]) -> Callable[[int], Outcome]:
-        CASES[run.__name__.replace("_", "-")] = Case(run, tuple(regimes.split(" > ")), ranges)
+        CASES[run.__name__.replace("_", "-")] = Case(run, regime, ranges)
         return run
 
     return register
@@ -205,7 +206,7 @@ def improve_rule(seed: int) -> Outcome:
     return result.summary, [exact_gap(LostSales(4, 9), batch_policy(result.act))]
 
 
-@case("noisy", {"gap to the rule, %": (-0.5, 0.5)})
+@case(_EITHER, {"gap to the rule, %": (-0.5, 0.5)})
 def keep_rule(seed: int) -> Outcome:
     """It starts from a tuned rule for four amounts, with far too few steps to learn as much."""
     chain = larger.SerialChain()
@@ -272,7 +273,7 @@ def runaway_rows(seed: int) -> Outcome:
 # ---- Real-valued actions, seasons and control
 
 
-@case("low-noise", {"gap, %": (-0.5, 5)})
+@case(_EITHER, {"gap, %": (-0.5, 3)})
 def mixed_action(seed: int) -> Outcome:
     """Whether to order, and how much."""
     result = train(features.Tank, steps=100_000, seed=seed)
@@ -287,12 +288,23 @@ def pricing(seed: int) -> Outcome:
     return result.summary, [100 * make().gap(batch_policy(result.act))]
 
 
-@case("low-noise", {"reward an hour, over a year": (-1.02, -0.99), "warnings of a clock": (0, 0)})
+@case(_EITHER, {"reward an hour, over a year": (-1.02, -0.99), "warnings of a clock": (0, 0)})
 def seasons(seed: int) -> Outcome:
     """The budget covers only eleven years. A season is no clock, since it comes round again."""
-    result, year = train(features.Year, steps=100_000, seed=seed), features.Year()
-    earned = mean_return(year, result.act, 1, year.hours) / year.hours
-    return result.summary, [earned, sum("clock" in text for text in result.summary["warnings"])]
+    result = train(features.Year, steps=100_000, seed=seed)
+    clocks = sum("clock" in text for text in result.summary["warnings"])
+    return result.summary, [_over_a_year(result.act), clocks]
+
+
+@case("low-noise", {"reward an hour, over a year": (-1.02, -0.99)})
+def recorded(seed: int) -> Outcome:
+    """It learns from one recorded year, and is tested on another."""
+    result = train(features.RecordedYear, steps=100_000, seed=seed)
+    return result.summary, [_over_a_year(result.act)]
+
+
+def _over_a_year(act: Callable[[Any], Any]) -> float:
+    return mean_return(features.Year(), act, 1, features.Year.hours) / features.Year.hours
 
 
 def _control(name: str, steps: int, seed: int) -> Outcome:
@@ -306,7 +318,7 @@ def pendulum(seed: int) -> Outcome:
     return _control("Pendulum-v1", 50_000, seed)
 
 
-@case("novelty > momentum", {"return": (-130, -90)})
+@case("novelty, then momentum", {"return": (-130, -90)})
 def mountain_car(seed: int) -> Outcome:
     """Random actions never end an episode. Without the reward for novelty, the return is -200."""
     return _control("MountainCar-v0", 100_000, seed)

@@ -13,7 +13,7 @@ Outcome = tuple[dict[str, Any], list[float]]  # a run's summary, and a figure fo
 
 class Case(NamedTuple):
     run: Callable[[int], Outcome]  # from a seed, in an empty working folder
-    regimes: tuple[str, ...]  # the run must end in the last of these, and pass through the others
+    regime: str  # the last one, as in "events", "noisy or low-noise" or "novelty, then momentum"
     ranges: dict[str, tuple[float, float]]  # by the figure's name
 
 
@@ -48,17 +48,18 @@ def _run(case: Case, seed: int) -> Outcome:
 
 
 def _judge(case: Case, summary: dict[str, Any], figures: list[float]) -> list[tuple[bool, str]]:
-    met = list(dict.fromkeys(regime["name"] for regime in summary["regimes"]))
-    met = [name for name in met if name != summary["regime"]] + [summary["regime"]]
-    is_expected = met[-1] == case.regimes[-1] and set(case.regimes) <= set(met)
-    lines = [(is_expected, _line("regime", " > ".join(met), " > ".join(case.regimes)))]
+    *earlier, last = case.regime.split(", then ")
+    met = [name for name in earlier if any(name == each["name"] for each in summary["regimes"])]
+    is_expected = met == earlier and summary["regime"] in last.split(" or ")
+    found = ", then ".join([*met, summary["regime"]])
+    lines = [(is_expected, _line("regime", found, case.regime))]
     for (name, (low, high)), figure in zip(case.ranges.items(), figures, strict=True):
         lines.append((low <= figure <= high, _line(name, f"{figure:.4g}", f"{low:g} to {high:g}")))
     return lines
 
 
 def _line(name: str, found: str, expected: str) -> str:
-    return f"{name:<42} {found:<11} expected {expected}"
+    return f"{name:<43}{found:<23} expected {expected}"
 
 
 def _cpu_seconds() -> float:

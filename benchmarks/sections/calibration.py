@@ -9,8 +9,6 @@ import numpy as np
 from benchmarks.harness import Bench, publish
 from benchmarks.known import KINDS, generated
 from nbwpg_torch import train
-from nbwpg_torch.problems.catalogue import PROBLEMS
-from nbwpg_torch.problems.operations import OPERATIONS
 
 RUNS = 24  # of each kind
 # A vector's run costs far more CPU time, and a smaller budget is also the harder test.
@@ -26,7 +24,7 @@ def calibration_run(kind: str, seed: int) -> dict[str, Any]:
         result = train(make, steps=steps, seed=seed, duration_key=key)
     summary = result.summary
     found = {name: summary[name] for name in ("estimate", "interval")}
-    return found | {"truth": env.truth(result.act), "settled": summary.get("settled", True)}
+    return found | {"truth": env.truth(result.act), "settled": summary["settled"]}
 
 
 def covers(run: dict[str, Any], quantity: str) -> bool:
@@ -41,21 +39,6 @@ def row(name: str, runs: list[dict[str, Any]]) -> tuple[Any, ...]:
         width = np.median([np.ptp(run["interval"][quantity]) / 2 for run in settled])
         cells.append(f"{width:.2g}" if width > 1e-5 else "0")
     return name, len(runs), f"{1 - len(settled) / len(runs):.0%}", *cells, *[""] * (4 - len(cells))
-
-
-def settles(name: str, seed: int) -> dict[str, Any]:
-    summary = train(name, seed=seed).summary
-    return {key: summary[key] for key in ("settled", "warnings", "estimate", "interval")}
-
-
-def settling(bench: Bench) -> None:
-    """A simulator's run takes fifty times as long as a finite problem's, so it gets fewer seeds."""
-    rows = []
-    for label, names, seeds in (("finite", PROBLEMS, 10), ("simulators", [*OPERATIONS][:3], 3)):
-        results = bench.by_seed([partial(settles, name) for name in names], seeds)
-        runs = [run for each in results for run in each]
-        rows.append((label, len(runs), sum(run["settled"] for run in runs)))
-    publish("settling", ("built-in problems", "runs", "settled"), rows)
 
 
 def calibration(bench: Bench) -> None:

@@ -1,18 +1,19 @@
-"""Comparing with a rule, starting from one, and keeping a limit."""
+"""Starting from a rule, keeping a limit, and turning a policy into a short rule."""
 
+import json
 import statistics
+import tempfile
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from benchmarks import plain
-from benchmarks.harness import SEEDS, Bench, publish, spread
-from benchmarks.learning.operations import batch_policy, exact_cost
+from benchmarks.costing import base_stock, exact_cost, exact_gap, short_rule
+from benchmarks.harness import SEEDS, Bench, nbwpg, publish, spread
+from benchmarks.internals import batch_policy
 from benchmarks.problems import larger
 from benchmarks.problems.constrained import Constrained
-from nbwpg_torch import compare, train
-from nbwpg_torch.problems.operations import LostSales
+from nbwpg_torch import train
+from nbwpg_torch.problems.operations import OPERATIONS, LostSales
 
 STEPS = 1_000_000
 STARTS = {  # each with the effort of the simulation that costs a policy
@@ -21,45 +22,19 @@ STARTS = {  # each with the effort of the simulation that costs a policy
     "fleet of 12": (larger.Fleet, 1.0),
     "six-class network": (larger.Reentrant, 0.2),
 }
-
-
-def base_stock(level: int, states: Any) -> Any:
-    return (level - states.sum(-1, keepdims=True)).clip(0, 15).astype(int)
-
-
-def paired_run(seed: int) -> dict[str, Any]:
-    rules = {"low": "base-stock:16", "high": "base-stock:17", "same": "base-stock:16"}
-    found = compare("lost-sales", rules, steps=10_000, seed=seed)
-    return {
-        "paired": found["high"]["difference"]["interval"]["gain"],
-        "unpaired": float(
-            np.hypot(*(np.ptp(found[k]["interval"]["gain"]) for k in ("low", "high")))
-        ),
-        "self": found["same"]["verdict"],
-    }
-
-
-def pairing(bench: Bench) -> None:
-    (runs,) = bench.by_seed([partial(paired_run)], 100)
-    low, high = (exact_cost(LostSales(), partial(base_stock, level)) for level in (16, 17))
-    row = (
-        spread([np.ptp(run["paired"]) / run["unpaired"] for run in runs], ".2f"),
-        f"{sum(run['paired'][0] <= low - high <= run['paired'][1] for run in runs)} of 100",
-        f"{sum(run['self'] == 'unclear' for run in runs)} of 100",
-    )
-    headers = "paired width over unpaired", "coverage", "`unclear` against itself"
-    publish("pairing", headers, [row])
+EXPLAINED = "lost-sales", "criss-cross", "dual-sourcing"
 
 
 def start_run(name: str, seed: int) -> dict[str, Any]:
     if name in STARTS:
         make, effort = STARTS[name]
         result = train(make, steps=STEPS, seed=seed, start_from=(problem := make()).rule)
-        cost, rule = (problem.cost(x, effort).mean for x in (batch_policy(result), problem.rule))
+        policies = batch_policy(result.act), problem.rule
+        cost, rule = (problem.cost(policy, effort).mean for policy in policies)
     else:
         make, rule_of = partial(plain.LostSales, 4, 9, True), partial(base_stock, 28)
-        result = train(make, steps=300_000, seed=seed, start_from=lambda seen: rule_of(seen)[0])
-        policies = lambda states: batch_policy(result)(states)[:, None], rule_of
+        result = train(make, steps=300_000, seed=seed, start_from=rule_of)
+        policies = batch_policy(result.act), rule_of
         cost, rule = (exact_cost(LostSales(4, 9), policy) for policy in policies)
     return {"cost": cost, "rule": rule} | {
         k: result.summary["baseline"][k] for k in ("verdict", "kept_start")
@@ -98,7 +73,7 @@ def limit_run(number: int | None, seed: int) -> dict[str, Any]:
     """On the shop, or else on the generated problem of that number."""
     if number is None:
         result = train(larger.ServiceShop, steps=STEPS, seed=seed, limits=["lost<=0.25"])
-        found = (shop := larger.ServiceShop()).cost(batch_policy(result))
+        found = (shop := larger.ServiceShop()).cost(batch_policy(result.act))
         values = found.mean, found.measures["lost"], shop.limit, shop.best, shop.price
     else:
         env = Constrained(number)
@@ -134,3 +109,22 @@ def limits(bench: Bench) -> None:
     ]
     headers = "problem", "limit met", "gap, %", "price", "exact price"
     publish("limits", (*headers, "wrong verdicts"), rows)
+
+
+def explained(name: str, seed: int) -> dict[str, float]:
+    with tempfile.TemporaryDirectory() as folder:
+        policy = batch_policy(train(name, seed=seed, run_dir=folder).act)
+        found = json.loads(nbwpg("explain", folder, "--steps", 10_000, "--seed", seed, "--json"))
+        policies = {"policy": policy, "rule": short_rule(found["file"])}
+    gaps = {key: max(exact_gap(OPERATIONS[name][0](), x), 0) for key, x in policies.items()}
+    return gaps | {"leaves": found["leaves"]}
+
+
+def short_rules(bench: Bench) -> None:
+    forms = {"leaves": ".0f", "rule": ".2f", "policy": ".2f"}
+    results = bench.by_seed([partial(explained, name) for name in EXPLAINED])
+    rows = [
+        (name, *(spread([run[key] for run in runs], form) for key, form in forms.items()))
+        for name, runs in zip(EXPLAINED, results, strict=True)
+    ]
+    publish("short-rules", ("problem", "leaves", "the short rule's gap, %", "the policy's"), rows)

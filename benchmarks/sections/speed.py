@@ -1,25 +1,32 @@
 """Timings and memory. Nothing else should run on the machine meanwhile."""
 
-import os
-import subprocess
+import statistics
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 import numpy as np
+from gymnasium.spaces import Discrete
+from torch import nn
 
-from benchmarks.harness import ROOT, Bench, publish
-from benchmarks.learning.baselines import train_peer
-from benchmarks.learning.finite import grid_rows
+from benchmarks import plain
+from benchmarks.baselines import train_peer
+from benchmarks.harness import Bench, publish, python, spread
+from benchmarks.internals import train_grid
+from benchmarks.problems.slow import Slow, SlowQueue
+from benchmarks.sections.finite import FIRST_SEED
 from nbwpg_torch import MDP, train, write_mdp
 from nbwpg_torch.problems.catalogue import queue
 
-STEPS = 128_000
+STEPS, LEARNER_STEPS = 128_000, 300_000  # of the sections `speed` and `learner`
+SLOW = {"table": SlowQueue, "network": Slow}  # by the critic that each gets
+WORKER_CASES = ("table", 200_000), ("network", 400_000), ("network", 1_200_000)
 PLAIN = """
 from benchmarks.plain import LostSales
 from nbwpg_torch import train
@@ -54,10 +61,7 @@ def timed(function: Callable[[], Any], repeats: int = 1) -> float:
 def command(*arguments: Any) -> tuple[float, float]:
     """The seconds and the peak megabytes of a fresh Python process."""
     with tempfile.TemporaryDirectory() as folder:
-        line = [sys.executable, "-c", MEASURE, sys.executable, *map(str, arguments)]
-        output = subprocess.check_output(
-            line, cwd=folder, env=os.environ | {"PYTHONPATH": str(ROOT)}
-        )
+        output = python("-c", MEASURE, sys.executable, *arguments, cwd=folder)
     seconds, megabytes = map(float, output.split())
     return seconds, megabytes
 
@@ -69,15 +73,15 @@ def speed(bench: Bench) -> None:
     with tempfile.TemporaryDirectory() as folder:
         settings: dict[str, Any] = {"policy": "mlp", "steps": STEPS}
         mlp = timed(lambda: train("B3", run_dir=tempfile.mkdtemp(dir=folder), **settings), 3)
-        line = [sys.executable, "-c", FIRST_RUN.format(steps=STEPS)]
-        first = float(subprocess.check_output(line, env=os.environ | {"NUMBA_CACHE_DIR": folder}))
+        first = float(python("-c", FIRST_RUN.format(steps=STEPS), NUMBA_CACHE_DIR=folder))
+    in_grid = timed(partial(train_grid, "B3", FIRST_SEED, STEPS)) / 41**2
     ours = {
         "ours with `mlp`, through the same Gymnasium environment": timed(
             partial(train, partial(gymnasium.make, "nbwpg/B3-v0"), **settings), 3
         ),
         "the same on the compiled simulator, with its curves": mlp,
         "the same as the first run after installing, which compiles": first,
-        "one sigmoid run within a full grid": timed(lambda: grid_rows("B3", STEPS)) / 41**2,
+        "one sigmoid run within a full grid": in_grid,
     }
     rows = [(f"TRPO on {copies} copies", f"{time:.1f} s", "") for copies, time in peers.items()]
     rows += [
@@ -112,3 +116,66 @@ def scaling(bench: Bench) -> None:
         (label, f"{time:.1f} s", f"{memory:,.0f} MB") for label, (time, memory) in measured.items()
     ]
     publish("scaling", ("command", "time", "peak memory"), rows)
+
+
+class FineOrders(plain.LostSales):
+    """The same shop, with its 16 order sizes spread over more actions."""
+
+    def __init__(self, actions: int) -> None:
+        super().__init__(4, 9, True)
+        self.action_space, self.unit = Discrete(actions), 15 / (actions - 1)
+
+    def move(self, order):
+        return super().move(round(int(order) * self.unit))
+
+
+def own_module(norm: bool) -> nn.Module:
+    """Of the built-in network's size. With a norm it is no plain perceptron, and needs autograd."""
+    first = [nn.Linear(4, 64), *[nn.LayerNorm(64)] * norm, nn.Tanh()]
+    return nn.Sequential(*first, nn.Linear(64, 64), nn.Tanh(), nn.Linear(64, 16))
+
+
+LEARNER_CASES = {
+    "16 actions": (16, None),
+    "201 actions": (201, None),
+    "your own perceptron": (16, partial(own_module, False)),
+    "the same with a `LayerNorm`": (16, partial(own_module, True)),
+}
+
+
+def seconds_of_each(seed: int) -> list[float]:
+    """One after the other in one process, so that the machine's speed affects all alike."""
+    train(partial(FineOrders, 16), steps=5_000)  # so that nothing is left to load
+    seconds = []
+    for actions, build in LEARNER_CASES.values():
+        began = time.process_time()
+        train(
+            partial(FineOrders, actions), policy=build and build(), steps=LEARNER_STEPS, seed=seed
+        )
+        seconds.append(time.process_time() - began)
+    return seconds
+
+
+def learner(bench: Bench) -> None:
+    (runs,) = bench.by_seed([partial(seconds_of_each)])
+    rows = [
+        (
+            name,
+            f"{statistics.median(run[k] for run in runs):.0f} s",
+            spread([run[k] / run[0] for run in runs], ".2f"),
+        )
+        for k, name in enumerate(LEARNER_CASES)
+    ]
+    publish("learner", ("case", "CPU time", "relative time"), rows)
+
+
+def wall_time(critic: str, steps: int, count: int) -> float:
+    return timed(partial(train, SLOW[critic], steps=steps, workers=count))
+
+
+def workers(bench: Bench) -> None:
+    rows, alone = [], replace(bench, workers=1)
+    for critic, steps in WORKER_CASES:
+        one, two = alone.run([partial(wall_time, critic, steps, count) for count in (1, 2)])
+        rows.append((critic, f"{steps:,}", f"{one:.0f} s", f"{two:.0f} s", f"{two / one:.2f}"))
+    publish("workers", ("critic", "steps", "one worker", "two workers", "relative time"), rows)

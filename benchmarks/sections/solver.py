@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.harness import Bench, publish
-from benchmarks.timing.speed import command
+from benchmarks.sections.speed import command
 from nbwpg_torch import MDP, solve
 from nbwpg_torch.mdp.exact.blackwell import blackwell_discount
 from nbwpg_torch.mdp.exact.solver import optimal_series
@@ -19,7 +19,7 @@ from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import CrissCross, LostSales
 
 
-def cpu_time(function: Callable[[], Any]) -> tuple[float, Any]:
+def cpu_seconds(function: Callable[[], Any]) -> tuple[float, Any]:
     began, result = time.process_time(), function()
     return time.process_time() - began, result
 
@@ -47,7 +47,7 @@ def by_mdpsolver(mdp: MDP) -> tuple[float, float]:
         model.mdp(rewards=rewards, tranMatProbs=chances, tranMatColumns=columns)
         loading = time.process_time() - began
         run = partial(model.solve, criterion="average", parallel=False, **settings)
-        return loading, cpu_time(run)[0]
+        return loading, cpu_seconds(run)[0]
 
     settings = [{"algorithm": "vi"}, *({"parIterLim": most} for most in (10, 100, 1000))]
     return min(map(under, settings), key=lambda times: times[1])
@@ -81,7 +81,7 @@ def by_storm(mdp: MDP) -> tuple[float, float, float]:
         model = stormpy.build_model_from_drn(Path(folder, "model.drn"))
     loading = time.process_time() - began
     question = stormpy.parse_property("Rmin=? [LRA]")
-    seconds, result = cpu_time(
+    seconds, result = cpu_seconds(
         partial(stormpy.model_checking, model, question, extract_scheduler=True)
     )
     return loading, seconds, -float(result[int(mdp.start.argmax())])
@@ -97,10 +97,10 @@ def solver(bench: Bench) -> None:
     ]:
         trials = []
         for _ in range(3):
-            building, mdp = cpu_time(partial(model_of, problem))
-            (ours, solution), (*storm, gain) = cpu_time(partial(solve, mdp)), by_storm(mdp)
+            building, mdp = cpu_seconds(partial(model_of, problem))
+            (ours, solution), (*storm, gain) = cpu_seconds(partial(solve, mdp)), by_storm(mdp)
             assert abs(gain / solution.gain - 1) < 1e-4
-            search, _ = cpu_time(partial(blackwell_discount, optimal_series(mdp)))
+            search, _ = cpu_seconds(partial(blackwell_discount, optimal_series(mdp)))
             trials.append((building, ours, *by_mdpsolver(mdp), *storm, search))
         rows.append((label, f"{len(mdp.states):,}", *(f"{x:.3f} s" for x in np.median(trials, 0))))
     peers = (f"{peer}: {part}" for peer in ("mdpsolver", "Storm") for part in ("load", "solve"))
@@ -109,7 +109,7 @@ def solver(bench: Bench) -> None:
 
     rows = []
     for cap in (16, 36, 79):
-        seconds, _ = cpu_time(partial(solve, model_of(CrissCross(cap=cap))))
+        seconds, _ = cpu_seconds(partial(solve, model_of(CrissCross(cap=cap))))
         line = "solve", "--env", "criss-cross", "--env-kwargs", f"cap={cap}", "--json"
         whole, megabytes = command("-m", "nbwpg_torch", *line)
         rows.append(

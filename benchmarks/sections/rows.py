@@ -1,19 +1,16 @@
 """One policy for many items, parts or servers."""
 
-import resource
-import statistics
 import time
 from functools import partial
 from typing import Any
 
 from gymnasium.wrappers import TimeLimit
 
-from benchmarks.harness import Bench, publish, spread
-from benchmarks.learning.baselines import likeliest, train_peer
-from benchmarks.learning.operations import batch_policy
+from benchmarks.baselines import likeliest, train_peer
+from benchmarks.harness import Bench, cpu_time, publish, spread, usage
+from benchmarks.internals import batch_policy, run_jobs
 from benchmarks.problems.larger import Dispatch, Fleet, Items
 from nbwpg_torch import train
-from nbwpg_torch.runs.sweeps.workers import run_jobs
 
 CASES = {
     "10 items": (partial(Items, 10), 300_000),
@@ -26,18 +23,13 @@ CASES = {
 BESIDE_PPO = ("50 items", "fleet of 12")
 
 
-def _taken(began: float) -> dict[str, float]:
-    megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1024
-    return {"seconds": time.process_time() - began, "megabytes": megabytes}
-
-
 def row_run(name: str, seed: int) -> dict[str, float]:
     """The policy for 10 items is also costed on 1,000."""
     (make, steps), began = CASES[name], time.process_time()
     result = train(make, policy="rows", steps=steps, seed=seed)
-    found = _taken(began) | {"gap": make().gap(batch_policy(result))}
+    found = usage(began) | {"gap": make().gap(batch_policy(result.act))}
     if name == "10 items":
-        found["gap on 1,000"] = Items(1000).gap(batch_policy(result, 1000))
+        found["gap on 1,000"] = Items(1000).gap(batch_policy(result.act, 1000))
     return found
 
 
@@ -51,13 +43,7 @@ def ppo_run(name: str, seed: int) -> dict[str, float]:
 
 def rows(bench: Bench) -> None:
     def line(name: str, steps: int, runs: Any, gap: str = "gap") -> tuple[Any, ...]:
-        seconds = statistics.median(run["seconds"] for run in runs)
-        return (
-            name,
-            f"{steps:,}",
-            spread([100 * run[gap] for run in runs], ".2f"),
-            f"{seconds:.0f} s",
-        )
+        return name, f"{steps:,}", spread([100 * run[gap] for run in runs], ".2f"), cpu_time(runs)
 
     ours = dict(zip(CASES, bench.by_seed([partial(row_run, name) for name in CASES]), strict=True))
     lines = [line(name, CASES[name][1], runs) for name, runs in ours.items()]
@@ -75,7 +61,7 @@ def size_run(count: int, steps: int) -> dict[str, float]:
     train(partial(Items, 3), policy="rows", steps=2_000)  # so that nothing is left to compile
     began = time.process_time()
     train(partial(Items, count), policy="rows", steps=steps)
-    return _taken(began)
+    return usage(began)
 
 
 def row_scaling(bench: Bench) -> None:

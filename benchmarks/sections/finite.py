@@ -1,6 +1,5 @@
 """How often the defaults solve finite problems, on seeds that played no part in tuning them."""
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -8,36 +7,20 @@ import gymnasium
 import numpy as np
 from matplotlib.figure import Figure
 
-from benchmarks.harness import IMAGES, Bench, publish
+from benchmarks import plain
+from benchmarks.harness import IMAGES, STEPS, Bench, publish
+from benchmarks.internals import train_grid, train_seeds
 from nbwpg_torch import from_arrays, solve, train
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
-from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.run import Start
-from nbwpg_torch.runs.sweeps.batch import grid_starts, train_batch
 
 FIRST_SEED = 1000
 UNITS = ((1e-4, 0), (1e4, 0), (1, 1000))  # scale, shift
 
 
-def grid_rows(name: str, steps: int | None = None) -> list[dict[str, Any]]:
-    config, starts = Config(env=name, steps=steps), grid_starts(FIRST_SEED)
-    chunks = (starts[first : first + 211] for first in range(0, len(starts), 211))
-    return [
-        row for chunk in chunks for row in train_batch(open_problem(config), config, chunk)["rows"]
-    ]
-
-
 def seed_rows(name: str, seeds: int, unit: Any = None, **settings: Any) -> list[dict[str, Any]]:
-    config = Config(env=name, **settings)
-    task = open_problem(config)
-    if unit:
-        task = replace(
-            task, model=replace(task.model, reward=unit[0] * task.model.reward + unit[1])
-        )
-    return train_batch(task, config, [Start(FIRST_SEED + n) for n in range(seeds)])["rows"]
+    return train_seeds(name, range(FIRST_SEED, FIRST_SEED + seeds), unit, **settings)["rows"]
 
 
 def solved(rows: list[dict[str, Any]]) -> str:
@@ -53,7 +36,7 @@ def covered(rows: list[dict[str, Any]]) -> str:
 
 
 def grid(bench: Bench) -> None:
-    sigmoid = bench.run([partial(grid_rows, name) for name in PAPER_PROBLEMS])
+    sigmoid = bench.run([partial(train_grid, name, FIRST_SEED) for name in PAPER_PROBLEMS])
     networks = bench.run([partial(seed_rows, name, 20, policy="mlp") for name in PAPER_PROBLEMS])
     rows = [
         (name, f"{runs[0]['env_steps']:,}", solved(runs), covered(runs), solved(mlp))
@@ -74,22 +57,34 @@ def problems(bench: Bench) -> None:
             partial(seed_rows, name, 40, post_mixing="none"),
             partial(seed_rows, name, 20, policy="mlp"),
         ]
-        plain, *rescaled, without_q_1, mlp = bench.run(jobs)
-        biases = np.array([[row["bias"] for row in runs] for runs in (plain, *rescaled)])
+        default, *rescaled, without_q_1, mlp = bench.run(jobs)
+        biases = np.array([[row["bias"] for row in runs] for runs in (default, *rescaled)])
         biases[1:] /= np.array(UNITS)[:, :1]
         same = np.sum(np.ptp(biases, axis=0) < 1e-3)
         loss = solve(PROBLEMS[name].build()).gain - min(row["gain"] for row in mlp)
-        rows.append(
-            (
-                *(name, f"{plain[0]['env_steps']:,}", solved(plain), covered(plain)),
-                *(f"{same} of {len(plain)}", solved(without_q_1), solved(mlp), f"{abs(loss):.4f}"),
-            )
-        )
+        steps, in_units = f"{default[0]['env_steps']:,}", f"{same} of {len(default)}"
+        others = solved(without_q_1), solved(mlp), f"{abs(loss):.4f}"
+        rows.append((name, steps, solved(default), covered(default), in_units, *others))
     headers = ("problem", "steps", "solved", "coverage: gain / bias", "same in every unit")
     publish(
         "problems", (*headers, "solved without q_1", "solved by `mlp`", "its worst gain loss"), rows
     )
     _draw_ties()
+
+
+def admission_limit(name: str, post_mixing: str, seed: int) -> int:
+    make = partial(plain.queue_as_vectors, name)
+    act = train(make, steps=STEPS, seed=seed, post_mixing=post_mixing).act
+    return next((jobs for jobs in range(20) if not act(np.array([jobs, 1.0]))), 20)
+
+
+def vector_ties(bench: Bench) -> None:
+    rows = []
+    for name, best in (("queue", 3), ("queue-completion", 2)):
+        jobs = [partial(admission_limit, name, term) for term in ("q1", "none")]
+        counts = (runs.count(best) for runs in bench.by_seed(jobs, 10))
+        rows.append((name, *(f"{count} of 10" for count in counts)))
+    publish("vector-ties", ("problem", "bias-optimal", "without q_1"), rows)
 
 
 def toy_text_run(name: str, seed: int) -> dict[str, Any]:
@@ -141,10 +136,7 @@ def _draw_ties() -> None:
     for axes, (name, quantity, rival, caption, title) in zip(
         figure.subplots(1, 2), panels, strict=True
     ):
-        config = Config(env=name)
-        result = train_batch(
-            open_problem(config), config, [Start(FIRST_SEED + n) for n in range(20)]
-        )
+        result = train_seeds(name, range(FIRST_SEED, FIRST_SEED + 20))
         steps = np.array(result["steps"]) / 1000
         axes.plot(steps, result[quantity], color="C0", alpha=0.4, linewidth=1)
         axes.plot([], color="C0", label="20 runs, from rollouts alone")

@@ -1,7 +1,7 @@
 """Classic control, sparse rewards and MuJoCo."""
 
+import tempfile
 import time
-from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -9,14 +9,13 @@ import gymnasium
 import numpy as np
 from matplotlib.figure import Figure
 
+from benchmarks.baselines import likeliest, train_peer
+from benchmarks.costing import mean_return
 from benchmarks.harness import IMAGES, Bench, publish, spread
-from benchmarks.learning.baselines import likeliest, train_peer
-from nbwpg_torch.envs.problem import open_problem
-from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.training import Run
+from benchmarks.internals import curve
+from nbwpg_torch import train
 
 SHORT, LONG, DEEP = 100_000, 300_000, 1_000_000
-LONGEST_EPISODE = 1000
 CLASSIC = [
     (name, steps)
     for name in ("CartPole-v1", "Acrobot-v1", "Pendulum-v1")
@@ -41,33 +40,16 @@ class Timed(gymnasium.Wrapper):
         return outcome
 
 
-def mean_return(env: gymnasium.Env, act: Callable[[Any], Any], episodes: int) -> float:
-    """Every policy meets the same starts. An episode also ends where a mask leaves no action."""
-    total = 0.0
-    for episode in range(episodes):
-        seen = env.reset(seed=None if episode else 0)[0]
-        for _ in range(LONGEST_EPISODE):
-            seen, reward, terminated, truncated, _ = env.step(act(seen))
-            total += float(np.sum(reward))
-            stuck = isinstance(seen, dict) and not np.any(seen.get("action_mask", 1))
-            if terminated or truncated or stuck:
-                break
-    return total / episodes
-
-
-def ours(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
-    config, curve, Timed.seconds = Config(steps=steps, seed=seed), [], 0.0
-    began = time.process_time()
-    run = Run(open_problem(config, lambda: Timed(gymnasium.make(name))), config)
-    trainer = run.trainer
-    result = run.finish(
-        lambda _: curve.extend(
-            (trainer.env_steps, r) for r in trainer.sampler.episodes.take_returns()
-        )
-    )
-    taken = {"simulator": Timed.seconds, "learner": time.process_time() - began - Timed.seconds}
+def ours(name: str, steps: int, episodes: int, seed: int, drawn: bool = False) -> dict[str, Any]:
+    """A run whose curve is to be `drawn` needs a folder, so its time includes its checkpoints."""
+    with tempfile.TemporaryDirectory() as folder:
+        Timed.seconds, began = 0.0, time.process_time()
+        settings = {"steps": steps, "seed": seed, "run_dir": folder if drawn else None}
+        result = train(lambda: Timed(gymnasium.make(name)), **settings)
+        taken = {"simulator": Timed.seconds, "learner": time.process_time() - began - Timed.seconds}
+        returns = curve(result.run_dir, "rollouts/episode_return") if drawn else None
     earned = mean_return(gymnasium.make(name), result.act, episodes)
-    return {"return": earned, **taken, "curve": curve}
+    return {"return": earned, **taken, "curve": returns}
 
 
 def trpo(name: str, steps: int, episodes: int, seed: int) -> dict[str, Any]:
@@ -85,7 +67,7 @@ def control(bench: Bench) -> None:
 
 
 def mujoco(bench: Bench) -> None:
-    results = bench.by_seed([partial(ours, *case, 20) for case in MUJOCO])
+    results = bench.by_seed([partial(ours, *case, 20, drawn=True) for case in MUJOCO])
     figure, rows = Figure(figsize=(11, 2.9), layout="constrained"), []
     for axes, (name, steps), runs in zip(
         figure.subplots(1, len(MUJOCO)), MUJOCO, results, strict=True

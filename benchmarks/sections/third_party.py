@@ -7,8 +7,8 @@ from typing import Any
 import gymnasium
 import numpy as np
 
+from benchmarks.costing import mean_return
 from benchmarks.harness import Bench, publish
-from benchmarks.learning.control import mean_return
 from nbwpg_torch import train
 
 STEPS, EPISODES = 10_000, 10

@@ -8,13 +8,10 @@ import numpy as np
 
 from benchmarks.generated import KINDS, shop, tempting, with_penalty
 from benchmarks.harness import Bench, publish
-from benchmarks.learning.finite import FIRST_SEED, solved
+from benchmarks.internals import train_seeds
+from benchmarks.sections.finite import FIRST_SEED, solved
 from nbwpg_torch import train
-from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.problems.catalogue import PROBLEMS
-from nbwpg_torch.runs.config import Config
-from nbwpg_torch.runs.run import Start
-from nbwpg_torch.runs.sweeps.batch import train_batch
 
 EACH, FIRST_CASE = 80, 5000
 SHOPS = 50
@@ -37,9 +34,9 @@ def shop_loss(seed: int, steps: int, objective: str) -> float:
 
 
 def penalised_rows(name: str, penalty: float, delayed: bool) -> list[dict[str, Any]]:
-    config, problem = Config(), PROBLEMS[name]
-    task = open_problem(config, with_penalty(problem.build(), penalty, delayed))
-    rows = train_batch(task, config, [Start(FIRST_SEED + n) for n in range(10)])
+    problem = PROBLEMS[name]
+    mdp = with_penalty(problem.build(), penalty, delayed)
+    rows = train_seeds(mdp, range(FIRST_SEED, FIRST_SEED + 10))
     best = rows["optimum"]
     return [
         {

@@ -1,1 +1,0 @@
-"""How well the trainer learns, on our problems and on other people's."""

@@ -1,1 +1,0 @@
-"""What an analyst asks for: a comparison with a rule, limits, many parts, and their own model."""

@@ -1,0 +1,1 @@
+"""The long measurements, one file for each topic of docs/results.md."""
