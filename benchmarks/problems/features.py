@@ -1,6 +1,7 @@
 """Small environments that each need one feature of the trainer, and whose best cost is known."""
 
 import cmath
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -31,7 +32,7 @@ class Year(gymnasium.Env):
         return self._observe(), reward, False, self.now == self.hours, {}
 
     def _observe(self) -> np.ndarray:
-        season = cmath.exp(2j * cmath.pi * self.now / self.hours)
+        season = cmath.exp(2j * math.pi * self.now / self.hours)
         self.load = 1 + season.real + self._noise()
         return np.array([season.real, season.imag, self.load], np.float32)
 
@@ -41,14 +42,18 @@ class Year(gymnasium.Env):
 
 
 class RecordedYear(Year):
-    """Every episode replays the same loads, whatever its seed."""
+    """Every episode replays the same loads, whatever its seed.
+
+    They also follow the week, which no input shows. No critic can fit that, so successive TD errors
+    are correlated.
+    """
 
     def reset(self, *, seed=None, options=None):
         self.recording = iter(np.random.default_rng(0).uniform(-0.2, 0.2, self.hours + 1).tolist())
         return super().reset(seed=seed)
 
     def _noise(self) -> float:
-        return next(self.recording)
+        return 0.4 * next(self.recording) + 0.15 * math.sin(2 * math.pi * self.now / 168)
 
 
 class Tank(gymnasium.Env):

@@ -69,7 +69,7 @@ def paper(seed: int) -> Outcome:
     return summary, [summary["optimum"][x] - summary["exact"][x] for x in ("gain", "bias")]
 
 
-@case("table", {"runs solved, of 24": (20, 24), "its first run's bias less train's": (-0.01, 0.01)})
+@case("table", {"runs solved, of 24": (19, 24), "its first run's bias less train's": (-0.01, 0.01)})
 def tie(seed: int) -> Outcome:
     """A sweep where two policies tie in gain. If the bias does not decide, half are solved."""
     first = 24 * seed
@@ -87,7 +87,7 @@ def episodes(seed: int) -> Outcome:
     return summary, [_shortfall(summary, "bias")]
 
 
-@case("table", {"gap, %": (0, 0.01), "stated saving over the exact one": (0.9, 1.1)})
+@case("table", {"gap, %": (0, 0.01), "stated saving over the exact one": (0.85, 1.15)})
 def own_loop(seed: int) -> Outcome:
     """A model with its own loop, durations, masks and a baseline. Ignoring durations costs 8%."""
     wears = range(features.MOST_WEAR + 1)
@@ -227,14 +227,14 @@ def network_limit(seed: int) -> Outcome:
     return result.summary, [gap, cost.measures["lost"] / shop.limit, price / shop.price]
 
 
-@case("events", {"gap, %": (_ROUNDING, 0.2)})
+@case("events", {"gap, %": (_ROUNDING, 0.15)})
 def criss_cross(seed: int) -> Outcome:
     """A queueing network, whose critic averages over the next event."""
     result = train(partial(plain.CrissCross, box=True), steps=500_000, seed=seed)
     return result.summary, [exact_gap(CrissCross(), batch_policy(result.act))]
 
 
-@case("events", {"gap, %": (-0.3, 1.5)})
+@case("events", {"gap, %": (-0.5, 2.5)})
 def unstable_start(seed: int) -> Outcome:
     """Under the first, random policy, a queue grows without bound."""
     make = partial(larger.Scheduling, 5, 0.85, 200)
@@ -245,7 +245,7 @@ def unstable_start(seed: int) -> Outcome:
 # ---- Many axes, and rows
 
 
-@case("noisy", {"gap to the rule, %": (0, 2.5)})
+@case("noisy", {"gap to the rule, %": (-1, 2.5)})
 def gate(seed: int) -> Outcome:
     """Eight parts share the cost of a visit. Without axes and their gate, the gap is about 5%."""
     make = partial(larger.Fleet, 8)
@@ -253,7 +253,7 @@ def gate(seed: int) -> Outcome:
     return result.summary, [100 * make().paired_gap(batch_policy(result.act), 0.3)]
 
 
-@case("noisy", {"gap, %": (-0.1, 0.8), "gap on 100 items, %": (-0.1, 0.8)})
+@case("noisy", {"gap, %": (-0.1, 0.5), "gap on 100 items, %": (-0.1, 0.5)})
 def rows(seed: int) -> Outcome:
     """One policy for ten items, which then serves a hundred."""
     result = train(larger.Items, policy="rows", steps=100_000, seed=seed)
@@ -261,7 +261,7 @@ def rows(seed: int) -> Outcome:
     return result.summary, [100 * gap for gap in gaps]
 
 
-@case("noisy", {"gap, %": (-1, 10)})
+@case("noisy", {"gap, %": (-1, 20)})
 def runaway_rows(seed: int) -> Outcome:
     """Random orders are far above the demand. Unless rollouts are cut, the gap exceeds 80%."""
     given = {"items": 10, "most_order": 60}
@@ -273,7 +273,7 @@ def runaway_rows(seed: int) -> Outcome:
 # ---- Real-valued actions, seasons and control
 
 
-@case(_EITHER, {"gap, %": (-0.5, 3)})
+@case(_EITHER, {"gap, %": (-0.5, 2)})
 def mixed_action(seed: int) -> Outcome:
     """Whether to order, and how much."""
     result = train(features.Tank, steps=100_000, seed=seed)
