@@ -1,14 +1,37 @@
-"""Small random MDPs: some that tempt a learner to give up gain, and some plain ones."""
+"""Small random MDPs that tempt a learner to give up gain, and a way to hide their tables."""
 
 from dataclasses import replace
+from typing import Any
 
+import gymnasium
 import numpy as np
+from gymnasium.spaces import Box, Discrete
 from scipy import stats
 
 from nbwpg_torch import MDP, solve
 from nbwpg_torch.mdp.exact.evaluation import evaluate
+from nbwpg_torch.problems.environments import FiniteEnv
 
 KINDS = ("penalty", "rare loss", "heavy tails", "true tie", "near-tie")
+
+
+class Shown(gymnasium.Env):
+    """An MDP whose states appear as `views`: indices, or the rows of a matrix."""
+
+    def __init__(self, mdp: MDP, views: Any) -> None:
+        self._inner, self._views = FiniteEnv(mdp), views
+        self.action_space = self._inner.action_space
+        self.observation_space = (
+            Discrete(len(views)) if views.ndim == 1 else Box(-np.inf, np.inf, views.shape[1:])
+        )
+        self._ends = mdp.available.sum(-1) == 1
+
+    def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
+        return self._views[self._inner.reset(seed=seed)[0]], {}
+
+    def step(self, action: Any) -> tuple[Any, float, bool, bool, dict[str, Any]]:
+        state, reward, *_ = self._inner.step(action)
+        return self._views[state], reward, bool(self._ends[state]), False, {}
 
 
 def tempting(kind: str, seed: int) -> MDP:
@@ -48,28 +71,6 @@ def shop(seed: int) -> MDP:
         # A loss is stated as a share of the gain, which says little if the shop barely pays.
         if solve(mdp).gain > 0.25 * (price - cost) * law.mean():
             return mdp
-
-
-def plain(seed: int, episodic: bool) -> MDP:
-    """Sparse links and rewards in any unit. If `episodic`, the last state is the end.
-
-    Half of the episodic ones end by chance, and the rest pass through their states in order.
-    """
-    rng = np.random.default_rng([seed, len(KINDS) + 1])
-    states, actions = int(rng.integers(3, 25)), int(rng.integers(2, 7))
-    unit, level, in_order = 10 ** rng.uniform(-2, 2), rng.normal(), episodic and rng.integers(2)
-    outcomes = [(states, 0, states, 1.0, 0.0)] * episodic
-    for state, action in np.ndindex(states, actions):
-        targets = np.array([state + 1, *rng.integers(states, size=2)]) % states
-        chances, mean = rng.dirichlet([1, 1, 1]), level + rng.normal()
-        if in_order:
-            targets = np.minimum(state + rng.integers(1, 5, size=3), states)
-        elif episodic:
-            ending = rng.uniform(0.05, 0.3)
-            targets, chances = np.append(targets, states), np.append((1 - ending) * chances, ending)
-        for target, chance in zip(targets, chances, strict=True):
-            outcomes.append((state, action, target, chance, unit * rng.normal(mean, 0.5)))
-    return MDP.from_outcomes(outcomes)
 
 
 def with_penalty(mdp: MDP, penalty: float, delayed: bool = False) -> MDP:
