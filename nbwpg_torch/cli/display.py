@@ -163,10 +163,8 @@ def solution(report: dict[str, Any], asked: float | None, timed: bool) -> None:
 
 
 def playback(report: dict[str, Any]) -> None:
-    words, pay = (
-        Wording(report["is_cost"], report["unit"]),
-        "cost" if report["is_cost"] else "reward",
-    )
+    words = Wording(report["is_cost"], report["unit"])
+    pay = "cost" if report["is_cost"] else "reward"
     rows = [
         ("episodes", report["episodes"]),
         ("mean total cost" if words.is_cost else "mean return", words.value(report["mean_return"])),

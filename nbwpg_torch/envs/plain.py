@@ -84,10 +84,8 @@ class PlainEnvs(Envs):
         except Exception as error:
             raise calls.failure("step", error) from error
         calls.check_outcome(outcome)
-        (observation, reward, terminated, truncated, info), key = (
-            outcome,
-            self.conventions.duration_key,
-        )
+        (observation, reward, terminated, truncated, info) = outcome
+        key = self.conventions.duration_key
         reward = calls.reward_of(reward)
         duration = 1.0 if key is None else calls.duration_of(info, key)
         if terminated is not False or truncated is not False:

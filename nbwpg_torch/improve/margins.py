@@ -127,10 +127,8 @@ class _Trials:
         """Of the moves that seem safe, the one that most clearly earns most. Else the safest."""
 
         def standing(move: int) -> tuple[float, float]:
-            (excess, error), (ahead, doubt) = (
-                self.excess(move),
-                lead(self._brief[move], self._brief[0]),
-            )
+            (excess, error) = self.excess(move)
+            (ahead, doubt) = lead(self._brief[move], self._brief[0])
             return -float(((excess + CAUTION * error) / self.noise).clip(0).sum()), ahead - doubt
 
         return max(range(len(self.moves)), key=standing)

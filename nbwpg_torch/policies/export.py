@@ -207,10 +207,8 @@ class AnyRows(nn.Module):
 
     def __init__(self, policy: TrainedPolicy) -> None:
         super().__init__()
-        self.one, self._action = (
-            Standalone(policy.with_rows(policy.spaces.with_rows(1))),
-            policy.spaces.action,
-        )
+        self.one = Standalone(policy.with_rows(policy.spaces.with_rows(1)))
+        self._action = policy.spaces.action
 
     def forward(self, observations: Tensor, action_mask: Tensor | None = None) -> Tensor:
         (normaliser, head), like = self.one.network.children(), next(self.parameters())

@@ -35,10 +35,8 @@ class TrainedPolicy(Policy):
     ) -> None:
         self.trained, self.interface, self.visited = trained, interface, visited
         # Masks that `act` is given must leave no mark on those of the run's environment.
-        self.view, self.spaces = (
-            interface.spaces.view,
-            interface.spaces.seen_as(interface.spaces.view),
-        )
+        self.view = interface.spaces.view
+        self.spaces = interface.spaces.seen_as(interface.spaces.view)
         self.state_names, self.action_names = interface.names or ((), ())
         self._states = {name: index for index, name in enumerate(self.state_names)}
         self._masks, self._like = interface.available, next(trained.parameters())

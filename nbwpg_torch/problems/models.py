@@ -41,10 +41,8 @@ def model_of(problem: Operations, policy: Policy | None = None, most: int = MOST
     def expand(codes: Integers) -> tuple[Any, ...]:
         states, chances = decoded(codes), problem.chances
         if policy:
-            row, action = (
-                np.arange(len(codes)),
-                np.ravel_multi_index(tuple(policy(states).T), shape),
-            )
+            row = np.arange(len(codes))
+            action = np.ravel_multi_index(tuple(policy(states).T), shape)
         else:
             row, action = np.divmod(np.arange(len(codes) * len(actions)), len(actions))
             tried = problem.worth_trying(states[row], actions[action])

@@ -87,11 +87,9 @@ def png(figure: Any) -> bytes:
 def _draw(axes: Any, decisions: Decisions, panel: int) -> None:
     states, actions = decisions.states, decisions.actions
     assert states
-    weight, action, levels = (
-        decisions.share + 1e-12,
-        actions.values[:, panel],
-        actions.levels[panel],
-    )
+    weight = decisions.share + 1e-12
+    action = actions.values[:, panel]
+    levels = actions.levels[panel]
     across, *up = _telling(states, weight, action, levels is not None)
     _label(axes.xaxis, states, across.variable)
     cells = across.cell

@@ -72,10 +72,8 @@ def _method(
     assert config.steps
     if config.steps < (least := sampler.copies * (1 if problem.spaces.is_finite else 2)):
         raise InputError(f"--steps must be at least {least} for this environment.")
-    widening, timed = (
-        tuning.WIDENING * (config.objective != "gain"),
-        bool(problem.conventions.duration_key),
-    )
+    widening = tuning.WIDENING * (config.objective != "gain")
+    timed = bool(problem.conventions.duration_key)
     if problem.spaces.is_finite:
         steps, reserve = config.steps, shares.after_learning
         iterations = np.clip(

@@ -123,10 +123,8 @@ class Run(Stateful):
         self.learner = open_learner(
             self.problem, self.config, self.start, first, self.seeds, shares
         )
-        self.ledger.total, self.exact = (
-            self.learner.plan.steps,
-            ExactValues(self.problem, self.learner),
-        )
+        self.ledger.total = self.learner.plan.steps
+        self.exact = ExactValues(self.problem, self.learner)
 
     def close(self) -> None:
         if hasattr(self, "learner"):

@@ -53,10 +53,8 @@ def roughly(
         from nbwpg_torch.mdp.exact.preconditioner import preconditioner
 
         options["M"] = preconditioner(system)
-    guess, operator = (
-        None if guess is None else guess / unit,
-        system if product is None else product,
-    )
+    guess = None if guess is None else guess / unit
+    operator = system if product is None else product
     with np.errstate(all="ignore"):
         return unit * bicgstab(operator, x / unit, guess, **options)[0]
 

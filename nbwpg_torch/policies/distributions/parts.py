@@ -155,10 +155,8 @@ class Gated(Distribution):
     def fisher(self, outputs: Tensor, available: Tensor) -> Callable[[Tensor], Tensor]:
         """As if the gate's own draw were seen, which can only add curvature."""
         chance = self.gate(outputs, available).sigmoid()[:, None]
-        rows, curvature = (
-            self._rows.fisher(outputs, available),
-            chance * (1 - chance) * self._slope**2,
-        )
+        rows = self._rows.fisher(outputs, available)
+        curvature = chance * (1 - chance) * self._slope**2
         return lambda change: rows(change).mul_(chance).add_(curvature * change.sum(-1, True))
 
     def draw(

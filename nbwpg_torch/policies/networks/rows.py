@@ -96,10 +96,8 @@ class RowPass:
         torch.sum(change, 0, out=last[1])
         change = self._second.through(change @ self._last[0])
         summed = self._by_state(change).sum(1)
-        second[0][:, :width], second[0][:, width:] = (
-            change.T @ self._middle,
-            summed.T @ self._pooled,
-        )
+        second[0][:, :width] = change.T @ self._middle
+        second[0][:, width:] = summed.T @ self._pooled
         torch.sum(summed, 0, out=second[1])
         change, (mean, largest) = change @ self._own, (summed @ self._others)[:, None].chunk(2, -1)
         rows = self._by_state(change)
@@ -134,11 +132,9 @@ def _pool(values: Any, pooled: Any, largest: Any) -> None:
     """The mean and the maximum over the rows of `values` [N, R, W], and the row of the latter."""
     _, rows, width = values.shape
     for state in range(len(values)):
-        total, most, where = (
-            np.zeros(width, np.float32),
-            values[state, 0].copy(),
-            np.zeros(width, np.int32),
-        )
+        total = np.zeros(width, np.float32)
+        most = values[state, 0].copy()
+        where = np.zeros(width, np.int32)
         for row in range(rows):
             here = values[state, row]
             for k in range(width):

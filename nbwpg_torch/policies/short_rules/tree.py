@@ -69,12 +69,10 @@ def _pruned(node: Node) -> Node:
 
 class _Examples:
     def __init__(self, features: Floats, actions: Floats, outputs: list[Output], levels: list[int]):
-        self._features, self._actions, self._outputs, self._levels = (
-            features,
-            actions,
-            outputs,
-            levels,
-        )
+        self._features = features
+        self._actions = actions
+        self._outputs = outputs
+        self._levels = levels
         # Splits fall between rounded values, so that a threshold has only the digits that count.
         unit = 10 ** np.ceil(np.log10(_STEPS / features.std(0).clip(1e-9))).clip(0)
         self.rounded = np.ceil(features * unit) / unit
@@ -100,11 +98,9 @@ class _Examples:
         sizes = np.arange(1, len(rows))
         for feature, column in enumerate(self.rounded[rows].T):
             order = column.argsort()
-            values, first, last = (
-                column[order],
-                self.errors(rows[order]),
-                self.errors(rows[order[::-1]]),
-            )
+            values = column[order]
+            first = self.errors(rows[order])
+            last = self.errors(rows[order[::-1]])
             saving = first[-1] - first[:-1] - last[-2::-1]
             saving *= (np.diff(values) > 0) & (sizes >= fewest) & (sizes[::-1] >= fewest)
             if saving.size and saving.max() > best[0] * (1 + 1e-9):

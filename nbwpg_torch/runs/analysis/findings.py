@@ -38,10 +38,8 @@ def findings_of(folder: Folder) -> Findings:
             }
 
     # A simulator's model is known without running any code of the user's.
-    config, known = (
-        folder.config,
-        (folder.config.env or "").lower() in OPERATIONS or "gain/optimal" in curves,
-    )
+    config = folder.config
+    known = (folder.config.env or "").lower() in OPERATIONS or "gain/optimal" in curves
     problem = folder.problem() if checkpoint.interface.names or (known and config.env) else None
     discounted, survey = {}, checkpoint.survey
     if problem and not config.limits and (model := _model(problem, checkpoint)):

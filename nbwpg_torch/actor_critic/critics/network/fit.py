@@ -102,10 +102,8 @@ def fit_values(
     elif common:
         before = size(advantages[:, 0])
         advantages, surplus = (common.removed_from(x, noise) for x in (advantages, surplus))
-        own, shrunk = (
-            common.removed_from(td_b[:, None], noise)[:, 0],
-            size(advantages[:, 0]) / before,
-        )
+        own = common.removed_from(td_b[:, None], noise)[:, 0]
+        shrunk = size(advantages[:, 0]) / before
         left = (own / noise).var() / max((td_b / noise).var(), 1e-300)
     return Fit(
         values=values,

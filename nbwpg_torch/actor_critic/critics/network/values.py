@@ -59,10 +59,8 @@ class LeastSquaresTD:
         )  # fmt: skip
         if change is not None:
             torch.neg(change, out=self._change[:, 1:])
-        length, centred = (
-            self._traces[:, 0].mean(),
-            _centred(features if common else features[every], self._mean),
-        )
+        length = self._traces[:, 0].mean()
+        centred = _centred(features if common else features[every], self._mean)
         if common:
             common.weigh(self._traces, ratio)
             centred = common.whitened(centred)[every]
