@@ -26,7 +26,6 @@ BATCH_GROWTH = 5.0  # the last batch over the first: early steps need only a rou
 FIRST_BATCH = 2000  # steps, but it must still be a fair sample
 HEAD_START = 0.3  # the share of the schedules that a policy copied from a rule leaves out
 WARM_UP = 0.04  # of a run, in which that copy waits: a new critic's noise would wash it away
-AVERAGED = 0.25  # the last share of a noisy run, over which the parameters are averaged
 
 # ---- The choice of a critic and a policy
 
@@ -89,10 +88,7 @@ PROBE, PROBE_EVERY = 1000, 10  # steps and iterations: a long rollout looks for 
 # ---- The step, with the network critic
 
 LONGEST_STEP = 8.0  # in log pi for a typical advantage. Without noise, the radius binds first.
-NOISY_STEP = (
-    0.5,
-    2.0,
-)  # (first, last). Longer steps would add up to a policy that is sure by chance.
+NOISY_STEP = 0.5, 2.0  # (first, last). Longer steps add up to a policy that is sure by chance.
 RADIUS = 0.05, 0.3  # the least and the most at first: a larger batch can be followed further
 RADIUS_BATCH = 66_000  # the steps of a batch for each unit of radius
 LAST_RADIUS = 0.15, 0.04  # the share that is left at the end: without noise, and amid it
@@ -104,7 +100,6 @@ TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn wha
 PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
 OUTLIER = 10.0  # typical advantages. A few larger ones early on would kill actions that are needed.
-GATE_PULL = 30.0  # times as much for a gate that is mostly shut, since all the axes wait on it
 # With less noise, steps may be this many times longer: with shared seeds, and with events. The
 # entropy bonus grows by the first factor at most, so that the policy remembers its last few steps.
 BOLDEST_SHARED, BOLDEST_EVENTS = 10**0.5, 120.0
@@ -138,9 +133,7 @@ LAGS = 8  # over which TD errors are compared, since an error in the values may 
 # A body's inputs keep moving as they did: by this correlation, for at least this share of them.
 SMOOTH, SMOOTH_SHARE = 0.7, 0.25
 PUSHED = 0.3  # the correlation of such an input's jerk with a change of action. A season has none.
-UNINFORMED = (
-    1e-4  # of the rewards' variance. If actions explain the rest, states have said nothing.
-)
+UNINFORMED = 1e-4  # of the rewards' variance. If actions explain the rest, states say nothing.
 PERSISTENCE = 0.5  # of an input from step to step. With less, a search for novelty leads nowhere.
 ENOUGH_ENDINGS = 8  # to end that search. One alone is too little to learn from.
 NOVELTY_LASTS = 0.3  # of a run. After that, a reward for the action alone is taken as the task.
@@ -166,7 +159,6 @@ CRITIC_WIDTHS = 64, 128  # the wider is for many inputs
 MANY_INPUTS = 10, 32  # with amounts, and with finite actions, whose values need more updates
 UPDATES = 150, 60  # in an iteration, for each width: about the same work
 MINIBATCH, RATE = 256, 3e-3  # Adam's
-EVENTS_RATE = 1e-2, 0.0  # it falls within each iteration, since exact targets allow an exact fit
 EMPHASIS = 1.0, 0.1  # v_b decides most steps, and v_1 only breaks ties
 LEAST_NEWS = 0.6  # the share of the updates after a small batch, which amid noise changes little
 

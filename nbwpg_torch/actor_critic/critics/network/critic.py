@@ -62,8 +62,8 @@ class NetworkCritic(Critic):
         return self.events if self.steps > tuning.EVENTS_TRIAL * self._budget else None
 
     def request(self, parameters: Parameters, sampling: Sampling) -> Request:
-        # Events take out more noise than common random numbers can, and a body has little.
-        group_size = 1 if self.regimes.is_body or self.events else sampling.group_on_offer
+        # Events take out more noise than common random numbers can.
+        group_size = 1 if self.events else sampling.group_on_offer
         lengths = rollout_lengths(
             sampling, group_size, self.steps, self.mixing_time, self.length_cap, bool(self._events)
         )
@@ -72,8 +72,6 @@ class NetworkCritic(Critic):
     def learn(self, experience: Steps, sampling: Sampling) -> None:
         self.starts, self.group_size = sampling.starts, sampling.group_size
         self._budget, self.has_calendar = sampling.budget, sampling.traits.has_calendar
-        if not self.steps:
-            self.regimes.see_first(experience.last(tuning.RECENT))
         if self._rows > 1:
             self.length_cap = next_cap(self.length_cap, experience, self._progress)
         if self.events and (self.has_calendar or not self.events.learn(experience)):

@@ -76,15 +76,12 @@ class Features(Stateful):
         network is then left only what a quadratic cannot fit.
         """
         updates = tuning.UPDATES[self.sizes[1] > tuning.CRITIC_WIDTHS[0] or self._pools]
-        if focus is None:
-            rates = np.full(max(round(news * updates), tuning.UPDATES[1]), tuning.RATE)
-        else:
-            rates = np.linspace(*tuning.EVENTS_RATE, updates, endpoint=False)
+        updates = max(round(news * updates), tuning.UPDATES[1])
         size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, tuning.MINIBATCH))
         self.quadratic = Quadratic()
         if focus is not None and observations.shape[1] <= tuning.QUADRATIC_INPUTS:
             values = self.quadratic.remainder(observations, values, focus)
-        rows, pairing = self._draw(values, focus, len(rates), size)
+        rows, pairing = self._draw(values, focus, updates, size)
         spread, mean = torch.std_mean(values, 0, correction=0)
         targets = ((values[rows] - mean) / torch.where(spread > 0, spread, 1.0)).float()
         emphasis = self.weights.new_tensor(tuning.EMPHASIS) / size
@@ -93,14 +90,14 @@ class Features(Stateful):
         arrays = self.weights.numpy(), gradient.numpy(), *self.moments.numpy()
         used, batches = rows.unique(return_inverse=True)
         inputs = standardise(torch.from_numpy(observations[used.numpy()]))
-        for batch, target, rate in zip(batches, targets, rates, strict=True):
+        for batch, target in zip(batches, targets, strict=True):
             forward = self._run(layers, inputs.index_select(0, batch))
             error = self._error(forward.outputs, target, emphasis)
             if pairing is not None:
                 error += pairing * (error - error.roll(size // 2, 0))
             forward.pull(error, slopes)
             self.updates += 1
-            adam(*arrays, self.updates, rate)
+            adam(*arrays, self.updates, tuning.RATE)
 
     def remember(self, observations: Floats, values: Tensor, ridge: float) -> None:
         """Express `values` [N, 2] in the features as they now are. `ridge` is relative."""

@@ -27,15 +27,11 @@ class Choice(NamedTuple):
 class Regimes(Stateful):
     """Keeps the evidence, and makes the choice."""
 
-    saved = ("correlation", "exploring", "is_body")
+    saved = ("correlation", "exploring")
 
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
-        self.correlation, self.exploring, self.is_body = tuning.CORRELATIONS[1], True, False
-
-    def see_first(self, steps: Steps) -> None:
-        """The first actions are random, which shows best what they do."""
-        self.is_body = has_momentum(steps)
+        self.correlation, self.exploring = tuning.CORRELATIONS[1], True
 
     def see(self, steps: Steps, endings: int, progress: float) -> None:
         """Once the rewards have said something, the search for novelty never returns."""
@@ -57,8 +53,6 @@ class Regimes(Stateful):
             # A shorter trace would be as short-sighted as a discount.
             reach = np.clip(mixing_time / tuning.REACHES, *tuning.REACH)
             regime, trace = Regime.MOMENTUM, float(1 - 1 / reach)
-        elif self.is_body:
-            regime, trace = Regime.MOMENTUM, tuning.TRACE
         else:  # the trace moves smoothly between these two, and the nearer one gives the name
             trace = float(np.interp(self.correlation, tuning.CORRELATIONS, (0, tuning.TRACE)))
             regime = Regime.NOISY if trace < tuning.TRACE / 2 else Regime.LOW_NOISE

@@ -67,7 +67,6 @@ def _upgrade_network(trainer: dict[str, Any]) -> None:
         "correlation": 0.1,
         "mixing_time": 0.0,
         "exploring": not old["informed"],
-        "is_body": False,
     }
     trainer["critic"] = {"network": network, "counting": False, "steps": steps, "census": None}
 

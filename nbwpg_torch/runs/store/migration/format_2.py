@@ -35,5 +35,5 @@ def upgrade(stored: dict[str, Any], summary: dict[str, Any] | None) -> None:
     if network := critic.get("network"):
         network["extremes"] = [0.0, 0.0]
         critic["table"] = critic.pop("census")
-        evidence = ("correlation", "exploring", "is_body")
+        evidence = ("correlation", "exploring")
         network["regimes"] = {name: network.pop(name) for name in evidence}
