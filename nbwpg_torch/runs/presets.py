@@ -23,7 +23,6 @@ from nbwpg_torch.policies.networks.actor import Actor, Parameters, Snapshot
 from nbwpg_torch.runs import defaults
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.defaults import row_width
-from nbwpg_torch.runs.ledger import Shares
 
 _LARGEST_TABLE_BATCH, _LARGEST_BATCH = 20_000, 300_000  # so that memory does not grow
 
@@ -34,13 +33,17 @@ def open_learner(
     start: Parameters,
     first: Snapshot,
     seeds: Sequence[int],
-    shares: Shares,
+    opening: int,
+    reserve: int,
 ) -> ActorCritic:
-    """With its environments open. `seeds` has one entry for each run of the batch."""
+    """With its environments open. `seeds` has one entry for each run of the batch.
+
+    The stages before learning have taken `opening` steps, and `reserve` are for those after it.
+    """
     is_default = config.preset == "default"  # the paper draws from one stream, and probes nothing
     sampler = open_sampler(problem, seeds, defaults.copies(problem, config), paired=is_default)
     try:
-        method = _method(problem, config, start.actor, sampler, seeds, shares)
+        method = _method(problem, config, start.actor, sampler, seeds, opening, reserve)
     except BaseException:
         sampler.close()
         raise
@@ -56,7 +59,8 @@ def _method(
     actor: Actor,
     sampler: Sampler,
     seeds: Sequence[int],
-    shares: Shares,
+    opening: int,
+    reserve: int,
 ) -> tuple[Critic, Optimiser, Plan]:
     if config.preset != "default":
         from nbwpg_torch.paper.methods.presets import Settings, paper_method
@@ -75,27 +79,31 @@ def _method(
     widening = tuning.WIDENING * (config.objective != "gain")
     timed = bool(problem.conventions.duration_key)
     if problem.spaces.is_finite:
-        steps, reserve = config.steps, shares.after_learning
+        steps = config.steps
         iterations = np.clip(
             tuning.TABLE_ITERATIONS,
             steps / _LARGEST_TABLE_BATCH,
-            max((steps - reserve - shares.before_learning) // sampler.copies, 1),
+            max((steps - reserve - opening) // sampler.copies, 1),
         )
         critic: Critic = TableCritic(sampler.available, widening, timed)
         plan = Plan(
             math.ceil(iterations), steps, reserve=reserve * (steps - reserve >= sampler.copies)
         )
     else:
-        critic, plan = _for_vectors(problem, config, sampler, widening, seeds[0], shares)
-    plan = plan._replace(
-        opening=shares.before_learning, head_start=tuning.HEAD_START * bool(config.start_from)
-    )
+        critic, plan = _for_vectors(problem, config, sampler, widening, seeds[0], opening, reserve)
+    plan = plan._replace(opening=opening, head_start=tuning.HEAD_START * bool(config.start_from))
     use_q_1 = config.post_mixing != "none"
     return critic, NaturalStep(len(seeds), config.objective, use_q_1, config.tie_tolerance), plan
 
 
 def _for_vectors(
-    problem: Problem, config: Config, sampler: Sampler, widening: float, seed: int, shares: Shares
+    problem: Problem,
+    config: Config,
+    sampler: Sampler,
+    widening: float,
+    seed: int,
+    opening: int,
+    reserve: int,
 ) -> tuple[Critic, Plan]:
     from nbwpg_torch.actor_critic.critics.network.critic import NetworkCritic
     from nbwpg_torch.actor_critic.critics.network.window import MOST_ENTRIES
@@ -103,7 +111,7 @@ def _for_vectors(
 
     spaces, steps, insist = problem.spaces, config.steps or 0, config.critic == "table"
     size, actions = spaces.observation_size, spaces.action_count
-    reserve = max(shares.after_learning, sampler.copies)
+    reserve = max(reserve, sampler.copies)
     # The batches grow with the budget, and the work that does not depend on their size is shared.
     largest = (
         min(_LARGEST_BATCH, MOST_ENTRIES / (size + actions))
@@ -116,7 +124,7 @@ def _for_vectors(
         afforded = 0 if spaces.layout else steps // tuning.NOISY_BATCH
         most_iterations = min(most_iterations, max(afforded, tuning.COSTLY_ITERATIONS))
     iterations = max(min(tuning.ROOT_ITERATIONS * steps**0.5, most_iterations), steps / largest)
-    most_batches = (steps - reserve - shares.before_learning) / (tuning.LEAST_TURN * sampler.copies)
+    most_batches = (steps - reserve - opening) / (tuning.LEAST_TURN * sampler.copies)
     iterations = max(int(min(iterations, most_batches)), 1)
 
     if insist and spaces.view.outputs != "joint":

@@ -119,9 +119,9 @@ class Run(Stateful):
 
     def open_learner(self) -> None:
         first = self.candidates.get("clone") or Snapshot(self.start.theta, [])
-        shares = self.ledger.shares
+        opening, reserve = self.ledger.taken, self.ledger.shares.after_learning
         self.learner = open_learner(
-            self.problem, self.config, self.start, first, self.seeds, shares
+            self.problem, self.config, self.start, first, self.seeds, opening, reserve
         )
         self.ledger.total = self.learner.plan.steps
         self.exact = ExactValues(self.problem, self.learner)
