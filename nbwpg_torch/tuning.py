@@ -100,6 +100,7 @@ TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn wha
 PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
 OUTLIER = 10.0  # typical advantages. A few larger ones early on would kill actions that are needed.
+GATE_PULL = 30.0  # times as much for a gate that is mostly shut, since all the axes wait on it
 # With less noise, steps may be this many times longer: with shared seeds, and with events. The
 # entropy bonus grows by the first factor at most, so that the policy remembers its last few steps.
 BOLDEST_SHARED, BOLDEST_EVENTS = 10**0.5, 120.0

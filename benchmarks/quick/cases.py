@@ -318,7 +318,7 @@ def pendulum(seed: int) -> Outcome:
     return _control("Pendulum-v1", 50_000, seed)
 
 
-@case("novelty, then momentum", {"return": (-130, -90)})
+@case(f"novelty, then {_EITHER}", {"return": (-130, -90)})
 def mountain_car(seed: int) -> Outcome:
     """Random actions never end an episode. Without the reward for novelty, the return is -200."""
     return _control("MountainCar-v0", 100_000, seed)

@@ -13,7 +13,7 @@ Outcome = tuple[dict[str, Any], list[float]]  # a run's summary, and a figure fo
 
 class Case(NamedTuple):
     run: Callable[[int], Outcome]  # from a seed, in an empty working folder
-    regime: str  # the last one, as in "events", "noisy or low-noise" or "novelty, then momentum"
+    regime: str  # the last one, as in "events", "noisy or low-noise" or "novelty, then noisy"
     ranges: dict[str, tuple[float, float]]  # by the figure's name
 
 

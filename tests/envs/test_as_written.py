@@ -45,6 +45,7 @@ def test_a_mask_may_list_the_combinations():
     ) == pytest.approx(2)
 
 
+@pytest.mark.iterations(25)
 def test_a_mask_on_combinations_may_first_come_late(tmp_path):
     for steps, folder in ((6_000, {"run_dir": tmp_path}), (8_000, {"resume": tmp_path})):
         with pytest.warns(UserWarning, match="learning had to begin again"):

@@ -9,7 +9,6 @@ from typing import Any, Protocol
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic import ties
@@ -142,7 +141,13 @@ class SampledAction:
                 even = (offered / offered.sum(-1, keepdim=True)).sum(0).double()
                 rarity += (even / taken.bincount(minlength=len(even)))[taken]
         pull = (self._pull * rarity).clamp_max(tuning.LARGEST_PULL).view(*term.shape[:2], -1)
-        return pad(pull, (0, term.shape[-1] - pull.shape[-1]))  # a gate gets none
+        if pull.shape[-1] == term.shape[-1]:
+            return pull
+        # Waiting may beat the first, random choices, and behind a shut gate they could not improve.
+        acts = choices.actions.any(-1).double()
+        wanting = max(0.5 / max(float(acts.mean()), 1e-9) - 1, 0.0)
+        gate = acts * tuning.GATE_PULL * min(self._pull * wanting, tuning.LARGEST_PULL)
+        return torch.cat([pull, gate[None, :, None]], -1)
 
     def aversion(self, advantage: Tensor) -> Tensor:
         return torch.zeros_like(advantage)

@@ -125,7 +125,8 @@ def test_a_gymnasium_run_keeps_what_it_learned(space, shown):
     assert torch.equal(resumed.run.learner.theta, stopped.theta)
     before, after = (t.evaluate() for t in (stopped, resumed.run.learner))
     assert torch.equal(before.q_b, after.q_b)
-    assert resumed.finish().summary["env_steps"] == 4_000
+    unspent = 4_000 - resumed.finish().summary["env_steps"]
+    assert 0 <= unspent < stopped.sampler.copies  # the copies step together
     steps = [step for step, _ in curves("run")["gain/estimated"]]
     assert steps == sorted(set(steps))
 
@@ -139,7 +140,8 @@ def test_a_failing_environment_leaves_a_checkpoint_of_all_it_taught(fault):
 
     with pytest.raises(InputError, match=r"ZeroDivisionError|reward of nan"):
         train(lambda: make(505), steps=1_000, run_dir="run")
-    assert Folder(Path("run"), "run").checkpoint("").env_steps == 504
+    learned = Folder(Path("run"), "run").checkpoint("").run["ledger"]["spent"]["learn"]
+    assert 505 - 10 < learned <= 505  # only the batch that failed is lost
     assert train(lambda: make(np.inf), resume="run").act(0) == 1
 
 

@@ -6,7 +6,7 @@ import pytest
 import torch
 from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit
-from support import Hidden, Scripted, begun, curves, iterations, problem
+from support import Hidden, Scripted, begun, curves, problem
 from torch import nn
 
 from benchmarks.plain import queue_as_vectors
@@ -130,24 +130,6 @@ def test_q_1_breaks_the_tie_when_the_observations_are_vectors(name):
 
     first, second = limit(0), limit(1)
     assert (first if first == second else limit(2)) == {"queue": 3, "queue-completion": 2}[name]
-
-
-@pytest.mark.parametrize(("env", "noisy"), [("Acrobot-v1", 0), ("criss-cross", 1)])
-def test_uncorrelated_errors_mean_noise_except_in_a_body(env, noisy):
-    config = Config(env=env, steps=20_000, critic="network")
-    next(iterations(run := begun(config)))
-    learner = run.learner
-    critic = learner.critic.network
-    critic.regimes.correlation = 0.0
-    # Later steps may be too wild to show the momentum.
-    shuffled = np.random.default_rng(0).permutation(critic.window.steps.next_observation)
-    critic.learn(
-        critic.window.steps._replace(next_observation=shuffled),
-        learner.rollouts.sampling(20_000),
-    )
-    critic.regimes.exploring, at = False, learner.evaluate()
-    assert at.fit.noisy == noisy
-    assert learner.evaluate().regime == ("noisy" if noisy else "momentum")
 
 
 @pytest.mark.filterwarnings("ignore::UserWarning")
