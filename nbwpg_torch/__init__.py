@@ -6,6 +6,11 @@ The names in `__all__` are the public API. Every module below this one is privat
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from nbwpg_torch.startup import prepare_program as _prepare_program
+
+_prepare_program()
+
+# ruff: noqa: E402
 from nbwpg_torch.envs.adapters.simulation import from_simulation
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.arrays import from_arrays

@@ -1,6 +1,7 @@
 """Writing files so that they appear whole or not at all."""
 
 import os
+import time
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
@@ -8,6 +9,12 @@ from pathlib import Path
 from typing import BinaryIO
 
 from nbwpg_torch.errors import InputError
+
+_WAITS = 0.01, 0.03, 0.1, 0.3, 1.0, 2.0  # seconds
+
+
+class InUse(InputError):
+    """Another program holds a file that was to be replaced."""
 
 
 @contextmanager
@@ -45,12 +52,23 @@ def creating(path: Path, *, overwrite: bool = True) -> Iterator[BinaryIO]:
                 stream.flush()
                 os.fsync(stream.fileno())
             if overwrite:
-                draft.replace(path)
+                rename(draft, path)
             else:
                 _publish_new(draft, path)
         finally:
             with suppress(OSError):
                 draft.unlink()
+
+
+def rename(source: Path, path: Path) -> None:
+    """Windows refuses while a virus scanner or a reader has either file open, so it tries again."""
+    with writing(path):
+        for wait in _WAITS:
+            with suppress(PermissionError):
+                source.replace(path)
+                return
+            time.sleep(wait)
+    raise InUse(f"Cannot replace {path}: permission denied. Close any program that has it open.")
 
 
 def _publish_new(draft: Path, path: Path) -> None:
@@ -62,4 +80,4 @@ def _publish_new(draft: Path, path: Path) -> None:
             path.touch(exist_ok=False)
         except FileExistsError:
             raise InputError(f"{path} already exists. Choose another name, or remove it.") from None
-        draft.replace(path)
+        rename(draft, path)

@@ -11,13 +11,14 @@ import numpy as np
 
 from nbwpg_torch.actor_critic.critics.critic import Levels
 from nbwpg_torch.envs.limits import Limit
-from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.stateful import Stateful
 
 CAUTION = 1.5  # standard errors by which a policy must seem to be inside a limit
 _INTEGRAL, _PROPORTIONAL = 0.15, 0.5
 _RANGE = 10.0  # of a price's logarithm, on each side of the first guess
 _PACE = 0.2  # the weight of each new batch in the usage's spread
+_NEGLIGIBLE = 0.01  # of the first guess at a price
 _OFF_TARGET = 0.05  # a mean error beyond this shows a limit that is slack, or out of reach
 
 
@@ -71,8 +72,27 @@ class Prices(Stateful):
         self.history.append([error.tolist(), log_prices.tolist()])
 
     def settled(self) -> list[float | None]:
-        """[K] the late prices: 0 for a limit that does not bind, and None for one out of reach."""
-        errors, log_prices = np.transpose(self.history[len(self.history) * 2 // 3 :], (1, 2, 0))
+        """[K] the late prices: 0 for a limit that does not bind, and None for one not yet learned.
+
+        A policy that stays off its limit shows only that its price is wrong, unless that is tiny.
+        """
+        errors, log_prices = self._late()
         slack = (errors.mean(1) < -_OFF_TARGET) | (errors <= 0).all(1)
-        prices = np.where(slack, 0.0, np.exp(log_prices.mean(1))).tolist()
-        return [None if (late > 0).all() else x for x, late in zip(prices, errors, strict=True)]
+        is_free = slack & (log_prices[:, -1] < self.guess + np.log(_NEGLIGIBLE))
+        is_known = is_free | ~(slack | self.out_of_reach())
+        prices = np.where(is_free, 0.0, np.exp(log_prices.mean(1))).tolist()
+        return [price if known else None for price, known in zip(prices, is_known, strict=True)]
+
+    def out_of_reach(self) -> Flags:
+        """[K] the limits that no late policy kept."""
+        return (self._late()[0] > 0).all(1)
+
+    def bind(self) -> bool:
+        """Whether any limit that can be kept costs something."""
+        return any(
+            x != 0 and not far for x, far in zip(self.settled(), self.out_of_reach(), strict=True)
+        )
+
+    def _late(self) -> Floats:
+        """[2, K, iterations] the errors and the log prices."""
+        return np.transpose(self.history[len(self.history) * 2 // 3 :], (1, 2, 0))

@@ -1,8 +1,6 @@
 """What each command does. Those that need torch import it only when they run."""
 
-import gc
 import json
-import shlex
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -24,9 +22,8 @@ from nbwpg_torch.runs.config import Config
 
 
 def train(args: arguments.Train, given: dict[str, Any]) -> None:
-    with _uncollected():
-        from nbwpg_torch.runs.starting import new_run, resumed_run
-        from nbwpg_torch.runs.store.folder import Folder
+    from nbwpg_torch.runs.starting import new_run, resumed_run
+    from nbwpg_torch.runs.store.folder import Folder
 
     with display.progress() as show:
         watch, options = _progress_of_a_run(show), args.run
@@ -40,13 +37,13 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
             )
         scheduler = args.speed.scheduler
         with _resumable(
-            "train" + f" --scheduler {shlex.quote(scheduler or '')}" * bool(scheduler),
+            "train" + f" --scheduler {display.quoted(scheduler or '')}" * bool(scheduler),
             training.path,
         ):
             result = training.finish()
         show(f"{result.summary['env']}: done", 1, 1, f"{result.summary['env_steps']:,} steps")
     display.summary(result.summary)
-    path, viewer = shlex.quote(str(training.path)), display.program("tensorboard")
+    path, viewer = display.quoted(str(training.path)), display.program("tensorboard")
     display.say(f"Saved in {training.path}. For the curves, run:\n  {viewer} --logdir {path}")
     display.say(
         f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {path}"
@@ -193,6 +190,7 @@ def export(args: arguments.Export) -> None:
     if args.run and args.env:
         raise InputError("Give either RUN, for its policy, or --env, for a model.")
     if args.run:
+        from nbwpg_torch.policies.exports.columns import columns_of
         from nbwpg_torch.policies.transfer import for_rows_of
         from nbwpg_torch.runs.store.folder import Folder
         from nbwpg_torch.runs.store.loading import policy_in
@@ -201,6 +199,8 @@ def export(args: arguments.Export) -> None:
         if args.env_kwargs:
             policy = for_rows_of(policy, folder.other_problem(None, args.env_kwargs))
         policy.export(args.out)
+        if args.out.suffix.lower() != ".csv":
+            display.columns(columns_of(policy))
     else:
         with display.stages():
             write_mdp(_checked_model(open_problem(args), "Exporting"), args.out)
@@ -243,22 +243,11 @@ def _checked_model(problem: Problem, purpose: str) -> MDP:
 
 
 @contextmanager
-def _uncollected() -> Iterator[None]:
-    """Imports make many objects and no garbage, so collecting would only slow a short run."""
-    gc.disable()
-    try:
-        yield
-    finally:
-        gc.freeze()
-        gc.enable()
-
-
-@contextmanager
 def _resumable(command: str, path: Path | None) -> Iterator[None]:
     """Whatever stops the work, say how to go on."""
     try:
         yield
     except BaseException as error:
-        line = f"{display.program('nbwpg')} {command} --resume {shlex.quote(str(path))}"
+        line = f"{display.program('nbwpg')} {command} --resume {display.quoted(str(path))}"
         error.add_note(f"To go on from the last save, run:\n  {line}")
         raise

@@ -1,6 +1,7 @@
 """Everything that the terminal shows. Users' names are always text, never markup."""
 
 import logging
+import re
 import shlex
 import shutil
 import statistics
@@ -240,12 +241,27 @@ def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost:
         say(f"Solved {sum(row['solved'] for row in rows):,} of {len(rows):,} runs.")
 
 
+def columns(described: dict[str, Any]) -> None:
+    """What an exported function takes and gives."""
+    for key, names in described.items():
+        rest = f" and {len(names) - _MOST_ROWS:,} more" * (len(names) > _MOST_ROWS)
+        say(f"Its {key.replace('_', ' ')}, in order: {', '.join(names[:_MOST_ROWS])}{rest}.")
+
+
 def program(name: str) -> str:
     """How to start it from here: this virtual environment may not be the active one."""
-    own = Path(sys.executable).with_name(name)
-    if shutil.which(name) == str(own) or not own.exists():
+    found = shutil.which(name, path=Path(sys.executable).parent)
+    if not found or shutil.which(name) == found:
         return name
-    return shlex.quote(str(own.relative_to(Path.cwd()) if own.is_relative_to(Path.cwd()) else own))
+    own = Path(found)
+    return quoted(str(own.relative_to(Path.cwd()) if own.is_relative_to(Path.cwd()) else own))
+
+
+def quoted(word: str) -> str:
+    """For this system's shell. Windows knows no single quotes, and a path there holds no double."""
+    if sys.platform != "win32":
+        return shlex.quote(word)
+    return word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"'
 
 
 def _states(headers: Sequence[str], rows: Sequence[Sequence[Any]], where: str) -> None:

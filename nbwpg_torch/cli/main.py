@@ -7,10 +7,12 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from importlib import import_module
 from typing import NoReturn
 
 import tyro
 
+from nbwpg_torch import startup
 from nbwpg_torch.cli import commands
 from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, gathered, given
 from nbwpg_torch.errors import InputError, printable
@@ -38,6 +40,10 @@ def main(argv: Sequence[str] | None = None) -> None:
             ),
         )
         command = getattr(commands, type(arguments).__name__.lower())
+        is_exact = command in (commands.solve, commands.envs) or (
+            command is commands.export and not arguments.run
+        )
+        _load(needs_torch=not is_exact)
         if isinstance(arguments, Train | Sweep):
             command(arguments, given(arguments, words))
         else:
@@ -56,6 +62,16 @@ def main(argv: Sequence[str] | None = None) -> None:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
     finally:
         signal.signal(signal.SIGTERM, previous)
+
+
+def _load(needs_torch: bool) -> None:
+    """Imports make many objects and no garbage, so collecting would only slow a short run."""
+    if needs_torch:
+        gc.disable()
+        import_module("nbwpg_torch.runs.starting")
+        gc.freeze()
+        gc.enable()
+    startup.stop_cleanly()
 
 
 def _fail(error: BaseException, message: str, status: int) -> NoReturn:

@@ -2,10 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from nbwpg_torch.envs.spaces.changes import SpaceWatch
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.wrappers import keeps_statistics
 from nbwpg_torch.errors import EnvironmentFault
@@ -58,6 +60,7 @@ class Envs(ABC):
         # Some vector environments spend a whole step on a reset. A copy that is `waiting` for one
         # has no valid observation yet, and its next step is no experience.
         self.waiting = np.zeros(size, bool)
+        self.watch = SpaceWatch({})
         self._ones, self._no_measures = np.ones(size), np.zeros((size, 0))
 
     @abstractmethod
@@ -76,7 +79,7 @@ class Envs(ABC):
     def close(self) -> None:
         """Release whatever was opened for these copies."""
 
-    @property
+    @cached_property
     def rescalers(self) -> tuple[str | None, str | None]:
         """The wrappers that rescale the observations, and the rewards, by running statistics."""
         return keeps_statistics(self.env, "observations"), keeps_statistics(self.env, "rewards")

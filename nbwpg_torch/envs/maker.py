@@ -2,6 +2,7 @@
 
 import difflib
 import math
+import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -14,6 +15,7 @@ from nbwpg_torch import imports
 from nbwpg_torch.envs.adapters.simulation import Simulated, as_maker
 from nbwpg_torch.envs.adapters.stable_baselines import FromVecEnv, is_vec_env
 from nbwpg_torch.envs.calls import OLD_API
+from nbwpg_torch.envs.watchdog import beside_others
 from nbwpg_torch.errors import InputError, blaming, note
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.operations import OPERATIONS
@@ -42,12 +44,14 @@ class Maker:
 
     def several(self, count: int) -> list[Any]:
         """That many plain environments, or all that can be open at once, or one vector one."""
-        made = [self()]
+        began, made = time.monotonic(), [self()]
+        alone = time.monotonic() - began
         while len(made) < min(count, self._most) and not (
             self.lends or isinstance(made[0], VectorEnv)
         ):
             try:
-                another = self()
+                with beside_others(alone):
+                    another = self()
             except InputError as error:  # a licensed simulator may allow only so many instances
                 note(f"Only {len(made)} of the environment's copies can be open at once. {error}")
                 self._most = len(made)
@@ -59,10 +63,10 @@ class Maker:
     @contextmanager
     def example(self) -> Iterator[Any]:
         """One environment to look at. A second, if it can be made, shows whether it is lent."""
-        first = self()
+        began, first = time.monotonic(), self()
         try:
             if self._may_lend:
-                with suppress(InputError):
+                with suppress(InputError), beside_others(time.monotonic() - began):
                     second = self()
                     self.lends = _innermost(first) is _innermost(second)
                     self.release(second)

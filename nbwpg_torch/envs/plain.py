@@ -1,6 +1,7 @@
 """Copies of an ordinary gymnasium.Env. A SyncVectorEnv would cost several times more a step."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import gymnasium
@@ -8,8 +9,10 @@ import numpy as np
 
 from nbwpg_torch.envs import calls
 from nbwpg_torch.envs.interface import Conventions, Envs, Step
+from nbwpg_torch.envs.spaces.changes import SpaceWatch
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import key_kind, mask_method
+from nbwpg_torch.envs.watchdog import Stalled, beside_others
 from nbwpg_torch.envs.wrappers import time_limit_of
 from nbwpg_torch.mdp.model import Flags
 
@@ -26,6 +29,8 @@ class PlainEnvs(Envs):
         self.envs, self.env, self._release = envs, envs[0], release
         self.time_limit = time_limit_of(self.env)
         self._steps = [env.step for env in envs]
+        self.watch = SpaceWatch(spaces.declared, lambda name: (getattr(x, name) for x in envs))
+        self._has_begun = False
         self._shown: list[Any] = [None] * self.size  # what each copy's last call returned
         self._methods = [mask_method(env) for env in envs]
         # Looking for masks in every copy is slow, so it waits for some sign of one.
@@ -34,7 +39,8 @@ class PlainEnvs(Envs):
     def reset(self, which: Flags, seed: int | None = None) -> None:
         copies = np.flatnonzero(which).tolist()
         seeds = [None if seed is None else seed + copy // self.group_size for copy in copies]
-        starts = [calls.reset(self.envs[c], seed=s) for c, s in zip(copies, seeds, strict=True)]
+        resets = (calls.reset(self.envs[c], seed=s) for c, s in zip(copies, seeds, strict=True))
+        starts = list(resets) if self._has_begun else self._begun(resets)
         for copy, start in zip(copies, starts, strict=True):
             self._shown[copy] = start
         observations, infos = zip(*starts, strict=True)
@@ -49,6 +55,7 @@ class PlainEnvs(Envs):
         except Exception as error:
             raise calls.failure("step", error) from error
         calls.check_outcome(outcomes[0])
+        self.watch.see_step()
         self._shown = outcomes
         observations, rewards, stops, limits, infos = zip(*outcomes, strict=True)
         reward, duration, key = calls.rewards_of(rewards), self._ones, self.conventions.duration_key
@@ -84,6 +91,7 @@ class PlainEnvs(Envs):
         except Exception as error:
             raise calls.failure("step", error) from error
         calls.check_outcome(outcome)
+        self.watch.see_step()
         (observation, reward, terminated, truncated, info) = outcome
         key = self.conventions.duration_key
         reward = calls.reward_of(reward)
@@ -108,6 +116,18 @@ class PlainEnvs(Envs):
     def close(self) -> None:
         for env in self.envs:
             self._release(env)
+
+    def _begun(self, resets: Iterator[Any]) -> list[Any]:
+        """A simulator that takes a licence as it starts may wait for ever for one more."""
+        began, starts, self._has_begun = time.monotonic(), [next(resets)], True
+        alone = time.monotonic() - began
+        try:
+            while len(starts) < self.size:
+                with beside_others(alone):
+                    starts.append(next(resets))
+        except Stalled as error:
+            raise Stalled(f"{error} Add --copies {len(starts)}.") from None
+        return starts
 
     def _masks(
         self, copies: list[int], observations: Any, infos: Any, read: Callable[..., Flags]

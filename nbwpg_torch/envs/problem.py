@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
+from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -77,7 +78,8 @@ class Problem:
     conventions: Conventions = Conventions()  # noqa: RUF009
     limits: tuple[Limit, ...] = ()
     traits: Traits = Traits()  # noqa: RUF009
-    costs: bool = False  # whether the user speaks of costs, which are minus the rewards
+    counts_costs: bool = False  # whether a model with its own loop reports costs
+    told_costs: bool = False  # whether the user has said that the rewards are minus costs
     given_names: tuple[Sequence[str], Sequence[str]] = ((), ())  # of the inputs and the actions
     has_view: bool = False  # whether it has been decided how the policy sees the spaces
 
@@ -87,7 +89,12 @@ class Problem:
 
     @property
     def is_cost(self) -> bool:
-        return bool(self.costs or self.operations or (self.model and self.model.is_cost))
+        return self.told_costs or self.has_costs
+
+    @property
+    def has_costs(self) -> bool:
+        """Whether the problem itself gives costs, so that their sign is not in doubt."""
+        return bool(self.counts_costs or self.operations or (self.model and self.model.is_cost))
 
     @property
     def is_model(self) -> bool:
@@ -184,7 +191,7 @@ def open_problem(source: Source, env: Any = None) -> Problem:
         source.observation_names or problem.given_names[0],
         source.action_names or problem.given_names[1],
     )
-    return replace(problem, costs=problem.costs or source.cost, given_names=names)
+    return replace(problem, told_costs=source.cost, given_names=names)
 
 
 def _opened(source: Source, env: Any) -> Problem:
@@ -236,7 +243,11 @@ def _opened(source: Source, env: Any) -> Problem:
             spaces = Spaces(example.observation_space, example.action_space)
             conventions = conventions._replace(duration_key=DURATION if loop.has_clock else None)
             return Problem(
-                name or loop.name, spaces, make=make, conventions=conventions, costs=loop.is_cost
+                name or loop.name,
+                spaces,
+                make=make,
+                conventions=conventions,
+                counts_costs=loop.is_cost,
             )
         name = name or type(example.unwrapped).__name__
         names: Any = tuple(
@@ -252,7 +263,7 @@ def _opened(source: Source, env: Any) -> Problem:
                 conventions=conventions,
                 given_names=names,
             )
-        spaces = Spaces(example.observation_space, example.action_space)
+        spaces = Spaces(*deepcopy((example.observation_space, example.action_space)))
         return Problem(
             name,
             spaces,

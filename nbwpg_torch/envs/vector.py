@@ -11,9 +11,11 @@ from gymnasium.vector.utils import concatenate, create_empty_array, iterate
 
 from nbwpg_torch.envs import calls
 from nbwpg_torch.envs.interface import Conventions, Envs, Step
+from nbwpg_torch.envs.spaces.changes import SpaceWatch
+from nbwpg_torch.envs.spaces.description import describe
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import METHOD, key_kind
-from nbwpg_torch.envs.wrappers import time_limit_of
+from nbwpg_torch.envs.wrappers import copies_have, time_limit_of
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.problems.simulation import Simulation
 
@@ -37,11 +39,14 @@ class VectorEnvs(Envs):
         # Without shared memory, Gymnasium's workers forget that a reset has come first.
         self._resets_twice = isinstance(inner, AsyncVectorEnv) and not inner.shared_memory
         self._method = getattr(env, METHOD, getattr(inner, METHOD, None))
-        if not self._method and _copies_have(inner, METHOD):
+        if not self._method and copies_have(inner, METHOD):
             self._method = lambda: inner.call(METHOD)
         self.time_limit = time_limit_of(env)
-        if not self.time_limit and _copies_have(inner, _LIMIT):  # they may be in other processes
+        if not self.time_limit and copies_have(inner, _LIMIT):  # they may be in other processes
             self.time_limit = inner.call(_LIMIT)[0]
+        if copies_have(inner, "action_space"):  # a wrapper may show another space than theirs
+            first = {name: describe(inner.call(name)[0]) for name in spaces.declared}
+            self.watch = SpaceWatch(first, inner.call)
         inner._add_info = _exactly(inner, (conventions.duration_key, *conventions.measures))
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
@@ -67,6 +72,7 @@ class VectorEnvs(Envs):
         except Exception as error:
             raise calls.failure("step", error) from error
         calls.check_outcome(outcome)
+        self.watch.see_step()
         observations, infos, real = self._unbatched(outcome[0]), outcome[4], ~self.waiting
         terminated, truncated = (calls.flags_of(flags) & real for flags in outcome[2:4])
         ended, self._shown = terminated | truncated, [(observations, infos)] * self.size
@@ -162,15 +168,6 @@ class VectorEnvs(Envs):
             read = reader.required if starting[copy] else reader.available
             masks[copy] = read(observations[copy], _info_of(infos, copy), _share(own, copy))
         return masks
-
-
-def _copies_have(env: Any, name: str) -> bool:
-    """Whether a vector environment is made of plain ones that all have this attribute."""
-    return (
-        hasattr(env, "call")
-        and hasattr(env, "get_attr")
-        and all(env.call("has_wrapper_attr", name))
-    )
 
 
 def _info_of(infos: dict[str, Any], copy: int) -> dict[str, Any]:

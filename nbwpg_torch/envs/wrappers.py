@@ -36,8 +36,26 @@ def time_limit_of(env: Any) -> int | None:
 def keeps_statistics(env: Any, of: Literal["observations", "rewards"]) -> str | None:
     """The name of a wrapper that rescales those by running statistics, unless they are frozen."""
     for layer in layers(env):
-        own = vars(layer)
-        switches = ("_update_running_mean", "training", _SWITCHES[of])
+        own, switches = vars(layer), _switches(of)
         if any(name in own for name in _STATISTICS[of]) and all(own.get(s, True) for s in switches):
             return type(layer).__name__
+    inner = env.unwrapped
+    # Copies in other processes can tell only of their attributes.
+    is_elsewhere = not any(isinstance(layer, gymnasium.Env) for layer in layers(env))
+    if is_elsewhere and any(copies_have(inner, name) for name in _STATISTICS[of]):
+        is_on = all(inner.call(name)[0] for name in _switches(of) if copies_have(inner, name))
+        return f"A wrapper in {inner.call('__str__')[0]}" if is_on else None
     return None
+
+
+def copies_have(env: Any, name: str) -> bool:
+    """Whether a vector environment is made of plain ones that all have this attribute."""
+    return (
+        hasattr(env, "call")
+        and hasattr(env, "get_attr")
+        and all(env.call("has_wrapper_attr", name))
+    )
+
+
+def _switches(of: str) -> tuple[str, ...]:
+    return "_update_running_mean", "training", _SWITCHES[of]

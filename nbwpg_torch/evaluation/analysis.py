@@ -13,7 +13,7 @@ from nbwpg_torch.evaluation.estimators.chain import chain_estimates, number_stat
 from nbwpg_torch.evaluation.estimators.estimate import Estimate, Pair
 from nbwpg_torch.evaluation.estimators.settling import Doubt, Settling
 from nbwpg_torch.evaluation.estimators.trace import Trace
-from nbwpg_torch.evaluation.measurement import Figure, Measurement
+from nbwpg_torch.evaluation.measurement import UNBOUNDED, Figure, Measurement
 from nbwpg_torch.evaluation.playing import components, input_stride
 from nbwpg_torch.mdp.model import Floats
 
@@ -50,12 +50,19 @@ def analyse(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> Meas
             warnings.NEVER_LEFT if found.never_left else warnings.about_a_clock(str(clock))
         ]
     totals = found.episodic and found.gain.value == 0 and bool(distinct.absorbed.any())
+    seen = problem.traits.episodes
+    sizes = _sizes(problem, trace)
+    messages += [warnings.about_an_unseen_measure(k) for k, x in sizes.items() if not any(x)]
+    rewards = _with(trace.reward, seen.least_reward, seen.most_reward)
+    if problem.is_model and problem.model:
+        rewards = _with(problem.model.reward, *rewards)
     return Measurement(
-        gain=Figure.of(found.gain),
+        gain=Figure.of(found.gain).within(*_possible(problem, rewards)),
         bias=Figure.of(found.bias),
-        measures=_measures(problem, distinct, limit, totals),
+        measures=_measures(problem, distinct, limit, totals, sizes),
         method=found.method,
         steps=steps,
+        length=length,
         replications=distinct.groups * distinct.replicated,
         episodic=found.episodic,
         warnings=tuple(messages),
@@ -69,13 +76,18 @@ def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _
     )
     if not partly and (chain := chain_estimates(trace, surprises)):
         gain, bias, episodic = chain
+        # Only a model can show that nothing ever follows. A simulator must say that it has ended.
+        episodic &= problem.is_model or bool(trace.absorbed.any())
         return _Estimates(gain, bias, "chain", episodic=episodic)
     if _every_episode_ends(trace, limit):
-        gain, bias, unfinished = averages.episode_estimates(trace, surprises)
-        doubt = Doubt.LONG_EPISODES if unfinished > _UNFINISHED else None
+        cut = 0 < limit <= trace.lengths.max()
+        gain, bias, unfinished = averages.episode_estimates(trace, surprises, cut)
+        cause = Doubt.TIME_LIMIT if cut else Doubt.LONG_EPISODES
+        doubt = cause if unfinished > _UNFINISHED else None
         if trace.absorbed.sum() < _FEWEST_EPISODES and not traits.replays:
             doubt = doubt or Doubt.FEW_STEPS
-        return _Estimates(gain, bias, "episodes", episodic=True, doubt=doubt)
+        never_left = cut and unfinished > 0 and _has_a_deadline(problem, trace)
+        return _Estimates(gain, bias, "episodes", True, doubt, never_left=never_left)
 
     settling = Settling(trace, partial(components, problem.spaces))
     cut = 0 < limit <= settling.length / 0.75
@@ -88,7 +100,7 @@ def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _
     doubt = Doubt.PART_OF_SERIES if partly else None if whole else doubt
     may_yet_end = not cut and settling.length < 2 * traits.latest_ending
     if may_yet_end or (trace.absorbed & (trace.age >= settling.warm)).any():
-        doubt = Doubt.LONG_EPISODES
+        doubt = Doubt.TIME_LIMIT if cut else Doubt.LONG_EPISODES
     return _Estimates(
         gain,
         bias,
@@ -100,24 +112,79 @@ def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _
     )
 
 
-def _measures(problem: Problem, trace: Trace, limit: int, totals: bool) -> dict[str, Figure]:
-    """Each is analysed as if it were the reward."""
+def _sizes(problem: Problem, trace: Trace) -> dict[str, Pair]:
+    """The least and the most that each measure has been in a step, here or under any policy."""
+    seen, names = problem.traits.episodes, problem.conventions.measures
+    earlier = list(zip(seen.least_measures, seen.most_measures, strict=True))
+    earlier = earlier or [(np.inf, -np.inf)] * len(names)
+    return {k: _with(x, *ends) for k, x, ends in zip(names, trace.measures.T, earlier, strict=True)}
 
-    def average(column: Floats) -> tuple[Estimate, bool]:
-        found = _estimates(problem, replace(trace, reward=column), (0, 0), limit)
+
+def _with(values: Floats, least: float, most: float) -> Pair:
+    return min(float(values.min()), least), max(float(values.max()), most)
+
+
+def _possible(problem: Problem, size: Pair) -> Pair:
+    """The range of a long-run average. Steps are taken to keep the sign that they always had.
+
+    Only a model shows the largest step that could ever come.
+    """
+    least, most = size
+    if problem.is_model and not problem.conventions.duration_key:
+        return size
+    if not any(size):
+        return -np.inf, np.inf
+    return 0.0 if least >= 0 else -np.inf, 0.0 if most <= 0 else np.inf
+
+
+def _measures(
+    problem: Problem, trace: Trace, limit: int, totals: bool, sizes: dict[str, Pair]
+) -> dict[str, Figure]:
+    """Each is analysed as if it were the reward. An event that never came here may yet come."""
+    sizes = {name: size if any(size) else (0.0, 1.0) for name, size in sizes.items()}
+
+    def average(column: Floats, size: Pair) -> tuple[Estimate, bool]:
+        rare = max(column.mean() - size[0], 0), max(size[1] - column.mean(), 0)
+        found = _estimates(problem, replace(trace, reward=column), rare, limit)
         return found.bias if totals else found.gain, not found.doubt
 
     columns = dict(zip(problem.conventions.measures, trace.measures.T, strict=True))
-    found = {name: average(column) for name, column in columns.items()}
+    found = {name: average(column, sizes[name]) for name, column in columns.items()}
+    figures = {k: Figure.of(*x).within(*_possible(problem, sizes[k])) for k, x in found.items()}
     for above, below in problem.ratios:
+        top, bottom, name = figures[above], figures[below], f"{above}/{below}"
+        if not bottom.estimate:
+            figures[name] = _over_nothing(top, bottom)
+            continue
         # By the delta method, with the denominator at the least that its own interval allows.
-        (size, settled), top = found[below], found[above][0].value
-        ratio, (low, high) = top / size.value if size.value else 0.0, size.interval()
-        excess, also_settled = average(columns[above] - ratio * columns[below])
+        ratio, (low, high) = top.estimate / bottom.estimate, found[below][0].interval()
+        shift = ratio * columns[below].mean()
+        size = sizes[above][0] - shift, sizes[above][1] - shift
+        excess, settled = average(columns[above] - ratio * columns[below], size)
         scale = 1 / min(low, high, key=abs) if low * high > 0 else 0.0
         estimate = excess.moved(scale, ratio - scale * excess.value)
-        found[f"{above}/{below}"] = estimate, settled and also_settled and scale != 0
-    return {name: Figure.of(*each) for name, each in found.items()}
+        figures[name] = Figure.of(estimate, settled and bottom.settled and scale != 0)
+        if min(sizes[above][0], sizes[below][0]) >= 0:
+            is_share = (columns[above] <= columns[below]).all() and sizes[above][1] <= sizes[below][
+                1
+            ]
+            figures[name] = figures[name].within(0.0, 1.0 if is_share else np.inf)
+    return figures
+
+
+def _over_nothing(top: Figure, bottom: Figure) -> Figure:
+    """A ratio whose denominator was 0. It is at least what the two intervals allow."""
+    figure = top._replace(estimate=np.sign(top.estimate) * UNBOUNDED or np.nan).unsettled()
+    if top.interval[0] > 0 and bottom.interval[0] >= 0 and bottom.settled:
+        least = top.interval[0] / max(bottom.interval[1], 1e-100)
+        return figure._replace(interval=[least, UNBOUNDED])
+    return figure
+
+
+def _has_a_deadline(problem: Problem, trace: Trace) -> bool:
+    """Whether the observation counts toward the time limit, so that nothing can follow it."""
+    settling = Settling(trace, partial(components, problem.spaces))
+    return settling.counts_days()
 
 
 def _every_episode_ends(trace: Trace, limit: int) -> bool:

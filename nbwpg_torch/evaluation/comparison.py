@@ -94,4 +94,6 @@ def _restored(stored: dict[str, Any]) -> dict[str, Any]:
     fields |= {name: Figure(stored[name], ends) for name, ends in stored["interval"].items()}
     if fields.get("doubt"):
         fields["doubt"] = Doubt(fields["doubt"])
-    return fields | {"measures": {name: Figure(**x) for name, x in stored["measures"].items()}}
+    return fields | {
+        "measures": {name: Figure.from_json(x) for name, x in stored["measures"].items()}
+    }

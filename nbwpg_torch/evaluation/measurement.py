@@ -12,7 +12,10 @@ UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON 
 
 
 class Figure(NamedTuple):
-    """An estimate with its 95% interval, which has no bounds if it has not settled."""
+    """An estimate with its 95% interval, which has no bounds if it has not settled.
+
+    A ratio with nothing below it is UNBOUNDED, or NaN if there is nothing above it either.
+    """
 
     estimate: float
     interval: list[float]
@@ -22,9 +25,24 @@ class Figure(NamedTuple):
     def of(cls, sample: Estimate, settled: bool = True) -> "Figure":
         return cls(sample.value, sample.interval() if settled else [-UNBOUNDED, UNBOUNDED], sample)
 
+    @classmethod
+    def from_json(cls, stored: dict[str, Any]) -> "Figure":
+        return cls(np.nan if stored["estimate"] is None else stored["estimate"], stored["interval"])
+
     @property
     def settled(self) -> bool:
-        return self.interval[1] < UNBOUNDED
+        return max(map(abs, self.interval)) < UNBOUNDED
+
+    @property
+    def is_number(self) -> bool:
+        return abs(self.estimate) < UNBOUNDED
+
+    def within(self, least: float, most: float) -> "Figure":
+        """With no more in its interval than is possible."""
+        if not self.settled:
+            return self
+        low, high = np.clip(self.interval, least, most).tolist()
+        return self._replace(interval=[min(low, self.estimate), max(high, self.estimate)])
 
     @property
     def error(self) -> float:
@@ -36,7 +54,8 @@ class Figure(NamedTuple):
         return self._replace(interval=[-UNBOUNDED, UNBOUNDED])
 
     def as_json(self) -> dict[str, Any]:
-        return {"estimate": self.estimate, "interval": self.interval}
+        estimate = None if np.isnan(self.estimate) else self.estimate
+        return {"estimate": estimate, "interval": self.interval}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -70,6 +89,7 @@ class Returns(NamedTuple):
 class Measurement(Figures):
     method: str  # chain, episodes, long-run or whole-episodes; or, with no steps, critic or exact
     steps: int = 0
+    length: int = 0  # of the longest rollout
     replications: int = 0  # that the intervals rest on, or 0 if they rest on stretches of time
     episodic: bool = False  # whether every episode comes to an end that pays nothing more
     doubt: Doubt | None = None  # why the figures have not settled
@@ -110,7 +130,7 @@ def difference(ours: Measurement, theirs: Measurement) -> Difference:
 
 def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> tuple[float, float]:
     """How far `ours` is ahead, in reward or in a `measure`, and the standard error of that."""
-    totals = ours.has_totals and theirs.has_totals
+    totals = ours.gain.estimate == theirs.gain.estimate == 0 and (ours.episodic or theirs.episodic)
     first, second = (
         (each.measures[measure] if measure else each.bias if totals else each.gain).sample
         for each in (ours, theirs)
@@ -129,6 +149,8 @@ def _less(first: Figure, second: Figure, paired: bool) -> Figure:
     """
     ours, theirs = first.sample, second.sample
     assert ours and theirs
+    if not (first.is_number and second.is_number):
+        return Figure(np.nan, first.unsettled().interval)
     if paired:
         apart = Estimate(
             ours.values - theirs.values,

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from nbwpg_torch.envs.collection.endings import MANY_EPISODES
+from nbwpg_torch.envs.collection.endings import MANY_EPISODES, Episodes
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.evaluation.estimators.settling import Doubt
 
+_LONG = 100  # steps in an episode
 _MORE = "Raise --steps, or measure a run for longer with `nbwpg evaluate RUN --episodes N`."
 _CAUSES = {
     Doubt.UNMEASURED: (
@@ -28,13 +29,14 @@ _CAUSES = {
         f"slowly. {_MORE}"
     ),
     Doubt.TIME_LIMIT: (
-        "a time limit cuts the chain after {length:,} steps, before it mixes, so the figures show "
-        "only its start. Lengthen or remove the time limit. If the task really ends there, add "
-        "--on-truncation end."
+        "a time limit cuts episodes after {length:,} steps, before they end or reach a steady "
+        "state, so the figures show only their start. If the task really ends there, add "
+        "--on-truncation end. Otherwise lengthen or remove the time limit."
     ),
     Doubt.LONG_EPISODES: (
         "some episodes end late, and others outlast the longest rollout of {length:,} steps. So it "
-        f"is unclear how many would end in the long run. Lengthen any time limit. {_MORE}"
+        f"is unclear how many would end in the long run. {_MORE} If they end only at a time "
+        "limit, add --on-terminal truncate."
     ),
     Doubt.PART_OF_SERIES: (
         "the environment replays one series, and the {steps:,} fresh steps covered only its "
@@ -42,9 +44,9 @@ _CAUSES = {
     ),
 }
 NEVER_LEFT = (
-    "Every episode was truncated in states that are never left, so nothing is known of what "
-    "follows them, and the gain means nothing. If the task really ends there, add --on-truncation "
-    "end, or report terminated."
+    "Episodes were truncated in states that are never left, so nothing is known of what follows "
+    "them, and what the policy learned of it means nothing. If the task really ends there, add "
+    "--on-truncation end, or report terminated."
 )
 
 
@@ -54,6 +56,13 @@ def about_the_doubt(
     """`length` is that of the longest rollout, and `culprit` the input that shows the doubt."""
     cause = _CAUSES[doubt].format(steps=steps, length=length, culprit=culprit)
     return f"The figures have not settled: {cause}"
+
+
+def about_an_unseen_measure(name: str) -> str:
+    return (
+        f"The measure {name} was 0 at every step. Its interval allows for an event too rare to "
+        "have come, but takes its size as 1."
+    )
 
 
 def about_a_clock(name: str) -> str:
@@ -74,13 +83,10 @@ def about_the_problem(problem: Problem) -> Iterator[str]:
 
 def _about_endings(problem: Problem) -> Iterator[str]:
     episodes, conventions = problem.traits.episodes, problem.conventions
-    alike = episodes.terminated >= MANY_EPISODES and not episodes.truncated
-    alike &= episodes.shortest == episodes.longest >= max(episodes.unfinished, 2)
-    if alike and conventions.on_truncation != "end":
+    if conventions.on_truncation != "end" and (when := _common_ending(episodes)):
         yield (
-            f"Every episode terminated at step {episodes.longest:,.0f}. If that is a time limit "
-            "which the observation does not show, these results are wrong: add --on-terminal "
-            "truncate."
+            f"Every episode terminated at {when}. If that is a time limit which the observation "
+            "does not show, these results are wrong: add --on-terminal truncate."
         )
     constant = episodes.least_reward == episodes.most_reward and not conventions.duration_key
     if conventions.on_terminal == "restart" and episodes.terminated and constant:
@@ -95,6 +101,22 @@ def _about_endings(problem: Problem) -> Iterator[str]:
         )
 
 
+def _common_ending(episodes: Episodes) -> str | None:
+    """The step or the time at which all the episodes have terminated, if there is one."""
+    # Two long episodes are as unlikely to agree by chance as many short ones are.
+    enough = episodes.terminated >= (2 if episodes.shortest >= _LONG else MANY_EPISODES)
+    if not enough or episodes.truncated:
+        return None
+    if episodes.shortest == episodes.longest >= max(episodes.unfinished, 2):
+        return f"step {episodes.longest:,.0f}"
+    # The last decision before a time limit comes up to one step early.
+    spread = episodes.latest - episodes.earliest
+    is_timed = episodes.latest != episodes.longest
+    if is_timed and spread < min(1.5 * episodes.longest_step, episodes.latest / 4):
+        return f"about time {episodes.latest:,.4g}"
+    return None
+
+
 def _about_copies_and_seeds(problem: Problem) -> Iterator[str]:
     traits = problem.traits
     if traits.observation_scaler:
@@ -107,11 +129,6 @@ def _about_copies_and_seeds(problem: Problem) -> Iterator[str]:
         yield (
             f"{traits.reward_scaler} rescales rewards by running statistics, so no figure here is "
             "in your own unit. Remove it; the trainer does not depend on the unit."
-        )
-    if traits.shares_state and problem.vector_size:
-        yield (
-            "The copies in this vector environment share hidden state: steps in one changed "
-            "another. So these figures are wrong. Give the plain environment."
         )
     if traits.ignores_seed and not (traits.observation_scaler or traits.reward_scaler):
         yield (

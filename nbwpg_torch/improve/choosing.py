@@ -17,6 +17,7 @@ from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 
 # It measures a policy for some steps. Trials with the same last number share their seed.
 Trial = Callable[[Parameters, float, int], Measurement]
+_FAR = 1e30
 _CLEAR_LEAD = 1.0  # standard errors by which a trained policy must beat its start
 
 
@@ -52,5 +53,7 @@ def beats_in_trials(
 def excess_of(found: Measurement, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
     """[K] how far each limit is missed, and the standard errors."""
     figures = [found.measures[limit.name] for limit in limits]
+    # A ratio with nothing below it counts as far from its bound, but leaves the sums finite.
     excess = [limit.excess(each.estimate) for limit, each in zip(limits, figures, strict=True)]
+    excess = np.nan_to_num(excess, nan=_FAR).clip(-_FAR, _FAR).tolist()
     return np.array(excess), np.array([each.error for each in figures])

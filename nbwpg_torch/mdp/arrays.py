@@ -50,7 +50,7 @@ def from_arrays(
     rewards: Any,
     *,
     layout: Layout | None = None,
-    start: int | str | Sequence[float] | Floats = 0,
+    start: int | str | Sequence[float] | Floats | None = None,
     states: Sequence[str] | None = None,
     actions: Sequence[str] | None = None,
     durations: Any = None,
@@ -112,7 +112,7 @@ def from_arrays(
             paid = sign * by_outcome(_array(reward_rates, "reward_rates"), "reward_rates")[index]
         chance = np.where(state == next_state, chance.clip(0), chance)  # a generator's diagonal
         chance, reward, duration = jump_chain(state_names, action_names, pair, chance, reward, paid)
-    first = checks.start_distribution(start, state_names)
+    first = checks.named_start(start, state_names)
     return MDP(state_names, action_names, pair, next_state, chance, reward, first, duration, cost)
 
 

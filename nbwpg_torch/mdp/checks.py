@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.limits import check_limit, check_shape
+from nbwpg_torch.mdp.names import Names
 
 Floats = NDArray[np.float64]
 Integers = NDArray[np.int64]
@@ -83,17 +84,23 @@ def names(given: Iterable[object], what: str) -> tuple[str, ...]:
     return result
 
 
-def state_index(name: str, states: Sequence[str]) -> int:
-    """The position of the state to start in."""
-    if name not in states:
+def named_start(start: Any, states: Sequence[str]) -> Floats:
+    """[S] from a user's state, or a probability for each. By default, it is the first state."""
+    if start is None or np.ndim(start):
+        return start_distribution(0 if start is None else start, states)
+    if (index := Names(states).find(start)) is None:
         known = listed([shown(state) for state in states])
-        raise InputError(f"There is no state {shown(name)} to start in. The states are {known}.")
-    return states.index(name)
+        raise InputError(
+            f"There is no state {shown(str(start))} to start in. The states are {known}."
+        )
+    return start_distribution(index, states)
 
 
 def start_distribution(start: Any, states: Sequence[str]) -> Floats:
-    """[S] from a state's name, its index, or a probability for each state."""
-    given = real_array(state_index(start, states) if isinstance(start, str) else start, "starts")
+    """[S] from a state's index, or a probability for each state."""
+    if isinstance(start, str):
+        return named_start(start, states)
+    given = real_array(start, "starts")
     if given.ndim == 0:
         return (np.arange(len(states)) == indices(given, "start", len(states))).astype(float)
     if given.shape != (len(states),):

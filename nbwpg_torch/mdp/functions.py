@@ -11,6 +11,7 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp import checks
 from nbwpg_torch.mdp.limits import LIMITS, check_limit, check_shape
 from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.mdp.names import name_of
 from nbwpg_torch.mdp.time import jump_chain
 
 MOST_STATES = 1_000_000
@@ -52,12 +53,6 @@ def from_function(
         chance, reward, fourth = jump_chain(states, names, pair, chance, reward, paid)
     first = checks.start_distribution(0, states)
     return MDP(states, names, pair, np.asarray(walk.targets), chance, reward, first, fourth, cost)
-
-
-def name_of(value: Any) -> str:
-    """As it prints, but for NumPy's spelling of numbers inside a tuple."""
-    text = str(value)
-    return str(_plain(value)) if "np." in text else text
 
 
 class _Walk:
@@ -143,9 +138,3 @@ def _names(values: list[Any]) -> tuple[str, ...]:
         if len(set(names) - {""}) == len(names):
             return names
     return tuple(f"{name} #{number}" for number, name in enumerate(names))
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, tuple):
-        return getattr(value, "_make", tuple)(map(_plain, value))
-    return value.item() if isinstance(value, np.generic) else value

@@ -20,9 +20,10 @@ class Interface:
     masked: bool  # whether the environment sent action masks
     mask_optional: bool  # whether it sometimes left them out
     available: Flags | None  # [S, A] on a finite problem
+    draws: bool = False  # whether it acts at random, since its likeliest action proved worse
 
     @classmethod
-    def of(cls, problem: Problem, available: Flags | None) -> "Interface":
+    def of(cls, problem: Problem, available: Flags | None, draws: bool = False) -> "Interface":
         """`available` holds the masks that were seen, which a model's own replace."""
         is_named, masks = problem.operations or any(problem.given_names), problem.spaces.masks
         return cls(
@@ -32,6 +33,7 @@ class Interface:
             masks.seen,
             masks.optional,
             problem.model.available if problem.is_model and problem.model else available,
+            draws,
         )
 
     @property
@@ -53,6 +55,7 @@ class Interface:
             "masked": self.masked,
             "mask_optional": self.mask_optional,
             "available": None if self.available is None else torch.tensor(self.available),
+            "draws": self.draws,
         }
 
     @classmethod
@@ -69,4 +72,5 @@ class Interface:
             stored["masked"],
             stored["mask_optional"],
             available,
+            stored["draws"],
         )

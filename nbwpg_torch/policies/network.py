@@ -22,14 +22,17 @@ class NetworkPolicy(Policy):
         draws: bool = False,
         available: Flags | None = None,
     ) -> None:
-        """With `available` [B, S, A], the likeliest actions of all B runs make a table."""
+        """With `available` [B, S, A], the policies of all B runs make a table."""
         self.view, self._distribution, self._draws = spaces.view, distribution_of(spaces), draws
         self._table: Floats | None = None
         self._outputs: Callable[[Any], Floats]
         if spaces.is_finite:
             logits = parameters.logits.detach().numpy()
             self._outputs = logits[0].__getitem__
-            self._table = None if available is None else likeliest_in_table(logits, available)
+            if available is not None:
+                self._table = (_chances_in_table if draws else likeliest_in_table)(
+                    logits, available
+                )
         else:
             self._outputs = parameters.actor.acting(parameters.theta[0])
 
@@ -41,6 +44,11 @@ class NetworkPolicy(Policy):
 
     def chances(self) -> Floats | None:
         return self._table
+
+
+def _chances_in_table(logits: Floats, available: Flags) -> Floats:
+    logits = np.where(available, logits, -np.inf)
+    return np.exp(logits - logits.max(-1, keepdims=True))[:, None]
 
 
 def likeliest_in_table(logits: Floats, available: Flags) -> Floats:

@@ -1,6 +1,7 @@
-"""A trained policy, which stands alone and takes its most likely action."""
+"""A trained policy, which stands alone. It takes its most likely action, unless it `draws`."""
 
 import os
+import reprlib
 import warnings
 from copy import copy
 from pathlib import Path
@@ -15,8 +16,8 @@ from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.envs.spaces.rows import count_in
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.mdp.functions import name_of
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.mdp.names import Names
 from nbwpg_torch.policies.distributions.parts import distribution_of
 from nbwpg_torch.policies.interface import Interface
 from nbwpg_torch.policies.network import likeliest_in_table
@@ -37,8 +38,9 @@ class TrainedPolicy(Policy):
         # Masks that `act` is given must leave no mark on those of the run's environment.
         self.view = interface.spaces.view
         self.spaces = interface.spaces.seen_as(interface.spaces.view)
-        self.state_names, self.action_names = interface.names or ((), ())
-        self._states = {name: index for index, name in enumerate(self.state_names)}
+        self.states = Names(interface.names[0]) if interface.names else None
+        self.actions = Names(interface.names[1]) if interface.names else None
+        self._random = np.random.default_rng()
         self._masks, self._like = interface.available, next(trained.parameters())
         self.needs_mask = self._may_warn = interface.masked and self._masks is None
         self._distribution = distribution_of(self.spaces)
@@ -67,12 +69,21 @@ class TrainedPolicy(Policy):
                 if count not in self._resized:
                     self._resized[count] = self.with_rows(self.spaces.with_rows(count))
                 return self._resized[count].act(observation, info)
-        if self._states and isinstance(observation, tuple):  # a state of from_function
-            observation = name_of(observation)
-        spaces, named = self.spaces, isinstance(observation, str)
-        if named and observation not in self._states:
-            raise InputError(f"There is no state called {observation!r}.")
-        observation = self._states[observation] if named else observation
+        if not (self.states and self.actions):
+            return self._act(observation, info)
+        if (state := self.states.find(observation)) is None:
+            known = reprlib.repr(list(self.states.texts))
+            raise InputError(f"There is no state called {observation!r}. The states are {known}.")
+        action = self._act(state, info)
+        if isinstance(observation, str):
+            return self.actions.texts[action]
+        # A state's place among words, or among plain numbers, gets the action's place among words.
+        by_place = self.states.are_positions or not self.states.has_numbers
+        by_place &= not isinstance(observation, tuple) and not self.actions.has_numbers
+        return action if by_place else self.actions.value(action)
+
+    def _act(self, observation: Any, info: Any) -> Any:
+        spaces = self.spaces
         try:
             available = spaces.masks.required(observation, info)
         except JointMask as fault:
@@ -89,30 +100,39 @@ class TrainedPolicy(Policy):
         if self._masks is not None:
             assert spaces.states
             available = available & self._masks[spaces.states.index(observation)]
-        action = self.likeliest(np.asarray(seen)[None], available[None])
-        return self.action_names[action[0, 0]] if named else spaces.actions.decode(action)[0]
+        action = self.chosen(np.asarray(seen)[None], available[None], self._random)
+        return spaces.actions.decode(action)[0]
 
     def export(self, path: str | os.PathLike[str]) -> None:
         """Write a new .csv file of states and actions, a .pt2 file for torch, or an .onnx file."""
-        from nbwpg_torch.policies.export import export_policy
+        from nbwpg_torch.policies.exports import export_policy
 
         export_policy(self, Path(path))
 
     def choose(self, at: Situation, random: np.random.Generator) -> Actions:
-        return self.likeliest(at.observation, at.mask), np.zeros(len(at.mask))
+        return self.chosen(at.observation, at.mask, random), np.zeros(len(at.mask))
 
     def chances(self) -> Floats | None:
-        if not self.spaces.is_finite or self._masks is None:
+        if not self.spaces.is_finite or self._masks is None or self.interface.draws:
             return None
         logits = np.concatenate([self._outputs(states) for states in self._every_state()])
         return likeliest_in_table(logits[None], self._masks[None])
 
-    def likeliest(self, seen: Any, available: Flags) -> Any:
+    def chosen(self, seen: Any, available: Flags, random: np.random.Generator) -> Any:
         """[N, ...] the actions for encoded observations, as rows for `ActionSpace.decode`."""
-        if self.spaces.is_finite and self._masks is not None:
-            known = available & self._masks[seen]
-            available = np.where(known.any(-1, keepdims=True), known, available)
-        return self._distribution.likeliest(self._outputs(seen), available)
+        if not self.interface.draws:
+            return self.likeliest(seen, available)
+        return self._distribution.draw(self._outputs(seen), self._known(seen, available), random)[0]
+
+    def likeliest(self, seen: Any, available: Flags) -> Any:
+        return self._distribution.likeliest(self._outputs(seen), self._known(seen, available))
+
+    def _known(self, seen: Any, available: Flags) -> Flags:
+        """Without the actions that the states' own masks forbade in training."""
+        if not self.spaces.is_finite or self._masks is None:
+            return available
+        known = available & self._masks[seen]
+        return np.where(known.any(-1, keepdims=True), known, available)
 
     def with_rows(self, spaces: Spaces) -> Self:
         """A policy that rows share, on `spaces` that have another number of them."""
@@ -173,5 +193,5 @@ class TrainedPolicy(Policy):
                 "This policy was trained with action masks, and act() got none, so it may return a "
                 'forbidden action. Call act(observation, {"action_mask": mask}), or pass the info '
                 "that holds the mask.",
-                stacklevel=3,
+                stacklevel=4,
             )

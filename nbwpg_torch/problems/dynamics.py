@@ -11,6 +11,7 @@ from gymnasium.spaces import Space
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 
+_MOST_COUNT = 20_000  # no observation may hold more numbers
 ENDLESS = 1_000_000  # the declared size of a count that has no bound
 
 
@@ -32,6 +33,8 @@ class Operations(ABC):
                     raise InputError(
                         f"{field.name} must be {kind}, at least {least}, not {value!r}."
                     )
+                if field.type is int and value > _MOST_COUNT:
+                    raise InputError(f"{field.name} may be at most {_MOST_COUNT:,}, not {value:,}.")
                 object.__setattr__(self, field.name, field.type(value))
 
     @property

@@ -64,8 +64,6 @@ def _setting_rows(settings: dict[str, Any]) -> list[tuple[str, str]]:
     """Each flag that has a value, with that value as text."""
 
     def text(value: Any) -> str:
-        if isinstance(value, dict):
-            return " ".join(f"{key}={part}" for key, part in value.items())
         return ", ".join(map(str, value)) if isinstance(value, list) else str(value)
 
     return [

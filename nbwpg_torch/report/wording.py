@@ -64,6 +64,8 @@ class Wording(NamedTuple):
         size, sign = abs(base[quantity]), 1 if apart[quantity] >= 0 else -1
         # A percentage of a base that may be near zero would mislead, so give amounts there.
         sure = size > 2 * (base["interval"][quantity][1] - base["interval"][quantity][0]) + 1e-9
+        # So would a share of a cost that is really a profit, or a saving of more than all of it.
+        sure &= not (self.is_cost and max(base[quantity], base[quantity] + apart[quantity]) > 0)
 
         def amount(value: float, of: float = size) -> str:
             return f"{value / of:z.2%}" if sure else f"{value:.3g}"
@@ -108,16 +110,18 @@ class Wording(NamedTuple):
             return
         for text, limit in baseline["limits"].items():
             keeps = KEEPS[limit["verdict"], limit["met"]]
-            yield f"Your rule {keeps} the limit {text}, with {limit['estimate']:.4g}."
+            figure, _ = with_interval(limit["estimate"], limit["interval"], settled=False)
+            yield f"Your rule {keeps} the limit {text}, with {figure}."
         if baseline["kept_start"]:
             yield "Training did not clearly improve on its start, so the policy is that first copy."
         ours = baseline | {"settled": summary["settled"]}
         yield self.verdict("The policy", ours, "your rule", baseline)
 
     def _price(self, limit: dict[str, Any]) -> str:
-        if not limit["price"]:
-            return " It costs nothing to keep." * (limit["price"] == 0 and limit["met"])
-        step = 10.0 ** math.floor(math.log10(abs(limit["estimate"]) / 10 or 1))
+        if not limit["price"] or not abs(limit["estimate"] or 0) < UNBOUNDED:
+            free = " It costs nothing to keep." if limit["price"] == 0 else " Its price is unknown."
+            return free * limit["met"]
+        step = 10.0 ** math.floor(math.log10(abs(limit["estimate"] or 0) / 10 or 1))
         unit = " for each episode" if self.unit == "episode" else _UNITS.get(self.unit, "")
         return f" Tightening it by {step:g} would cost about {limit['price'] * step:.2g}{unit}."
 
@@ -147,8 +151,11 @@ def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float
     return 0.0, bias * (abs(bias) > 1e-10 * abs(optimum["bias"])) + 0.0
 
 
-def with_interval(estimate: float, ends: list[float], settled: bool = True) -> tuple[str, str]:
+def with_interval(estimate: Any, ends: list[float], settled: bool = True) -> tuple[str, str]:
     """Both as text, down to the third digit of the interval's width. Later digits are noise."""
+    if estimate is None or abs(estimate) >= UNBOUNDED:  # a ratio with nothing below it
+        figure = "0 over 0" if estimate is None else "-" * (estimate < 0) + "infinity"
+        return figure, f"at least {_rounded(ends[0])}" if ends[0] > -UNBOUNDED else "no bounds"
     if not settled or ends[1] >= UNBOUNDED:
         return _rounded(estimate), UNSETTLED
     width = max(ends[1] - ends[0], 1e-5 * abs(estimate))

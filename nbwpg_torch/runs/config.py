@@ -25,6 +25,7 @@ _LEAST: dict[str, float] = {
 }
 _LEAST |= {"outer_iterations": 1, "inner_iterations": 1, "episodes": 1, "beta": 0, "penalty": 0}
 _LEAST |= {"tie_tolerance": 0, "width": 1, "copies": 1, "workers": 1, "minutes": 0.01}
+_MOST = {"width": 4096, "copies": 65_536, "workers": 1024, "threads": 1024}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -165,6 +166,8 @@ def plain_settings(settings: dict[str, Any]) -> dict[str, Any]:
     for name, value in plain.items():
         if name in _LEAST and value is not None and value < _LEAST[name]:
             raise InputError(f"{flag(name)} must be at least {_LEAST[name]}.")
+        if name in _MOST and value is not None and value > _MOST[name]:
+            raise InputError(f"{flag(name)} may be at most {_MOST[name]:,}.")
     return plain
 
 

@@ -35,7 +35,10 @@ def probed(
         problem = problem.seen_as(view)
     if config.preset == "default":
         problem = probe(problem, steps, spend)
-        config = _safe_for(problem, config) if problem.make else config
+        alone = problem.traits.shares_state or (
+            problem.pool and problem.make and problem.make.allows_one
+        )
+        config = replace(config, copies=1) if alone else config
         problem = replace(problem, most_copies=config.copies)
     # This comes last, since those steps may have shown a mask.
     return problem if is_own or was_decided else _by_axes(problem, config), config
@@ -73,27 +76,6 @@ def copies(problem: Problem, config: Config) -> int:
         count = max(count, min(steps / tuning.SHARING_STEPS, SHARDS * SHARD_SIZE))
     least = SHARD_SIZE * problem.pool.size if problem.pool and problem.pool.size > SHARDS else 1
     return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
-
-
-def _safe_for(problem: Problem, config: Config) -> Config:
-    """Refuse what would give a wrong policy, or avoid it by using one copy."""
-    assert problem.make
-    scaler = problem.traits.observation_scaler
-    if scaler and not problem.make.lends:  # a lent one's statistics stay with its owner
-        raise InputError(
-            f"{scaler} rescales observations by running statistics. They differ from copy to copy "
-            "and are not saved, so the policy would fail once loaded. Remove it: the trainer "
-            "standardises observations itself, and saves that with the policy."
-        )
-    if problem.traits.shares_state:
-        cause = "The environment's copies share hidden state: steps in one changed another."
-        needs_copies = problem.pool or not problem.spaces.is_finite  # a table learns from one
-        if problem.vector_size or (needs_copies and (config.copies or 0) > 1):
-            raise InputError(f"{cause} Train on the plain environment, with --copies 1.")
-        if needs_copies:
-            note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")
-    alone = problem.traits.shares_state or (problem.pool and problem.make.allows_one)
-    return replace(config, copies=1) if alone else config
 
 
 def _usual_steps(problem: Problem) -> int:

@@ -19,6 +19,10 @@ _CHOOSING, _LIMITS = 0.06, 0.3
 # The fewest steps with which those two stages' trials can tell anything: in all, and for each copy
 # of a vector environment, which must all step together.
 _LEAST_CHOOSING, _LEAST_LIMITS = (200, 100), (3_500, 400)
+_CHECKING, _LEAST_CHECKING = (
+    (0.005, 0.02),
+    (400, 20),
+)  # of the last policy, against the record
 
 
 class Shares(NamedTuple):
@@ -28,6 +32,7 @@ class Shares(NamedTuple):
     clone: int = 0
     meet_limits: int = 0
     choose: int = 0
+    fall_back: int = 0
     survey: int = 0
     measure: int = 0
 
@@ -52,11 +57,17 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         wanted = min(int(share * steps), _MOST)
         return 0 if has_table or wanted < max(least[0], least[1] * copies) else wanted
 
+    # A model hides nothing, and its table forgets nothing, so its last policy is its best.
+    least = max(_LEAST_CHECKING[0], _LEAST_CHECKING[1] * copies)
+    checks = least <= _CHECKING[1] * steps and not (
+        config.limits or (problem.is_model and has_table)
+    )
     return Shares(
         preview=int(_GLANCE * measuring) * compares,
         clone=min(int(_CLONING * steps), _MOST_CLONING) * starts,
         meet_limits=trials(_LIMITS, _LEAST_LIMITS) * bool(config.limits),
         choose=trials(_CHOOSING, _LEAST_CHOOSING) * starts,
+        fall_back=max(min(int(_CHECKING[0] * steps), measuring // 10), least) * checks,
         survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
         measure=2 * int(_PAIRED * measuring) if compares else measuring,
     )

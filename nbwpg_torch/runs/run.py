@@ -47,7 +47,10 @@ class UsersRules(NamedTuple):
 class Run(Stateful):
     """Making one simulates nothing. `stages.begin` and `stages.finish` do the work."""
 
-    saved = ("ledger", "module", "learner", "regimes", "history", "preview", "favourite", "offered")
+    saved = (
+        *("ledger", "module", "learner", "regimes", "history", "peak", "preview"),
+        *("favourite", "draws", "offered"),
+    )
 
     # These are set by `settle`, once the problem has been probed,
     module: nn.Module
@@ -75,6 +78,8 @@ class Run(Stateful):
 
         self.candidates: dict[str, Snapshot] = {}  # by what proposed them
         self.favourite = ""  # the one that the run will return, unless a later stage finds better
+        self.draws = False  # whether that one draws its actions, or takes the likeliest
+        self.peak: list[float] = []  # the best gain and bias that the learner's own steps showed
         self.results: list[Comparison] = []  # for each run, unless it has learned more since
         self.offered = 0  # the steps that were left for the stages that gave those results
 
@@ -118,7 +123,7 @@ class Run(Stateful):
             rehearse(actor, self.start.theta[0], spaces)
 
     def open_learner(self) -> None:
-        first = self.candidates.get("clone") or Snapshot(self.start.theta, [])
+        first = self.candidates.get("clone") or Snapshot.of(self.start)
         opening, reserve = self.ledger.taken, self.ledger.shares.after_learning
         self.learner = open_learner(
             self.problem, self.config, self.start, first, self.seeds, opening, reserve

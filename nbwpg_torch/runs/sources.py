@@ -12,6 +12,7 @@ from nbwpg_torch.policies.listed import listed_policy
 from nbwpg_torch.policies.policy import Policy, RandomPolicy
 from nbwpg_torch.policies.trained import TrainedPolicy
 from nbwpg_torch.policies.transfer import TransferredPolicy
+from nbwpg_torch.policies.users import UsersRule
 from nbwpg_torch.problems.heuristics import RULES, built_in_rule
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config
 from nbwpg_torch.runs.run import UsersRules
@@ -26,7 +27,7 @@ def policy_of(
     if isinstance(owner := getattr(source, "__self__", source), TrainedPolicy):  # or its `act`
         return TransferredPolicy(owner, problem, name, adapt)
     if callable(source):
-        return FunctionPolicy(source, problem, name)
+        return UsersRule(source, problem, name)
     text = os.fspath(source) if isinstance(source, os.PathLike) else source
     if isinstance(text, str):
         if text == "random":
@@ -34,7 +35,7 @@ def policy_of(
         if problem.operations and (function := built_in_rule(problem.operations, text)):
             return FunctionPolicy(function, problem, name)
         if imports.file_of(text):
-            return FunctionPolicy(imports.from_file(text, "rule"), problem, name)
+            return UsersRule(imports.from_file(text, "rule"), problem, name)
         if Path(text).is_dir():
             return TransferredPolicy(load_policy(text, trust_code=trust_code), problem, name, adapt)
         if Path(text).is_file() and not text.endswith(".py"):

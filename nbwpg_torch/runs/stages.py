@@ -9,15 +9,19 @@ from contextlib import closing, suppress
 from dataclasses import replace
 from functools import partial
 
+import numpy as np
+
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.collection.opening import open_collector
+from nbwpg_torch.envs.probing.refusals import refuse_wrong_sign
 from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate, evaluate_runs
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.improve.choosing import beats_in_table, beats_in_trials
 from nbwpg_torch.improve.cloning import cloned
+from nbwpg_torch.improve.falling_back import Contender, fallback
 from nbwpg_torch.improve.margins import within_limits
 from nbwpg_torch.improve.switching import with_switches
 from nbwpg_torch.policies.labelling import labelled
@@ -33,6 +37,8 @@ from nbwpg_torch.runs.run import Run
 Stage = Callable[[Run], None]
 _LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
 _FEW_COPIES = 8  # for cloning and the survey, so that each gets far from the start
+_SMOOTHED = 5  # iterations, over which the learner's level is averaged
+_MIXINGS = 3  # mixing times, in which a rollout shows a policy's gain
 _MOST_ENTRIES = 2_000_000  # in the survey's masks
 
 
@@ -75,6 +81,8 @@ def learn(run: Run) -> None:
     learner, ledger = run.learner, run.ledger
     for iteration in learner.iterations(ledger.taken):
         _record(run, iteration)
+        if ledger.shares.fall_back:
+            _keep_if_peak(run, iteration.parameters)
         if run.problem.limits and learner.critic.has_table:
             _keep_if_best(run, iteration.parameters)
         # Once the critic is sure to stay a table, the steps that were kept for trials are free.
@@ -92,7 +100,7 @@ def meet_limits(run: Run) -> None:
         return
     if learner.critic.has_table:
         _choose_in_table(run, "feasible" if "feasible" in run.candidates else "clone")
-        best, binds = run.candidates[run.favourite].restore(actor), any(learner.prices.settled())
+        best, binds = run.candidates[run.favourite].restore(actor), learner.prices.bind()
         if binds and (better := with_switches(learner, best, run.problem.spaces)):
             run.propose("adjusted", better)
     elif steps := run.ledger.share():
@@ -113,6 +121,29 @@ def choose(run: Run) -> None:
     learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
 
 
+def fall_back(run: Run) -> None:
+    """Return to a policy that the run has had, if the favourite is clearly worse."""
+    learner, traits, last = run.learner, run.problem.traits, run.favourite
+    if not run.peak or not (steps := run.ledger.share()):
+        return
+    run.candidates["first"] = learner.first
+    rivals = [Contender(name, False) for name in ("peak", "finished") if name in run.candidates]
+    rivals += [Contender(name, True) for name in (last, "peak", "first")]
+
+    def trial(contender: Contender, steps: float, number: int) -> Measurement:
+        with run.candidates[contender.name].in_use(learner.actor) as parameters:
+            budget = Budget(int(steps), [run.seed_for("fall back", number)], spend=run.spend)
+            return _measured(run, _policy(run, parameters, contender.draws), budget)
+
+    horizon = _MIXINGS * float(learner.evaluate().mixing_time)
+    horizon = max(horizon, traits.episode_length or math.inf) if traits.has_calendar else horizon
+    spare = (run.ledger.left - steps) / 2
+    if spare / 2 / (len(rivals) + 1) >= max(run.problem.vector_size, learner.sampler.copies):
+        found = fallback(Contender(last, False), rivals, trial, run.peak, horizon, (steps, spare))
+        run.favourite, run.draws = found
+        learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
+
+
 def survey(run: Run) -> None:
     """Note where the policy and the baseline differ, for the report."""
     problem, ledger, run.survey = run.problem, run.ledger, None
@@ -121,7 +152,7 @@ def survey(run: Run) -> None:
     )
     if not run.rules.baseline or steps < _LEAST_SURVEY + run.learner.sampler.copies:
         return
-    policy = NetworkPolicy(run.learner.parameters, problem.spaces)
+    policy = NetworkPolicy(run.learner.parameters, problem.spaces, run.draws)
     with closing(open_collector(problem, run.seed_for("survey"), _FEW_COPIES)) as collector:
         run.spend(steps)
         with suppress(InputError):  # a rule need have no answer in states that it never reaches
@@ -130,11 +161,10 @@ def survey(run: Run) -> None:
 
 def measure(run: Run) -> None:
     """Spend all that is left on the returned policy, and on the baseline."""
-    learner, ledger, spaces = run.learner, run.ledger, run.problem.spaces
-    available = learner.sampler.available if spaces.is_finite else None
+    learner, ledger = run.learner, run.ledger
     surprises = learner.critic.surprises(learner.evaluate())
     policies = {"baseline": run.rules.baseline} if run.rules.baseline else {}
-    policies["policy"] = NetworkPolicy(learner.parameters, spaces, available=available)
+    policies["policy"] = _policy(run, learner.parameters, run.draws)
     seeds = [(seed + ledger.taken + 1) % 2**64 for seed in run.seeds]
     budget = Budget(ledger.left // len(policies), seeds, surprises=surprises, spend=run.spend)
     run.results = evaluate_runs(run.problem, policies, budget)
@@ -142,7 +172,7 @@ def measure(run: Run) -> None:
 
 
 OPENING: Sequence[Stage] = (preview, clone)
-CLOSING: Sequence[Stage] = (meet_limits, choose, survey, measure)
+CLOSING: Sequence[Stage] = (meet_limits, choose, fall_back, survey, measure)
 
 
 def begin(run: Run) -> None:
@@ -165,6 +195,7 @@ def finish(run: Run) -> None:
     )
     if run.learner.plan.reserve and left >= least and left > run.offered * bool(run.results):
         run.propose("learned", run.learner.parameters)
+        run.draws = False
         play(run, *CLOSING)
         run.offered = left
 
@@ -200,7 +231,8 @@ def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
         "to begin again. Return that mask from reset() too, to save those steps."
     )
     problem = run.problem.seen_as(spaces.view._replace(outputs="joint", gate=False))
-    run.problem, run.candidates = problem.with_traits(problem.traits._replace(mask_doubt=doubt)), {}
+    run.problem = problem.with_traits(problem.traits._replace(mask_doubt=doubt))
+    run.candidates, run.peak = {}, []
     run.settle()
     _open(run)
     run.replan(ledger.total, math.ceil(share * run.learner.plan.iterations))
@@ -218,7 +250,14 @@ def _record(run: Run, iteration: Iteration) -> None:
         longest_episode=max(episodes.limit, episodes.longest),
         latest_ending=episodes.longest * absorbs,
     )
-    run.problem, run.results = replace(run.problem, traits=traits), []
+    run.problem, run.results, run.draws = replace(run.problem, traits=traits), [], False
+    refuse_wrong_sign(run.problem)  # a rare cost may have escaped the probe
+
+
+def _keep_if_peak(run: Run, parameters: Parameters) -> None:
+    level = np.mean(run.history[-_SMOOTHED:], 0)[:2].tolist()
+    if len(run.history) >= _SMOOTHED and level > run.peak:
+        run.peak, run.candidates["peak"] = level, Snapshot.of(parameters)
 
 
 def _keep_if_best(run: Run, parameters: Parameters) -> None:
@@ -246,6 +285,12 @@ def _trial(run: Run, parameters: Parameters, steps: float, number: int) -> Measu
     seeds = [run.seed_for("trial", number + 1)]
     budget = Budget(int(steps), seeds, for_bias=False, spend=run.spend)
     return _measured(run, NetworkPolicy(parameters, run.problem.spaces), budget)
+
+
+def _policy(run: Run, parameters: Parameters, draws: bool) -> Policy:
+    spaces = run.problem.spaces
+    available = run.learner.sampler.available if spaces.is_finite else None
+    return NetworkPolicy(parameters, spaces, draws, available)
 
 
 def _measured(run: Run, policy: Policy, budget: Budget) -> Measurement:

@@ -13,12 +13,21 @@ from torch import nn
 from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.envs.spaces.description import is_described_by
 from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.policies.networks.actor import Snapshot
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config, plain_settings
 from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.sources import rules_of
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.checkpoint import Checkpoint
-from nbwpg_torch.runs.store.folder import CHECKPOINT, FREE, FROM_PYTHON, SUMMARY, Folder, fresh_path
+from nbwpg_torch.runs.store.folder import (
+    CHECKPOINT,
+    EXTENSION,
+    FREE,
+    FROM_PYTHON,
+    SUMMARY,
+    Folder,
+    fresh_path,
+)
 from nbwpg_torch.runs.training import Result, Training, Watch, identity_of
 
 PathLike = str | os.PathLike[str]
@@ -109,6 +118,7 @@ def resumed_run(
     further = (asked.get("steps") or 0) > (folder.config.steps or math.inf)
     steps = asked.pop("steps") if further else folder.config.steps
     folder.check_unchanged(asked, run_dir)
+    folder.check_same_model(asked, env)
     if further and folder.config.preset != "default":
         raise InputError("Only --preset default can train further. Start a new run.")
     if module is None and folder.config.policy == FROM_PYTHON:
@@ -120,11 +130,16 @@ def resumed_run(
         held.enter_context(storage.lock(folder.path))
         free: dict[str, Any] = {name: asked[name] for name in FREE if name in asked}
         free |= {"workers": None} if free.get("scheduler") else {}
-        config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
         problem, checkpoint = folder.problem(env), None
         folder.vet_rules()
-        if (folder.path / CHECKPOINT).exists():
+        is_finished = all((folder.path / name).exists() for name in (SUMMARY, CHECKPOINT))
+        if goes_on := is_finished and (folder.path / EXTENSION).exists() and not asked.get("steps"):
+            checkpoint = folder.checkpoint("Remove it and resume.", EXTENSION)
+            steps = _budget_after(checkpoint, folder, steps if further else None)
+            problem = problem.seen_as(checkpoint.interface.spaces.view)
+        elif (folder.path / CHECKPOINT).exists():
             checkpoint = folder.checkpoint("Remove it and resume, to run from the start.")
+        config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
         # Once a checkpoint holds the clone, the start is needed only as the baseline.
         needed = replace(config, start_from=None) if checkpoint and config.baseline else config
         played = rules_of(needed, problem, rules, folder.trust_code)
@@ -132,25 +147,37 @@ def resumed_run(
         training.begin(checkpoint)
         held.enter_context(training.held)
         if checkpoint:
-            _check_unchanged(training.run, folder, checkpoint)
+            _check_unchanged(training.run, folder, checkpoint, goes_on)
             with blaming(
                 f"{folder.path / CHECKPOINT} does not match the run's policy or environment"
             ):
                 training.restore(checkpoint)
-        if further and steps:
+        if is_finished and not goes_on:
+            training.run.candidates["finished"] = Snapshot.of(training.run.learner.parameters)
+        if further and steps and not is_finished:
             folder.extend(steps)
-            (folder.path / SUMMARY).unlink(missing_ok=True)  # it is unfinished again
+        training.extends, training.was_raised = is_finished, further
         training.folder, training.held = folder, held.pop_all()
     # A run that has finished once, or was given steps, no longer goes by the clock.
     training.paced &= not (folder.record["earlier_steps"] or (folder.path / SUMMARY).exists())
     return training
 
 
-def _check_unchanged(run: Run, folder: Folder, checkpoint: Checkpoint) -> None:
+def _budget_after(extension: Checkpoint, folder: Folder, asked: int | None) -> int | None:
+    """The budget of an extension that was stopped. It may have been mistyped, so it may fall."""
+    if asked and asked <= extension.env_steps:
+        raise InputError(
+            f"An unfinished extension of this run has taken {extension.env_steps:,} steps already. "
+            f"Ask for more, or remove {folder.path / EXTENSION} to give it up."
+        )
+    return asked or extension.identity["steps"] or None
+
+
+def _check_unchanged(run: Run, folder: Folder, checkpoint: Checkpoint, any_budget: bool) -> None:
     then, now = checkpoint.identity, identity_of(run)
     budgets = now["steps"], folder.config.steps, *folder.record["earlier_steps"]
     changed = [name for name in then if name != "steps" and now[name] != then[name]]
-    changed += ["steps"] * (then["steps"] not in budgets and not now["minutes"])
+    changed += ["steps"] * (then["steps"] not in budgets and not (now["minutes"] or any_budget))
     spaces, before = run.problem.spaces, checkpoint.interface.spaces.description()
     if not all(map(is_described_by, (spaces.observation, spaces.action), before)):
         changed.append("pair of spaces")

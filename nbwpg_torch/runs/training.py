@@ -2,13 +2,14 @@
 
 import time
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
+from nbwpg_torch import atomic
 from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.workers.pools import open_pool
@@ -29,12 +30,13 @@ from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.stopping import deferred_signals
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.checkpoint import Checkpoint
-from nbwpg_torch.runs.store.folder import CHECKPOINT, FREE, SUMMARY, Folder
+from nbwpg_torch.runs.store.folder import CHECKPOINT, EXTENSION, FREE, SUMMARY, Folder
 
 # It is called whenever the run has taken steps, with the iteration if the learner took them.
 Watch = Callable[[Run, Iteration | None], None]
 _SAVE_EVERY = 2.0  # seconds
 _QUICK_SAVE = 0.1  # seconds; a slower one is made that much less often
+_WORTH_LEARNING = 1.1  # times the steps that a run has taken
 _MOST_VISITED = 2_000_000  # numbers in the observations that a checkpoint shows to a report
 
 
@@ -57,6 +59,8 @@ class Training:
         self.run, self.curves, self._watch = run, Curves(run), watch
         self.folder: Folder | None = None
         self.paced = bool(run.config.minutes)  # whether the clock sets the budget
+        self.extends = False  # whether the folder holds a finished result, which must stay whole
+        self.was_raised = False  # whether the budget has just been
         self._opened, self._seconds = time.perf_counter(), 0.0
         self.held = ExitStack()  # the workers, the environments and the folder's lock
 
@@ -89,10 +93,15 @@ class Training:
 
     def finish(self) -> Result:
         with self.held, torch_settings(self.run.config.threads):
+            learned = self.run.learner.iteration
             with deferred_signals() as signals:
                 self._play(signals)
+            if self.was_raised and self.run.learner.iteration == learned:
+                note(_too_small(self.run))
             summary = {"format": storage.FORMAT} | summarise(self.run, self._seconds)
-            if self.path:
+            if self.folder and self.extends:
+                self.folder.replace_result(summary, self.run.problem, self.run.ledger.total)
+            elif self.path:
                 storage.write_json(self.path / SUMMARY, summary)
             policy = TrainedPolicy(self.run.module, self._interface())
         return Result(policy.module, policy.act, summary, self.path)
@@ -116,7 +125,8 @@ class Training:
             if signals:
                 raise _Stopped
             if self._seconds >= due:
-                self._save()
+                with suppress(atomic.InUse):  # the last checkpoint stays, until the next save
+                    self._save()
                 spent = time.perf_counter() - began - self._seconds
                 due = self._seconds + _SAVE_EVERY * max(1.0, spent / _QUICK_SAVE)
 
@@ -136,7 +146,8 @@ class Training:
         run.learner.actor.assign(run.learner.theta[0])
         if not self.folder:
             return
-        self.folder.follow(run.problem, run.ledger.total if self.paced else None)
+        if not self.extends:
+            self.folder.follow(run.problem, run.ledger.total if self.paced else None)
         interface, visited, chosen, image = self._interface(), self._visited(), None, None
         if last:
             chosen = likeliest_actions(TrainedPolicy(run.module, interface, visited))
@@ -155,11 +166,13 @@ class Training:
             likeliest=chosen,
             survey=run.survey,
         )
-        storage.write_tensors(self.folder.path / CHECKPOINT, checkpoint.stored())
+        name = EXTENSION if self.extends else CHECKPOINT
+        storage.write_tensors(self.folder.path / name, checkpoint.stored())
 
     def _interface(self) -> Interface:
         problem, sampler = self.run.problem, self.run.learner.sampler
-        return Interface.of(problem, sampler.available[0] if problem.spaces.is_finite else None)
+        available = sampler.available[0] if problem.spaces.is_finite else None
+        return Interface.of(problem, available, self.run.draws)
 
     def _visited(self) -> Visited | None:
         visited = self.run.learner.critic.visited(self.run.learner.parameters)
@@ -167,6 +180,16 @@ class Training:
             return visited
         every = 1 + visited.observation.size // _MOST_VISITED
         return Visited._make(column[::every] for column in visited)
+
+
+def _too_small(run: Run) -> str:
+    enough = run.ledger.total
+    while enough - run.shares_for(enough).after_learning < _WORTH_LEARNING * run.ledger.taken:
+        enough += enough // 20 + 1
+    return (
+        "This extension took no steps of learning, since a new result must be measured within the "
+        f"same budget. To train further, ask for --steps {float(f'{enough:.2g}'):.0f} or more."
+    )
 
 
 def _with_workers(problem: Problem, config: Config, held: ExitStack) -> Problem:

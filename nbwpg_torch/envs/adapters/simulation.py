@@ -1,26 +1,31 @@
 """A model that runs its own loop, as an environment.
 
 The model runs in a greenlet, which can be left in the middle of any call and entered again. So
-`decide` hands control to the trainer, and returns when the next step gives it an action.
+`decide` hands control to the trainer, and returns when the next step gives it an action. The model
+may have greenlets of its own, as salabim has for each component, and any of them may decide.
 """
 
 import gc
 import inspect
 import math
-import signal
-import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+import time
+from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, ClassVar
 
 import gymnasium
 from greenlet import GreenletExit, getcurrent, greenlet
 
+from nbwpg_torch.envs.watchdog import Deadline
 from nbwpg_torch.errors import EnvironmentFault, InputError, explain, note
 from nbwpg_torch.problems.simulation import DURATION
 
 TOTALS = frozenset(("now", "total_reward", "total_cost", "totals"))
-_PATIENCE = 20.0  # seconds until the first decision
+_PATIENCE = 20.0  # seconds of CPU time until the next decision
+_SILENT = (
+    f"The model ran for {_PATIENCE:g} s and never asked for a decision with decide(). Check that "
+    "it goes on asking, whatever is decided, and that its copies share nothing."
+)
 _SPACES = (("OBSERVATIONS", "ACTIONS"), ("observation_space", "action_space"))
 Reading = tuple[float | None, float, dict[str, float]]  # the clock, the reward and the measures
 
@@ -68,7 +73,10 @@ class Simulated(gymnasium.Env):
         self.observation_space, self.action_space = observations, actions
         self._model, self._arguments = model, arguments
         self.name = getattr(model, "__name__", "simulation")
+        # The model's own greenlet, the one that waits in `decide`, and the one that it answers to.
         self._loop: Any = None
+        self._asker: Any = None
+        self._trainer: Any = None
         self.is_cost = self.has_clock = self._noted = False
 
     def __call__(self, **arguments: Any) -> "Simulated":
@@ -80,15 +88,14 @@ class Simulated(gymnasium.Env):
 
     def peek(self) -> None:
         """Run to the first decision, which shows whether the model has a clock and counts costs."""
-        with _within(_PATIENCE):
-            self.reset(seed=0)
+        self.reset(seed=0)
 
     def reset(self, *, seed: int | None = None, options: Any = None) -> tuple[Any, dict[str, Any]]:
         super().reset(seed=seed)
         self._abandon()
         self._running.add(id(self))
-        self._loop = greenlet(self._model)
-        asked = self._enter(self._decide, self.np_random, **self._arguments)
+        self._loop = self._asker = greenlet(self._model)
+        asked = self._enter(partial(self._decide, self._loop), self.np_random, **self._arguments)
         if self._loop.dead:
             raise EnvironmentFault(
                 "The model returned without asking for a decision. It must call decide(...), and "
@@ -127,6 +134,8 @@ class Simulated(gymnasium.Env):
 
     def _decide(
         self,
+        loop: Any,
+        /,
         observation: Any,
         *,
         now: Any = None,
@@ -135,24 +144,36 @@ class Simulated(gymnasium.Env):
         totals: Any = None,
         mask: Any = None,
     ) -> Any:
-        if (loop := getcurrent()) is not self._loop:  # it was abandoned, and has caught the signal
+        if loop is not self._loop:  # it was abandoned, and has caught the signal
             raise GreenletExit
-        return loop.parent.switch((observation, mask, now, total_reward, total_cost, totals))
+        if self._trainer is None:
+            raise EnvironmentFault(
+                "One copy of the model called another's decide(), so the copies share state. Keep "
+                "all of it inside the function, or add --copies 1."
+            )
+        trainer, self._asker = self._trainer, getcurrent()
+        return trainer.switch((observation, mask, now, total_reward, total_cost, totals))
 
     def _enter(self, *arguments: Any, **keywords: Any) -> Any:
-        self._loop.parent = getcurrent()
+        self._loop.parent = self._trainer = getcurrent()
         try:
-            return self._loop.switch(*arguments, **keywords)
+            with Deadline(_PATIENCE, time.process_time, _SILENT):
+                return self._asker.switch(*arguments, **keywords)
+        except EnvironmentFault:
+            raise
         except Exception as error:
             while type(error.__cause__) is type(error):  # SimPy raises a copy from its own loop
                 error = error.__cause__
             raise EnvironmentFault(f"The model failed: {explain(error)}") from error
+        finally:
+            self._trainer = None
 
     def _abandon(self) -> None:
-        loop, self._loop = self._loop, None
-        if loop:
-            loop.parent = getcurrent()
-            loop.throw()
+        waiting, self._loop, self._asker = (self._asker, self._loop), None, None
+        for each in waiting:
+            if each:
+                each.parent = getcurrent()
+                each.throw()
 
     def _read(self, now: Any, reward: Any, cost: Any, totals: Any) -> Reading:
         if (reward is None) == (cost is None) or (cost is not None) != self.is_cost:
@@ -186,7 +207,8 @@ class Simulated(gymnasium.Env):
             self._noted, key = True, "total_cost" if self.is_cost else "total_reward"
             note(
                 "The model returned without its final totals, so its last decision counts for "
-                f'nothing. End it with: return {{"{key}": ...}}'
+                f'nothing. End it with: return {{"{key}": ...}}. If it stops only at a time limit, '
+                "such as run(until=...), add --on-terminal truncate, or let it run for ever."
             )
         began, earned, counted = self._first
         totals = {name: value + counted.get(name, 0) for name, value in totals.items()}
@@ -200,23 +222,3 @@ def _finite(name: str, value: Any) -> float:
     except (TypeError, ValueError):
         pass
     raise EnvironmentFault(f"The model gave {name}={value!r}, which is not one finite number.")
-
-
-@contextmanager
-def _within(seconds: float) -> Iterator[None]:
-    """Interrupt the model after that much CPU time, where the system has a timer to spare."""
-
-    def interrupt(*_: Any) -> None:
-        raise TimeoutError(f"it ran for {seconds:g} s and never asked for a decision with decide()")
-
-    usable = hasattr(signal, "setitimer") and threading.current_thread() is threading.main_thread()
-    if not usable or signal.getitimer(signal.ITIMER_VIRTUAL)[0]:
-        yield
-        return
-    previous = signal.signal(signal.SIGVTALRM, interrupt)
-    signal.setitimer(signal.ITIMER_VIRTUAL, seconds, seconds / 10)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        signal.signal(signal.SIGVTALRM, previous)

@@ -44,7 +44,7 @@ class FromVecEnv(VectorEnv):
 
     def call(self, name: str, *arguments: Any) -> list[Any]:
         """Each copy's attribute, or what it returns if it is a method."""
-        if name == "has_wrapper_attr" or callable(self.get_attr(name)[0]):
+        if name in ("has_wrapper_attr", "__str__") or callable(self.get_attr(name)[0]):
             return self.venv.env_method(name, *arguments)
         return self.get_attr(name)
 

@@ -10,7 +10,7 @@ from nbwpg_torch.envs.collection.sampler import Sampler
 from nbwpg_torch.envs.interface import Envs, Step
 from nbwpg_torch.envs.spaces.masks import DeadEnd
 from nbwpg_torch.envs.traits import Traits
-from nbwpg_torch.mdp.model import Flags, Floats, Integers
+from nbwpg_torch.mdp.model import Flags, Integers
 from nbwpg_torch.policies.policy import Policy, Situation
 
 _STARTS = 256  # this many of the latest first observations are remembered
@@ -35,8 +35,9 @@ class Collector(Sampler):
         self.starts = self.envs.observation[-_STARTS:]
         self.age = np.zeros(self.copies, np.int64)  # [L] steps since the rollout began
         self.turn = np.arange(self.copies)  # [L] each copy's own count of its rollouts
-        # [L] the steps and the reward of the episode so far.
-        self._length, self._return = np.zeros(self.copies, np.int64), np.zeros(self.copies)
+        # [L] the steps, the reward and the time of the episode so far.
+        self._length = np.zeros(self.copies, np.int64)
+        self._return, self._time = np.zeros((2, self.copies))
 
     def share_seeds(self, group_size: int) -> None:
         if group_size != self.group_size:
@@ -75,7 +76,7 @@ class Collector(Sampler):
         batch = Steps._make(column.reshape(len(kept), *column.shape[2:]) for column in table)
         batch = batch if kept.all() else batch.take(kept)
         self.owners = np.flatnonzero(kept) // len(rows)
-        self._count_batch(batch.reward)
+        self._count_batch(batch)
         return batch
 
     def step(self, policy: Policy, horizon: Integers) -> Steps:
@@ -123,14 +124,21 @@ class Collector(Sampler):
             self._open = False
             self.envs.close()
 
-    def _count_batch(self, reward: Floats) -> None:
-        least, most, length = float(reward.min()), float(reward.max()), int(self._length.max())
-        seen = Episodes(unfinished=length, least_reward=least, most_reward=most)
+    def _count_batch(self, batch: Any) -> None:
+        measures = batch.measures.reshape(batch.reward.size, -1)
+        seen = Episodes(
+            unfinished=int(self._length.max()),
+            least_reward=float(batch.reward.min()),
+            most_reward=float(batch.reward.max()),
+            least_measures=tuple(measures.min(0).tolist()),
+            most_measures=tuple(measures.max(0).tolist()),
+            longest_step=float(batch.duration.max()),
+        )
         self.episodes = self.episodes.plus(seen)
 
-    def _count_episode(self, total: float, length: int, terminated: bool) -> None:
+    def _count_episode(self, total: float, length: int, time: float, terminated: bool) -> None:
         self.returns.append(total)
-        self.episodes = self.episodes.with_ending(length, terminated)
+        self.episodes = self.episodes.with_ending(length, time, terminated)
 
     def _advance(self, step: Step, real: Flags, horizon: Integers) -> tuple[Any, Flags, Flags]:
         """Apply the rule on endings. Returns the next observations, `absorbed` and `cut`."""
@@ -140,6 +148,7 @@ class Collector(Sampler):
         self.age = self.age + real
         self._length += real
         self._return += step.reward * real
+        self._time += step.duration * real
         ended, due = terminated | step.truncated, self.age >= horizon
         if not (ended | due | ~real).any():
             return following, ended, ended
@@ -147,8 +156,8 @@ class Collector(Sampler):
             due = np.full(self.copies, 2 * due.sum() > self.copies)
         ending = ending_of(envs.conventions, terminated, step.truncated, due)
         for copy in np.flatnonzero(ended):
-            total, length = float(self._return[copy]), int(self._length[copy])
-            self._count_episode(total, length, bool(ending.terminated[copy]))
+            tally = self._return, self._length, self._time, ending.terminated
+            self._count_episode(*(each[copy].item() for each in tally))
         if ending.restarted.any():
             following = following.copy()
             following[ending.restarted] = envs.observation[ending.restarted]
@@ -161,7 +170,8 @@ class Collector(Sampler):
             envs.reset(stopped)
             self.was_cut = True
         over = ending.cut | ending.absorbed
-        self._length[ended | stopped], self._return[ended | stopped] = 0, 0.0
+        for each in (self._length, self._return, self._time):
+            each[ended | stopped] = 0
         self.age, self.turn = self.age * ~over, self.turn + over
         begun = (ended | stopped | ~real) & ~envs.waiting
         self.starts = np.concatenate([self.starts, envs.observation[begun]])[-_STARTS:]

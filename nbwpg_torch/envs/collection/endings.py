@@ -1,6 +1,7 @@
 """The rule for what ends a rollout, and a tally of how the episodes have gone."""
 
 import math
+from functools import partial
 from operator import add
 from typing import Any, NamedTuple
 
@@ -41,6 +42,11 @@ class Episodes(NamedTuple):
     unfinished: int = 0  # the most steps in one that was still going at the end of a batch
     least_reward: float = math.inf  # of a single step
     most_reward: float = -math.inf
+    least_measures: tuple[float, ...] = ()  # likewise, for each measure
+    most_measures: tuple[float, ...] = ()
+    longest_step: float = 0.0  # in the environment's own time,
+    earliest: float = math.inf  # as are the lengths of the episodes that terminated
+    latest: float = 0.0
 
     @property
     def ended(self) -> int:
@@ -48,13 +54,20 @@ class Episodes(NamedTuple):
 
     def plus(self, other: "Episodes") -> "Episodes":
         merges: Any = add, add, add, min, max, max, max, min, max
+        merges += (partial(_each, min), partial(_each, max), max, min, max)
         return Episodes(*(merge(a, b) for merge, a, b in zip(merges, self, other, strict=True)))
 
-    def with_ending(self, length: int, terminated: bool) -> "Episodes":
+    def with_ending(self, length: int, time: float, terminated: bool) -> "Episodes":
         if not terminated:
             return self._replace(truncated=self.truncated + 1, limit=max(self.limit, length))
         return self._replace(
             terminated=self.terminated + 1,
             shortest=min(self.shortest, length),
             longest=max(self.longest, length),
+            earliest=min(self.earliest, time),
+            latest=max(self.latest, time),
         )
+
+
+def _each(merge: Any, first: tuple[float, ...], second: tuple[float, ...]) -> tuple[float, ...]:
+    return tuple(map(merge, first, second)) if first and second else first or second

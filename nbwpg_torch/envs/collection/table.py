@@ -58,8 +58,8 @@ class TableCollector(Collector):
         """The same as `collect`, in plain Python. For one copy, arrays cost ten times as much."""
         terminal = self.available.shape[1]
         limits = np.broadcast_to(horizon, terminal).tolist()
-        position: Any = env.observation, self.age, self.turn, self._length, self._return
-        state, age, turn, length, total = (part.item() for part in position)
+        position: Any = env.observation, self.age, self.turn, self._length, self._return, self._time
+        state, age, turn, length, total, time = (part.item() for part in position)
         cumulative: dict[tuple[int, int], Sequence[float]] = {}
         rows, everything = [], env.spaces.masks.everything
         for draw in self.random.random(steps).tolist():
@@ -76,27 +76,28 @@ class TableCollector(Collector):
                 (now, mask), terminated = env.reset_alone(), True
                 self.episodes = self.episodes.plus(Episodes(dead_ends=1))
             self._note(now, mask)
-            first, length, total = age, length + 1, total + reward
+            first, length, total, time = age, length + 1, total + reward, time + duration
             age += 1
             if terminated or truncated or age >= limits[state]:
                 ending = ending_of(env.conventions, terminated, truncated, age >= limits[state])
                 following = terminal if ending.absorbed else now if ending.restarted else following
                 if ending.episode_over:
-                    self._count_episode(total, length, bool(ending.terminated))
+                    self._count_episode(total, length, time, bool(ending.terminated))
                 else:
                     (now, mask), self.was_cut = env.reset_alone(), True
                     self._note(now, mask)
-                length, total = 0, 0.0
+                length, total, time = 0, 0.0, 0.0
                 if ending.cut or ending.absorbed:
                     age, turn = 0, turn + 1
             rows.append((state, action, reward, following, first, duration, *more))
             state = now
         env.place([0], np.array([state]), self.available[:, state])
         self.age, self.turn, self._length = (np.array([part]) for part in (age, turn, length))
-        self._return, self.owners = np.array([total]), np.zeros(steps, np.int64)
+        self._return, self._time = np.array([[total], [time]])
+        self.owners = np.zeros(steps, np.int64)
         table, usual = np.array(rows), len(COLUMN_TYPES)
         batch = Transitions.from_columns(table.T[:usual, None], table[None, :, usual:])
-        self._count_batch(batch.reward)
+        self._count_batch(batch)
         return batch
 
     def _note(self, state: int, mask: Flags) -> None:

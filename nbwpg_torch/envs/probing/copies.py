@@ -1,18 +1,20 @@
 """Checking that an environment's copies are separate, and keep no statistics over a reset."""
 
 import random
+import time
 from collections.abc import Iterator
-from contextlib import closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from typing import Any
 
 import numpy as np
-from gymnasium.vector import SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.traits import Traits
+from nbwpg_torch.envs.watchdog import Stalled, beside_others
 from nbwpg_torch.envs.wrappers import keeps_statistics, layers
 from nbwpg_torch.errors import EnvironmentFault
 from nbwpg_torch.policies.policy import RandomPolicy
@@ -23,33 +25,46 @@ def check_copies(problem: Problem, copies: int, length: int) -> tuple[Traits, in
 
     It gives the problem's traits with what that shows, and the steps taken.
     """
-    traits = problem.traits
-    with closing(problem.open(min(copies, 2))) as envs, _global_randomness(0):
-        outer = envs.env
-        if name := keeps_statistics(outer, "observations"):
-            return traits._replace(observation_scaler=name), 0
-        plain = envs.envs if isinstance(envs, PlainEnvs) else []
-        if isinstance(outer.unwrapped, SyncVectorEnv):
-            plain = outer.unwrapped.envs[:2]
+    with ExitStack() as stack:
+        envs = stack.enter_context(closing(problem.open(min(copies, 2))))
+        stack.enter_context(_global_randomness(0))
+        if name := keeps_statistics(envs.env, "observations"):
+            return problem.traits._replace(observation_scaler=name), 0
+        plain, inner = envs.envs if isinstance(envs, PlainEnvs) else [], envs.env.unwrapped
+        if isinstance(inner, SyncVectorEnv):
+            plain = inner.envs[:2]
+        elif isinstance(inner, AsyncVectorEnv):  # its copies are elsewhere, so two more stand in
+            with suppress(Exception), beside_others(1.0):
+                plain = [stack.enter_context(closing(make())) for make in inner.env_fns[:2]]
         if len(plain) < 2 or not length:
-            return traits, 0
-        first, second = (
-            PlainEnvs([env], problem.spaces, problem.conventions, lambda _: None) for env in plain
-        )
-        alone, fresh = _play(first, length), _play(second, length)
-        try:
+            return problem.traits, 0
+        traits = _compared(problem, plain, length)
+        shares_state = traits.shares_state and not isinstance(inner, AsyncVectorEnv)
+        return traits._replace(shares_state=shares_state), 5 * length
+
+
+def _compared(problem: Problem, plain: list[Any], length: int) -> Traits:
+    first, second = (
+        PlainEnvs([env], problem.spaces, problem.conventions, lambda _: None) for env in plain
+    )
+    began, alone = time.monotonic(), _play(first, length)
+    fresh = beside = None
+    try:
+        with beside_others(3 * (time.monotonic() - began)):
+            fresh = _play(second, length)
             beside = _play(first, length, second)
-        except EnvironmentFault:  # the other copy's steps have left it in a state that it refuses
-            beside = None
-        if beside and _same(alone, beside):
-            return traits._replace(is_random=_is_random(second, length, alone)), 5 * length
-        again = _play(first, length)
-        drifts = _same(alone, fresh) and _same(alone[1:], again[1:]) and not _same(alone, again)
-        wrappers = " or ".join(type(layer).__name__ for layer in list(layers(plain[0]))[:-1])
-        scaler = (wrappers or "The environment") if drifts and not problem.spaces.states else None
-        return traits._replace(
-            shares_state=_same(alone, again), observation_scaler=scaler
-        ), 5 * length
+    except Stalled:
+        return problem.traits._replace(shares_state=True)
+    except EnvironmentFault:  # the other copy's steps may have left it in a state that it refuses
+        if fresh is None:
+            raise
+    if beside and _same(alone, beside):
+        return problem.traits._replace(is_random=_is_random(second, length, alone))
+    again = _play(first, length)
+    drifts = _same(alone, fresh) and _same(alone[1:], again[1:]) and not _same(alone, again)
+    wrappers = " or ".join(type(layer).__name__ for layer in list(layers(plain[0]))[:-1])
+    scaler = (wrappers or "The environment") if drifts and not problem.spaces.states else None
+    return problem.traits._replace(shares_state=_same(alone, again), observation_scaler=scaler)
 
 
 def _is_random(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:

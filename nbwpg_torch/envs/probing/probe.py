@@ -11,6 +11,7 @@ from nbwpg_torch.envs.collection.experience import as_transitions
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.probing.calendar import follows_a_calendar
 from nbwpg_torch.envs.probing.copies import check_copies
+from nbwpg_torch.envs.probing.refusals import refuse_unsound_copies, refuse_wrong_sign
 from nbwpg_torch.envs.probing.seeds import check_seeds
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.policies.policy import RandomPolicy
@@ -23,14 +24,16 @@ _ROLLOUTS, _SHORTEST = 8, 16  # of the calendar's check: their number, and their
 def probe(
     problem: Problem, budget: int, spend: Callable[[int], None] = lambda steps: None
 ) -> Problem:
-    """The problem with its traits. `budget` is that of the work that will follow."""
+    """The problem with its traits, unless they are refused. `budget` is for the work to follow."""
     if not problem.make:
+        refuse_wrong_sign(problem)
         return problem.with_traits(problem.traits._replace(is_random=True))
     seen = replace(problem, pool=None)
     seen = seen if seen.has_view else seen.seen_as(seen.spaces.rule_view())
     length = min(_COPIES_CHECK, int(budget**0.5) // 10)
     traits, steps = check_copies(seen, problem.most_copies or 2, length)
     spend(steps)
+    refuse_unsound_copies(problem.with_traits(traits))
     with closing(open_collector(seen, 0, 1)) as collector:
         each = min(budget // 100, max(_SEEDS_CHECK, _SHORTEST * collector.copies))
         if each >= max(5, collector.copies):
@@ -40,6 +43,7 @@ def probe(
             steps = min(budget // 30, max(_CALENDAR_CHECK, _SHORTEST * collector.copies))
             traits = traits._replace(has_calendar=_has_calendar(collector, steps, spend))
         traits = collector.added_to(traits)
+    refuse_wrong_sign(problem.with_traits(traits))
     return replace(
         problem, traits=traits, most_copies=1 if traits.shares_state else problem.most_copies
     )

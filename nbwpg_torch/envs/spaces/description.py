@@ -39,7 +39,8 @@ def rebuild(description: dict[str, Any]) -> spaces.Space:
 
 def is_described_by(space: Any, description: dict[str, Any]) -> bool:
     """Whether it holds the same values. The integer type of a finite space makes no difference."""
-    return _untyped(describe(space)) == _untyped(description)
+    now = describe(space)
+    return now == description or _untyped(now) == _untyped(description)
 
 
 def _untyped(description: Any) -> Any:

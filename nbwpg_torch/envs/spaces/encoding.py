@@ -1,5 +1,6 @@
 """Between an environment's own observations and the indices or vectors that a policy takes."""
 
+import re
 from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
@@ -8,7 +9,14 @@ from gymnasium import spaces
 
 from nbwpg_torch.envs.spaces.actions import ActionSpace, Outputs
 from nbwpg_torch.envs.spaces.description import describe
-from nbwpg_torch.envs.spaces.enumeration import Enumeration, is_finite, leaf_spaces, leaves
+from nbwpg_torch.envs.spaces.enumeration import (
+    Enumeration,
+    brief,
+    component_names,
+    is_finite,
+    leaf_spaces,
+    leaves,
+)
 from nbwpg_torch.envs.spaces.masks import MaskReader
 from nbwpg_torch.envs.spaces.rows import count_of, layout_of, resized
 from nbwpg_torch.errors import EnvironmentFault, InputError
@@ -53,6 +61,9 @@ class Spaces:
             )
         self.observation, self.action, self.coordinates = observation, action, coordinates
         self.states = Enumeration(observation) if is_finite(observation) else None
+        # What an environment must not change. The bounds of real observations are never read.
+        self.declared = {"action_space": describe(action)}
+        self.declared |= {"observation_space": describe(observation)} if self.states else {}
         self.view = view = view._replace(rows=tuple(view.rows)) if view else self.plain_view()
         self.rows = count_of(action) if view.rows else 1
         self.layout = layout_of(observation, view.rows, self.rows) if view.rows else None
@@ -122,9 +133,17 @@ class Spaces:
             return rows
         if len(observations) > 1:  # one at a time, so that the error names the one at fault
             return np.concatenate([self.observe([one]) for one in observations])
+        if rows is not None and rows.shape[1] == self.observation_size:
+            place = int(np.isfinite(rows[0]).argmin())
+            name = component_names(self.observation, "observation")[place]
+            row = self.layout and re.search(r"\[(\d+)\]", name)
+            raise EnvironmentFault(
+                f"The observation must hold finite numbers, and {name} is {rows[0, place]}"
+                + (f", in row {row[1]}." if row else ".")
+            )
         raise EnvironmentFault(
-            f"The observation {observations[0]!r} must be {self.observation_size} finite numbers, "
-            f"laid out as {self.observation}."
+            f"The observation {brief(observations[0])} must be {self.observation_size} finite "
+            f"numbers, laid out as {brief(self.observation)}."
         )
 
     def vectors(self, indices: Integers) -> Floats:

@@ -1,6 +1,7 @@
 """Numbering the values of a finite Gymnasium space."""
 
 import math
+import textwrap
 from collections.abc import Iterator
 from typing import Any
 
@@ -31,7 +32,9 @@ class Enumeration:
                     raise ValueError
                 index = index * size + int(digit) - start
         except (LookupError, TypeError, ValueError):
-            raise EnvironmentFault(f"The value {value!r} is not in {self.space}.") from None
+            raise EnvironmentFault(
+                f"The value {brief(value)} is not in {brief(self.space)}."
+            ) from None
         return index
 
     def value(self, index: int) -> Any:
@@ -57,6 +60,11 @@ class Enumeration:
         return tuple(
             str(plain_value(value)) for value in self.values(self.digits(np.arange(self.size)))
         )
+
+
+def brief(value: Any) -> str:
+    """On one short line, since a value or a space may have thousands of rows."""
+    return textwrap.shorten(repr(value), 200, placeholder=" ...")
 
 
 def is_finite(space: spaces.Space) -> bool:

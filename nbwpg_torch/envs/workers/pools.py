@@ -26,6 +26,11 @@ Outcome = tuple[Any, BaseException | None]  # a job's result, or else its error
 _ONE_THREAD = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
 _WAIT = 30.0  # seconds that a run waits for a cluster to have a worker
 _ATTEMPTS = 3  # at a job whose worker dies
+# Ctrl-C is for the parent alone, which saves first.
+_PROGRAM = (
+    "import signal; signal.signal(signal.SIGINT, signal.SIG_IGN); "
+    f"from {host.__name__} import main; main()"
+)
 _DYING = "Workers keep dying, perhaps for lack of memory."
 
 
@@ -125,11 +130,13 @@ class _Process:
 
     def __init__(self, variables: dict[str, str]) -> None:
         self._process: Any = subprocess.Popen(
-            [sys.executable, "-P", "-c", f"from {host.__name__} import main; main()"],
+            # Without -P, a user's queue.py in the current folder would hide Python's own.
+            [sys.executable, "-P", "-c", _PROGRAM],
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
             env=os.environ | variables | {"PYTHONPATH": os.pathsep.join(map(str, sys.path))},
-            start_new_session=True,  # so that Ctrl-C reaches only the parent, which saves first
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),  # the same on Windows
         )
         self.reply: Future[Any] = Future()  # to the latest task
         self.reply.set_result(None)

@@ -13,18 +13,21 @@ WINDOW = 4  # the bias is averaged up to this many times the warm-up
 _LAPS, _MOST_NEIGHBOURS = 8, 20_000
 
 
-def episode_estimates(trace: Trace, surprises: Pair) -> tuple[Estimate, Estimate, float]:
-    """Where every episode ends: a gain of 0, the total reward, and the share left unfinished."""
+def episode_estimates(trace: Trace, surprises: Pair, cut: bool) -> tuple[Estimate, Estimate, float]:
+    """Where every episode ends: a gain of 0, the total reward, and the share left unfinished.
+
+    What would follow where a time limit has `cut` them may not exist, so it only adds to the doubt.
+    """
     oldest = int(trace.lengths.max())
     steps, rewards, _, endings = tables = _by_age(trace, oldest)
     alive = _survival(steps, endings)
     # What is left unfinished ends at the late rate, and earns the late rewards until then.
     since = oldest // 2 if endings[0, oldest // 2 :].any() else 0
     rest = rewards[:, since:].sum(1) / endings[:, since:].sum(1).clip(1)
-    total = (alive[:, :-1] * rewards / steps.clip(1)).sum(1) + alive[:, -1] * rest
+    total = (alive[:, :-1] * rewards / steps.clip(1)).sum(1) + alive[:, -1] * rest * (not cut)
     returns = np.add.reduceat(trace.reward, trace.firsts)[trace.absorbed[trace.lasts]]
     jumps = jumps_of(returns - total[0], surprises, 1 / len(returns))
-    slack = 1e-12 * abs(total[0]) + 0.5 * abs(alive[0, -1] * rest[0])
+    slack = 1e-12 * abs(total[0]) + (1.5 if cut else 0.5) * abs(alive[0, -1] * rest[0])
     bias = Estimate(total, jumps=jumps, slack=slack)
     return Estimate(np.zeros(tables.shape[1])), bias, float(alive[0, -1])
 

@@ -10,7 +10,7 @@ from scipy.special import ndtr, stdtrit
 from nbwpg_torch.evaluation.estimators import diagnostics
 from nbwpg_torch.evaluation.estimators.diagnostics import SIGNIFICANT
 from nbwpg_torch.evaluation.estimators.trace import FEWEST_GROUPS, Trace
-from nbwpg_torch.mdp.model import Floats, Integers
+from nbwpg_torch.mdp.model import Flags, Floats, Integers
 
 _R_HAT, _FEWEST_DRAWS = 1.05, 150
 _SHORTEST = 8  # steps, below which a rollout is too short for the diagnostics
@@ -93,7 +93,9 @@ class Settling:
 
     def is_cycle(self) -> bool:
         """Whether each rollout is one whole season, or one whole series, and not a start."""
-        if self._calendar.size and (self._comes_round or self.clock() is None):
+        if self._calendar.size and (
+            self._comes_round or not (self._counts_one_way() or self.clock() is not None)
+        ):
             return True
         if self.length < _SHORTEST_CYCLE or (-1 not in self.unsteady and not self._calendar.size):
             return False
@@ -109,7 +111,7 @@ class Settling:
 
     def counts_days(self) -> bool:
         """Whether the rollouts end on a day that none of them showed before."""
-        return self.clock() in self._calendar and not self._comes_round
+        return self._counts_one_way() and not self._comes_round
 
     def standard_inputs(self, ages: Integers) -> Floats:
         """[M * ages, D] the inputs at those ages, with a mean of 0 and a deviation of 1."""
@@ -117,10 +119,17 @@ class Settling:
 
     def clock(self) -> int | None:
         """An input that only ever grows, and still does at the end of the rollouts."""
-        changes = np.diff(self._inputs, axis=1, append=self._finals[:, None])
-        late = (changes[:, self.length // 2 :] > 0).sum(1) >= max(self.length // 16, 2)
-        found = np.flatnonzero((changes >= 0).all((0, 1)) & late.all(0))
+        found = np.flatnonzero(self._moves_one_way(1))
         return int(found[0]) if found.size else None
+
+    def _counts_one_way(self) -> bool:
+        """Whether the calendar counts the days that have passed, or those that are left."""
+        return bool((self._moves_one_way(1) | self._moves_one_way(-1))[self._calendar].any())
+
+    def _moves_one_way(self, sign: int) -> Flags:
+        changes = sign * np.diff(self._inputs, axis=1, append=self._finals[:, None])
+        late = (changes[:, self.length // 2 :] > 0).sum(1) >= max(self.length // 16, 2)
+        return (changes >= 0).all((0, 1)) & late.all(0)
 
     @cached_property
     def _calendar(self) -> Integers:

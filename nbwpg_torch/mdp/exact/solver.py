@@ -16,8 +16,8 @@ from scipy import sparse
 from nbwpg_torch.errors import InputError, progress
 from nbwpg_torch.mdp.exact.guess import first_guess, row_max
 from nbwpg_torch.mdp.exact.laurent import Expansion, Series, Term, first_sign
-from nbwpg_torch.mdp.functions import name_of
 from nbwpg_torch.mdp.model import MDP, Flags, Integers
+from nbwpg_torch.mdp.names import name_of
 
 # A switch must gain several times what a tie may lose, or gaps of about that size would flip-flop.
 MARGIN = 16

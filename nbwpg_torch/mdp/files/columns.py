@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from array import array
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from itertools import count
 from typing import Any
@@ -162,8 +162,13 @@ def _column(title: str, cells: list[str], codes: Integers, lines: NDArray[Any]) 
     return Column(title, list(distinct), renumbered[inverse], lines)
 
 
-def numbers_in(table: Table, names: Iterable[str]) -> dict[str, Floats]:
-    """[rows] for each of these columns. The other cells decide what 1,234 or 1.234 means."""
+def numbers_in(
+    table: Table, names: Iterable[str], possible: Callable[[str, Floats], Any] | None = None
+) -> dict[str, Floats]:
+    """[rows] for each of these columns. The other cells decide what 1,234 or 1.234 means.
+
+    If they do not, `possible` may: it tells which numbers a column could hold.
+    """
     values = {title: _readings(table, title) for title in names if title in table.columns}
     # The decimal marks, 0 for a point and 1 for a comma, that some cell cannot be read without.
     marks = {
@@ -174,6 +179,9 @@ def numbers_in(table: Table, names: Iterable[str]) -> dict[str, Floats]:
     }
     result: dict[str, Floats] = {}
     for title, both in values.items():
+        if possible and len(marks) != 1:
+            fits = possible(title, both)
+            both = np.where(fits[:, ::-1] & ~fits, np.nan, both)
         column, (point, comma) = table.columns[title], both.T
         ambiguous = np.flatnonzero((point < comma) | (point > comma)).tolist()
         for code in ambiguous if len(marks) != 1 else ():

@@ -95,6 +95,8 @@ def _matrices(value: Any, name: str) -> Any:
     """A numeric array, or a list of sparse matrices for a cell array."""
     if sparse.issparse(value):
         try:
+            if value.format == "coo":  # as SciPy before 1.17 loads it
+                value = sparse.csc_array(sparse.coo_array((value.data, value.coords), value.shape))
             value.check_format(full_check=True)  # SciPy trusts the indices that it loads
         except ValueError as error:
             raise InputError(f"{name} is a damaged sparse matrix ({error}). {_SAVE}") from None

@@ -40,19 +40,30 @@ def table_bytes(path: Path) -> bytes:
 
 
 def read_columns(
-    path: Path, schema: Schema, *, encoding: str | None = None, sheet: str | None = None
+    path: Path, *schemas: Schema, encoding: str | None = None, sheet: str | None = None
 ) -> Table:
-    """The schema's columns, for `Column.texts` and `numbers_in`. Call it within `reading`."""
+    """The columns of the first schema that fits, for `Column.texts` and `numbers_in`.
+
+    Call it within `reading`.
+    """
     if not path.name.lower().endswith(WORKBOOKS):
         text, assumed = decode(table_bytes(path), encoding)
+        schema = next((x for x in schemas if _has_header(text, x)), schemas[0])
         table = table_in_text(text, find_header(text, schema), schema)
         if assumed:
             table.refuse_garbled(schema.names)
         return table
     grids = [grid for grid in read_sheets(path, sheet) if not grid.hidden]
-    found = [grid for grid in grids if header_on(grid, schema) is not None]
-    if not found:
-        raise InputError(f"No visible sheet has the header {','.join(schema.needed)} above rows.")
-    if len(found) > 1:
-        raise InputError(f"The sheets {names_of(found)} each hold such a table. Hide all but one.")
-    return table_on(found[0], schema)
+    for schema in schemas:
+        found = [grid for grid in grids if header_on(grid, schema) is not None]
+        if len(found) > 1:
+            raise InputError(
+                f"The sheets {names_of(found)} each hold such a table. Hide all but one."
+            )
+        if found:
+            return table_on(found[0], schema)
+    raise InputError(f"No visible sheet has the header {','.join(schemas[0].needed)} above rows.")
+
+
+def _has_header(text: bytes, schema: Schema) -> bool:
+    return bool((header := find_header(text, schema)) and header.complete)

@@ -66,7 +66,7 @@ def model_in(table: Table, start: str | None) -> MDP:
     rows = table.lines, state, action, next_state, numbers.get("probability"), reward_rate
     refuse_slips(Outcomes(names, tuple(actions), *rows), ~np.isnan(starts))
     default = 0 if np.isnan(starts).all() else np.nan_to_num(starts, posinf=np.inf)
-    first = start_distribution(default if start is None else start, names)
+    first = start_distribution(default if start is None else str(start), names)
     is_cost = not {"reward", "reward_rate"} & numbers.keys()
     if ignored := list(dict.fromkeys(table.ignored)):
         note(f"Ignoring the column{'s' * (len(ignored) > 1)} {', '.join(ignored)}.")

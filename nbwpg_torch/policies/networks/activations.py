@@ -37,7 +37,7 @@ class Activated:
         self._slopes = torch.empty_like(sums) if activation is Activation.SILU else None
         self._relu = activation is Activation.RELU
         if self._slopes is None:
-            activate(flat, self._relu)
+            _activate(flat, self._relu)
         else:
             _apply_silu(flat, self._slopes.numpy().ravel())
 
@@ -59,7 +59,7 @@ def _tanh(x: Any) -> Any:
 
 
 @compiled
-def activate(sums: Any, relu: bool) -> None:
+def _activate(sums: Any, relu: bool) -> None:
     """ReLU or else tanh, in place."""
     for k in range(len(sums)):
         sums[k] = max(sums[k], _ZERO) if relu else _tanh(sums[k])
@@ -77,3 +77,25 @@ def _apply_silu(sums: Any, slopes: Any) -> None:
 def _through(change: Any, values: Any, relu: bool) -> None:
     for k in range(len(change)):
         change[k] *= np.float32(values[k] > 0) if relu else _ONE - values[k] * values[k]
+
+
+@compiled
+def forward(values: Any, layers: Any, relu: bool) -> Any:
+    """A perceptron's outputs, with ReLU or tanh. For a few rows, torch would take far longer.
+
+    Each of `layers` is [1 + inputs, outputs], with the bias first.
+    """
+    for number, layer in enumerate(layers):
+        sums = np.empty((len(values), layer.shape[1]), np.float32)
+        for row in range(len(values)):
+            total = sums[row]
+            for k in range(len(total)):
+                total[k] = layer[0, k]
+            for source in range(values.shape[1]):
+                value, weights = values[row, source], layer[source + 1]
+                for k in range(len(total)):
+                    total[k] += value * weights[k]
+        if number < len(layers) - 1:
+            _activate(sums.reshape(-1), relu)
+        values = sums
+    return values

@@ -9,10 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from nbwpg_torch.mdp.model import Floats
-from nbwpg_torch.policies.networks.activations import Activation
+from nbwpg_torch.policies.networks.activations import Activation, forward
 from nbwpg_torch.policies.networks.modules import Gaussian
 from nbwpg_torch.policies.networks.normaliser import Normaliser
-from nbwpg_torch.policies.networks.perceptron import Layers, Pass, forward, layers_of
+from nbwpg_torch.policies.networks.perceptron import Layers, Pass, layers_of
 from nbwpg_torch.policies.networks.recognition import perceptron_activation
 from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, RowPass
 

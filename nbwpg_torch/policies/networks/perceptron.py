@@ -6,14 +6,11 @@ They are so small that autograd's bookkeeping would cost several times their mat
 from collections.abc import Sequence
 from functools import cached_property
 from itertools import pairwise
-from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from nbwpg_torch.compiled import compiled
-from nbwpg_torch.policies.networks.activations import Activated, Activation, activate
+from nbwpg_torch.policies.networks.activations import Activated, Activation
 
 Layers = list[tuple[Tensor, Tensor]]  # each one's weight and bias
 
@@ -65,25 +62,3 @@ class Pass:
                 carried, self._layers[n][0].T
             )
         return change
-
-
-@compiled
-def forward(values: Any, layers: Any, relu: bool) -> Any:
-    """The outputs of `Pass` with ReLU or tanh. For a few rows, torch would take far longer.
-
-    Each of `layers` is [1 + inputs, outputs], with the bias first.
-    """
-    for number, layer in enumerate(layers):
-        sums = np.empty((len(values), layer.shape[1]), np.float32)
-        for row in range(len(values)):
-            total = sums[row]
-            for k in range(len(total)):
-                total[k] = layer[0, k]
-            for source in range(values.shape[1]):
-                value, weights = values[row, source], layer[source + 1]
-                for k in range(len(total)):
-                    total[k] += value * weights[k]
-        if number < len(layers) - 1:
-            activate(sums.reshape(-1), relu)
-        values = sums
-    return values

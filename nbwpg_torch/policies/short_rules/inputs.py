@@ -13,6 +13,7 @@ from nbwpg_torch.envs.spaces.names import Labels
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.components import components
 from nbwpg_torch.mdp.model import Floats
+from nbwpg_torch.mdp.names import Names
 from nbwpg_torch.policies.networks.rows import as_rows, with_largest
 from nbwpg_torch.policies.short_rules.writing import Reading
 
@@ -47,7 +48,11 @@ def inputs_of(problem: Problem, labels: Labels) -> Inputs:
 def _of_names(problem: Problem, names: tuple[str, ...]) -> Inputs:
     """A model's rule gets a state's name."""
     spaces, found = problem.spaces, components(names)
-    if found and not any(found.levels):
+    numbers = Names(names).numbers
+    if None not in numbers and len(set(numbers)) == len(names):
+        table, labels, preamble = np.array(numbers, float)[:, None], ["state"], ""
+        code, summed = ["observation"], 1
+    elif found and not any(found.levels):
         table = found.values
         labels = [own or f"state[{k}]" for k, own in enumerate(found.labels)]
         code = [f"STATES[str(observation)][{k}]" for k in range(len(labels))]
@@ -55,7 +60,7 @@ def _of_names(problem: Problem, names: tuple[str, ...]) -> Inputs:
         preamble = f"\nSTATES = {dict(zip(names, table.tolist(), strict=True))!r}\n"
     elif len(names) <= _MOST_NAMES:
         table, labels, preamble = np.eye(len(names)), [f"state is {name}" for name in names], ""
-        code, summed = [f"observation == {name!r}" for name in names], 0
+        code, summed = [f"{name!r} in (observation, str(observation))" for name in names], 0
     else:
         raise InputError("These states are only names, too many for a short rule. Export a table.")
 
@@ -64,7 +69,7 @@ def _of_names(problem: Problem, names: tuple[str, ...]) -> Inputs:
             return seen
         return table[seen if spaces.is_finite else seen.argmax(-1)]
 
-    return Inputs(Reading(_distinct(labels), code, preamble), values, summed)
+    return Inputs(Reading(_distinct(labels), code, preamble, are_flags=not summed), values, summed)
 
 
 def _of_rows(problem: Problem, labels: Labels) -> Inputs:

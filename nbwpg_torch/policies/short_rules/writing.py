@@ -14,16 +14,6 @@ _HEAD = '''"""A short rule that imitates a trained policy. It is not that policy
 
 import numpy as np
 '''
-_NEAREST = '''
-
-def allowed(choices, info):
-    """Each choice, or the nearest one that the action mask allows."""
-    if not info or info.get("action_mask") is None:
-        return choices
-    masks = np.split(np.ravel(info["action_mask"]), np.cumsum({sizes})[:-1])
-    offers = [first + np.flatnonzero(mask) for first, mask in zip({starts}, masks)]
-    return [offer[abs(offer - choice).argmin()] for offer, choice in zip(offers, choices)]
-'''
 Terms = dict[str, int]  # the label of each input in a sum, and its sign
 
 
@@ -34,11 +24,19 @@ class Reading(NamedTuple):
     code: list[str]  # for each, an expression in `observation`, and in `row` if it reads rows
     preamble: str = ""  # what those expressions need
     rows: str | None = None  # an expression for the number of rows
+    are_flags: bool = False  # whether each input tells if the state has one name
 
 
-def as_text(tree: Node, features: list[Terms], outputs: list[str], choices: Any) -> str:
+def as_text(
+    tree: Node, features: list[Terms], reading: Reading, outputs: list[str], choices: Any
+) -> str:
     def total(feature: int) -> str:
         return _added(features[feature], "{}")
+
+    def test(feature: int, threshold: float) -> str:
+        if reading.are_flags:  # a label is then "state is worn", and the test is that it is 0
+            return total(feature).replace(" is ", " is not ", 1)
+        return f"{total(feature)} <= {threshold:g}"
 
     def advised(label: str, advice: Advice) -> str:
         if advice.less is not None:
@@ -48,14 +46,16 @@ def as_text(tree: Node, features: list[Terms], outputs: list[str], choices: Any)
     def leaf(node: Node) -> list[str]:
         return list(map(advised, outputs, node.advice))
 
-    words = "if {} <= {:g}:", "or else, if {} <= {:g}:", "otherwise:"
-    return "\n".join(map(printable, _lines(tree, total, leaf, words, 0)))
+    words = "if {}:", "or else, if {}:", "otherwise:"
+    return "\n".join(map(printable, _lines(tree, test, leaf, words, 0)))
 
 
-def as_python(tree: Node, features: list[Terms], reading: Reading, space: Any, masked: Any) -> str:
+def as_python(
+    tree: Node, features: list[Terms], reading: Reading, space: Any, masking: str, names: Any
+) -> str:
     """Names appear only inside string literals, so none can become code.
 
-    `masked` is the enumeration of the choices, if each has a mask of its own.
+    `masking` is the code of `allowed`, if it is needed. A model's actions go by their `names`.
     """
 
     def total(feature: int) -> str:
@@ -75,20 +75,20 @@ def as_python(tree: Node, features: list[Terms], reading: Reading, space: Any, m
     numbers = "advice(observation)"
     if reading.rows:
         numbers = f"[x for row in range({reading.rows}) for x in advice(observation, row)]"
-    tests = "if {} <= {:.10g}:", "elif {} <= {:.10g}:", "else:"
+    words = "if {}:", "elif {}:", "else:"
+    action = _built(space, 0, bool(reading.rows))
     lines = [
-        _HEAD + reading.preamble,
+        _HEAD + reading.preamble + f"\nACTIONS = {names!r}\n" * bool(names),
         f"\ndef advice(observation{', row' * bool(reading.rows)}):",
         "    x = {",
         *inputs,
         "    }",
-        *_lines(tree, total, leaf, tests, 1),
+        *_lines(tree, lambda k, x: f"{total(k)} <= {x:.10g}", leaf, words, 1),
         "\n\ndef rule(observation, info=None):",
-        f"    numbers = {f'allowed({numbers}, info)' if masked else numbers}",
-        f"    return {_built(space, 0, bool(reading.rows))}",
+        f"    numbers = {f'allowed({numbers}, observation, info)' if masking else numbers}",
+        f"    return ACTIONS[{action}]" if names else f"    return {action}",
     ]
-    helper = _NEAREST.format(sizes=list(masked.sizes), starts=list(masked.starts)) if masked else ""
-    return "\n".join(lines) + "\n" + helper
+    return "\n".join(lines) + "\n" + f"\n{masking}" * bool(masking)
 
 
 def _added(terms: Terms, form: str) -> str:
@@ -99,7 +99,7 @@ def _added(terms: Terms, form: str) -> str:
 
 def _lines(
     node: Node,
-    total: Callable[[int], str],
+    test: Callable[[int, float], str],
     leaf: Callable[[Node], list[str]],
     words: Any,
     depth: int,
@@ -110,11 +110,11 @@ def _lines(
         return
     while node.split:
         feature, threshold, below, node = node.split
-        yield indent + opening.format(total(feature), threshold)
-        yield from _lines(below, total, leaf, words, depth + 1)
+        yield indent + opening.format(test(feature, threshold))
+        yield from _lines(below, test, leaf, words, depth + 1)
         opening = words[1]
     yield indent + words[2]
-    yield from _lines(node, total, leaf, words, depth + 1)
+    yield from _lines(node, test, leaf, words, depth + 1)
 
 
 def _features_in(node: Node) -> set[int]:

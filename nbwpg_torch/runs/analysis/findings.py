@@ -12,6 +12,7 @@ from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import OPERATIONS
 from nbwpg_torch.report.decisions import Decisions, decisions_of, differences_of, likeliest_actions
 from nbwpg_torch.report.findings import DISCOUNTS, Findings, Values
+from nbwpg_torch.report.sharing import shareable, without_folders
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.checkpoint import Checkpoint
 from nbwpg_torch.runs.store.events import read_events
@@ -48,13 +49,13 @@ def findings_of(folder: Folder) -> Findings:
         discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}
         summary["exact"] = summary["exact"] or _exact(problem, folder)
     return Findings(
-        summary.get("env") or config.env or "A run",
+        without_folders(summary.get("env") or config.env or "A run"),
         bool(config.cost or summary.get("is_cost") or (problem and problem.is_cost)),
         summary,
         curves,
         _decisions(folder, checkpoint),
         discounted,
-        folder.record["config"],
+        shareable(folder.record["config"]),
         differences_of(checkpoint.interface, survey) if survey and finished else None,
         _explanation(folder, checkpoint),
     )

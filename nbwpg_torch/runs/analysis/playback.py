@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch import tuning
+from nbwpg_torch.envs.collection.endings import Episodes
 from nbwpg_torch.envs.probing.probe import probe
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.traits import Traits
@@ -52,6 +53,7 @@ def probed(folder: Folder, other: Problem | None = None) -> Problem:
         kept: Any = {
             k: getattr(seen, k) for k in ("has_calendar", "longest_episode", "latest_ending")
         }
-        problem = problem.with_traits(Traits(**kept))
+        sizes = {k: x for k, x in seen.episodes._asdict().items() if k.endswith("_measures")}
+        problem = problem.with_traits(Traits(episodes=Episodes(**sizes), **kept))
     problem = problem.measuring(config.measures, config.parsed_limits())
     return probe(replace(problem, most_copies=config.copies), tuning.VECTOR_BUDGET)

@@ -77,7 +77,8 @@ class Curves(Stateful):
         run = self._run
         if run.results and run.ledger.taken > self.last_step:
             found, self.last_step = run.results[0].measurements, run.ledger.taken
-            scalars = {f"measures/{k}": x.estimate for k, x in found["policy"].measures.items()}
+            measures = found["policy"].measures.items()
+            scalars = {f"measures/{k}": x.estimate for k, x in measures if x.is_number}
             for name, each in found.items():
                 kind = "measured" if name == "policy" else name
                 scalars |= {f"gain/{kind}": each.gain.estimate, f"bias/{kind}": each.bias.estimate}

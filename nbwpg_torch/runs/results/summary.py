@@ -36,6 +36,7 @@ def summarise(run: Run, seconds: float) -> dict[str, Any]:
         "regime": at.regime.value,
         "regimes": run.regimes,
         "copies": run.learner.sampler.copies,
+        "draws": run.draws,
         "choices": problem.labels().choices,
         "estimate": {"gain": entry.pop("gain"), "bias": entry.pop("bias")},
         **entry,
@@ -47,7 +48,7 @@ def summarise(run: Run, seconds: float) -> dict[str, Any]:
     _add_prices(run, summary)
     summary["warnings"] += [
         *warnings.about_the_run(run, at, found),
-        *warnings.about_the_goals(summary),
+        *warnings.about_the_goals(run, summary),
     ]
     return summary | _ties_and_tables(run, at)
 
@@ -60,14 +61,14 @@ def results_of(run: Run, at: Evaluation) -> list[Comparison]:
 
 
 def _add_prices(run: Run, summary: dict[str, Any]) -> None:
-    """A limit's price is None if no policy that was tried could keep it."""
+    """A limit's price is None if the run has not learned it."""
     prices = run.learner.prices
     for limit, price in zip(
         prices.limits, prices.settled() if prices.history else (), strict=False
     ):
         if limit.text in summary["limits"]:
             units = summary["measures"][limit.per]["estimate"] if limit.per else 1.0
-            summary["limits"][limit.text]["price"] = price and price * units
+            summary["limits"][limit.text]["price"] = price and (price * units or None)
 
 
 def _baseline(run: Run, comparison: Comparison) -> dict[str, Any] | None:
@@ -83,7 +84,7 @@ def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:
     problem, exact = run.problem, run.exact
     summary: dict[str, Any] = {}
     if not at.choices.sampled:
-        summary["gain_tolerance"] = float(ties.gain_at_risk(at))
+        summary["gain_tolerance"] = warnings.gain_at_risk(run, at)
         summary["tie_tolerance"] = float(ties.tolerance(at, run.config.tie_tolerance))
         summary["gain_given_up"] = float(
             ties.gain_given_up(at) / at.gain.abs().clamp_min(at.gain_error + 1e-300)
@@ -94,7 +95,9 @@ def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:
         summary["policy"] = {state: dict(zip(actions, row, strict=True)) for state, row in rows}
         summary["ties"] = _ties(at, states, actions) if problem.spaces.is_finite else {}
         if exact.model:
-            values = exact.values(torch.cat([log_probs, exact.likeliest(log_probs)]))
+            values = exact.values(
+                torch.cat([log_probs, log_probs if run.draws else exact.likeliest(log_probs)])
+            )
             for k, key in enumerate(("exact", "exact_act")):
                 summary[key] = {"gain": float(values.gain[k]), "bias": float(values.bias[k])}
     elif at.choices.observations is not None and not at.choices.sampled:

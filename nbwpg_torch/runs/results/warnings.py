@@ -1,5 +1,6 @@
 """What a user should know of how a run learned. Each warning says what to do."""
 
+import math
 from collections.abc import Iterator
 from typing import Any
 
@@ -25,8 +26,22 @@ def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]
             yield "There were too few steps to give the limits a margin. Raise --steps."
         if run.config.start_from and not run.ledger.shares.choose:
             yield "There were too few steps to try the policy against its start. Raise --steps."
+    if run.draws:
+        yield (
+            "Always taking the likeliest action proved clearly worse than drawing one, so this "
+            "policy acts at random, and its figures are for that. The observation may hide "
+            "something that matters. If it does not, raise --steps."
+        )
+    elif run.favourite in ("peak", "finished"):
+        yield (
+            "The last policy was clearly worse than an earlier one, so the run returns the earlier "
+            "one. Try another --seed, or --start-from this run."
+        )
     if run.config.preset == "default":
-        if not (problem.limits or run.config.start_from):  # those may rightly stand still
+        # With a limit or a start, it may rightly stand still.
+        if run.favourite == "learned" and not (
+            problem.limits or run.config.start_from or run.draws
+        ):
             yield from _about_progress(run, at, found)
         yield from _about_the_budget(run, at)
     if run.config.policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
@@ -35,9 +50,13 @@ def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]
         yield f"{complaint} So no exact values are given. Learning does not use it."
 
 
-def about_the_goals(summary: dict[str, Any]) -> Iterator[str]:
+def about_the_goals(run: Run, summary: dict[str, Any]) -> Iterator[str]:
+    prices = run.learner.prices
+    far = [
+        x.text for k, x in enumerate(prices.limits) if prices.history and prices.out_of_reach()[k]
+    ]
     for text, limit in summary["limits"].items():
-        if limit["price"] is None and not limit["met"]:
+        if text in far and not limit["met"]:
             yield (
                 f"No policy that this run tried can meet the limit {text}. It may be out of reach, "
                 "or conflict with another. Loosen it, or raise --steps."
@@ -47,6 +66,16 @@ def about_the_goals(summary: dict[str, Any]) -> Iterator[str]:
     baseline = summary["baseline"] or {"verdict": None}
     if baseline["verdict"] == "worse" and all(x["met"] for x in baseline["limits"].values()):
         yield "Your rule beats this policy. Keep the rule, or train further with a larger --steps."
+
+
+def gain_at_risk(run: Run, at: Evaluation) -> float:
+    """How much better the best policy's gain may be. No gain exceeds the best pay of a step."""
+    problem, seen = run.problem, run.problem.traits.episodes
+    most = float(problem.model.reward.max()) if problem.model else seen.most_reward
+    if problem.conventions.duration_key:
+        most = 0.0 if most <= 0 else math.inf
+    most = max(most, 0.0) if seen.terminated else most
+    return min(float(ties.gain_at_risk(at)), max(most - float(at.gain), 0.0))
 
 
 def _about_progress(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]:
@@ -111,7 +140,7 @@ def _about_the_budget(run: Run, at: Evaluation) -> Iterator[str]:
         )
     # Beside a gain of nearly 0 everything is large, so the rewards' spread sets a floor.
     size = max(abs(float(at.gain)), 0.1 * float(at.spread))
-    risk = 0.0 if at.choices.sampled else float(ties.gain_at_risk(at))
+    risk = 0.0 if at.choices.sampled else gain_at_risk(run, at)
     if risk > _LARGE_RISK * size and at.spread > 0:
         lower = " Or lower --tie-tolerance." * bool(run.config.tie_tolerance)
         yield (

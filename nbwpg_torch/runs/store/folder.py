@@ -3,6 +3,7 @@
 import itertools
 import os
 import re
+from collections.abc import Iterator
 from dataclasses import fields, replace
 from datetime import datetime
 from pathlib import Path
@@ -22,6 +23,8 @@ from nbwpg_torch.runs.store.checkpoint import Checkpoint
 
 CONFIG, CHECKPOINT, SUMMARY, RESULTS = "config.json", "checkpoint.pt", "summary.json", "results.csv"
 EXPLANATION = "explanation.json"
+# A finished run that trains on writes to these, until its new result can replace the old one.
+EXTENSION, _NEXT_SUMMARY = "extension.pt", "extension.json"
 _MODEL = "stored-mdp.pt"
 FROM_PYTHON = code.FROM_PYTHON
 # The settings that may change when a run resumes.
@@ -136,9 +139,9 @@ class Folder:
             elif (Path(rule) / CONFIG).is_file():
                 self._vet(Folder(Path(rule), "run").config.policy)
 
-    def checkpoint(self, advice: str) -> Checkpoint:
-        stored = storage.read_tensors(self.path / CHECKPOINT, advice)
-        with blaming(f"Cannot read {self.path / CHECKPOINT}"):
+    def checkpoint(self, advice: str, name: str = CHECKPOINT) -> Checkpoint:
+        stored = storage.read_tensors(self.path / name, advice)
+        with blaming(f"Cannot read {self.path / name}"):
             return Checkpoint.restored(
                 migration.upgraded_checkpoint(stored, self.record, self.summary)
             )
@@ -147,7 +150,10 @@ class Folder:
         """None unless the run has finished."""
         if not (self.path / SUMMARY).exists():
             return None
-        stored = storage.read_json(self.path / SUMMARY, "Remove it and resume, to write it again.")
+        # A run may be killed between the last two renames of `replace_result`.
+        is_next = (self.path / _NEXT_SUMMARY).exists() and not (self.path / EXTENSION).exists()
+        path = self.path / (_NEXT_SUMMARY if is_next else SUMMARY)
+        stored = storage.read_json(path, "Remove it and resume, to write it again.")
         return migration.upgraded_summary(stored, self.record)
 
     def check_unchanged(self, asked: dict[str, Any], out: str | os.PathLike[str] | None) -> None:
@@ -173,6 +179,28 @@ class Folder:
         self.config = replace(self.config, steps=steps)
         storage.write_json(self.path / CONFIG, self.record)
 
+    def replace_result(self, summary: dict[str, Any], problem: Problem, steps: int) -> None:
+        """With that of a finished extension. All is written before anything is replaced."""
+        storage.write_json(self.path / _NEXT_SUMMARY, summary)
+        if self.config.steps and steps != self.config.steps:
+            self.extend(steps)
+        self.follow(problem, None)
+        atomic.rename(self.path / EXTENSION, self.path / CHECKPOINT)
+        atomic.rename(self.path / _NEXT_SUMMARY, self.path / SUMMARY)
+
+    def check_same_model(self, asked: dict[str, Any], env: Any) -> None:
+        """A run keeps a copy of its model, so an edit to the original would go unnoticed."""
+        if not self.record["stores_model"] or (env is None and not asked.get("env")):
+            return
+        stored = self.problem().require_model("Resuming")
+        given = open_problem(replace(self.config, env=asked.get("env")), env).model
+        if change := next(_differences(stored, given), None):
+            raise InputError(
+                f"The {change} of {asked.get('env') or 'this model'} have changed since "
+                f"{self.path} was trained on it. Leave it out to go on with the old one, or train "
+                f"on the new one with --start-from {self.path}."
+            )
+
     def follow(self, problem: Problem, steps: int | None) -> None:
         """Store what has changed in the run: the policy's view, or a budget that the pace sets."""
         if (
@@ -194,6 +222,16 @@ def _refuse_results(path: Path) -> None:
             f"{path} already holds results, which are never overwritten. Choose another "
             f"folder, or continue them with --resume {path}."
         )
+
+
+def _differences(stored: MDP, given: MDP | None) -> Iterator[str]:
+    parts = {"states": "states", "actions": "actions", "pair": "rows", "next_state": "next states"}
+    parts |= {"probability": "probabilities", "reward": "rewards", "duration": "durations"}
+    for name, what in (parts | {"start": "starts"}).items():
+        before, now = np.asarray(getattr(stored, name)), np.asarray(getattr(given, name, None))
+        is_real = before.dtype == now.dtype == float and before.shape == now.shape
+        if not (np.allclose(before, now, 1e-12, 0) if is_real else np.array_equal(before, now)):
+            yield what
 
 
 def _pack(mdp: MDP) -> dict[str, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from nbwpg_torch.atomic import write_bytes
+from nbwpg_torch.report.sharing import without_folders
 
 
 def plot_sweep(path: Path, name: str, results: list[dict[str, Any]], grid: bool) -> None:
@@ -27,7 +28,7 @@ def plot_sweep(path: Path, name: str, results: list[dict[str, Any]], grid: bool)
                 xlabel="environment steps" if rows[0]["env_steps"] else "iteration", ylabel=label
             )
     solved = f", {np.mean([row['solved'] for row in rows]):.1%} solved" if optimum else ""
-    figure.suptitle(f"{name}: {len(rows):,} runs{solved}", parse_math=False)
+    figure.suptitle(f"{without_folders(name)}: {len(rows):,} runs{solved}", parse_math=False)
     image = io.BytesIO()
     figure.savefig(image, format="png", dpi=110)
     write_bytes(path, image.getbuffer())

@@ -77,4 +77,11 @@ def _text(cell: Element) -> str:
 
 def _shown(cell: Element) -> str:
     paragraphs = cell.get_elements("text:p")  # a comment's are deeper, and so are left out
-    return trimmed("\n".join(paragraph.inner_text for paragraph in paragraphs))
+    return trimmed("\n".join(map(_letters, paragraphs)))
+
+
+def _letters(element: Element) -> str:
+    """odfdo's own text would spell a link as Markdown."""
+    if element.tag in ("text:s", "text:tab", "text:line-break"):
+        return str(element)
+    return element.text + "".join(_letters(part) + (part.tail or "") for part in element.children)

@@ -13,13 +13,14 @@ from openpyxl.utils import range_boundaries
 from nbwpg_torch.mdp.files.cells import trimmed
 from nbwpg_torch.mdp.files.grid import Grid, Number, check_cells
 from nbwpg_torch.mdp.files.workbooks.merging import UNSAVED, Merge, error, rows_of
+from nbwpg_torch.mdp.files.workbooks.package import usual_package
 
 _LITERAL = re.compile(r'"[^"]*"|\\.')  # in a number format, text that is only shown
 _RECALCULATE = re.compile(rb'fullCalcOnLoad="(?:1|true)"')
 
 
 def read_xlsx(stream: BinaryIO) -> list[Grid]:
-    reader = ExcelReader(stream, read_only=True, data_only=True, keep_links=False)
+    reader = ExcelReader(usual_package(stream), read_only=True, data_only=True, keep_links=False)
     reader.read()
     book, archive = reader.wb, reader.archive
     parts = {sheet.name: link.target for sheet, link in reader.parser.find_sheets()}

@@ -40,11 +40,14 @@ def upgraded(stored: Stored, record: Stored) -> Stored:
         "results": list(map(_comparison, records)),
         "offered": records[0]["offered"] if records else 0,
         "preview": trainer["pilot"],
+        "draws": False,
+        "peak": [],
         **{name: trainer[name] for name in ("module", "regimes", "history")},
     }
     survey = trainer["survey"]  # it had no masks, which nothing reads
     return stored | {
         "run": run,
+        "interface": interface | {"draws": False},
         "traits": to_plain(traits),
         "visited": _visited(trainer, stored["likeliest"]),
         "survey": [survey[0], torch.ones(len(survey[0]), 0), *survey[1:]] if survey else None,

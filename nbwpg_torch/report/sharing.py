@@ -1,0 +1,31 @@
+"""What may be shown of a run's settings, in a file that is made to be passed on."""
+
+import re
+from pathlib import PureWindowsPath
+from typing import Any
+
+from nbwpg_torch.problems.catalogue import find
+from nbwpg_torch.problems.operations import OPERATIONS
+
+_PATHS = ("env", "policy", "baseline", "start_from")
+_SECRET = re.compile("pass|pwd|pin|secret|token|key|auth|cred|licen|account|user", re.I)
+
+
+def without_folders(name: str) -> str:
+    """The last part of a path, which may be followed by a class's name."""
+    is_path = re.search(r"\.\w+(:|$)|^[~./\\]|^\w:[/\\]|^path:", name)
+    return PureWindowsPath(name.removeprefix("path:")).name if is_path else name
+
+
+def shareable(settings: dict[str, Any]) -> dict[str, Any]:
+    """Any text that a user's environment takes could be a password or a path, so it is left out."""
+    env = settings["env"] or ""
+    is_built_in = env.lower() in OPERATIONS or find(env)
+
+    def argument(key: str, value: Any) -> str:
+        is_plain = isinstance(value, int | float | None) and not _SECRET.search(key)
+        return f"{key}={value if is_plain or is_built_in else '(not shown)'}"
+
+    arguments = " ".join(argument(*each) for each in (settings.get("env_kwargs") or {}).items())
+    paths = {name: without_folders(settings[name]) for name in _PATHS if settings.get(name)}
+    return settings | paths | {"env_kwargs": arguments or None}
