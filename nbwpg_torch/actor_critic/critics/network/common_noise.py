@@ -50,12 +50,16 @@ class CommonNoise:
 
 @compiled
 def _less_mean(values: Any, ratio: Any, group: Any, share: float) -> None:
-    counts = np.bincount(group)
+    """The mean is weighted by `ratio`, so that what a whole group shares cancels exactly.
+
+    Otherwise the ratios' noise would swamp the values of inputs that no action moves.
+    """
+    counts = np.bincount(group, ratio)
     sums = np.zeros((len(counts), values.shape[1]), np.float32)
     for row in range(len(values)):
-        total, weight = sums[group[row]], np.float32(1 / ratio[row])
+        total = sums[group[row]]
         for k in range(values.shape[1]):
-            total[k] += values[row, k] * weight
+            total[k] += values[row, k]
     for row in range(len(values)):
         total, weight = sums[group[row]], np.float32(share * ratio[row] / counts[group[row]])
         for k in range(values.shape[1]):
