@@ -123,9 +123,9 @@ RESTARTERS, SHORT_ROLLOUT = 4, 32
 WARM_STEPS, WARM_MIXINGS = 16, 5  # a rollout stands for the long run once it is past both
 UNLIKELY = 0.05  # the share of the least likely actions, whose surprises widen no interval
 LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
-# In this share of a run, rows' rollouts are cut short if rewards fall with age by this correlation.
+# In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
 CAP_LASTS, RUNAWAY, SHORTEST_CAP = 0.3, 0.6, 16
-CAP_CHANGE = 0.25, 1.25  # they shrink quickly while rows run away, and grow back slowly
+CAP_CHANGE = 0.25, 1.07  # they shrink quickly while the state runs away, and grow back slowly
 
 # ---- Its regimes
 

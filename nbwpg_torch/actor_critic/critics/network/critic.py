@@ -72,8 +72,10 @@ class NetworkCritic(Critic):
     def learn(self, experience: Steps, sampling: Sampling) -> None:
         self.starts, self.group_size = sampling.starts, sampling.group_size
         self._budget, self.has_calendar = sampling.budget, sampling.traits.has_calendar
-        if self._rows > 1:
-            self.length_cap = next_cap(self.length_cap, experience, self._progress)
+        # Events need long rollouts, and a task with an end or a calendar has a length of its own.
+        traits = sampling.traits
+        if self._rows > 1 or not (self.events or traits.episode_length or traits.has_calendar):
+            self.length_cap = next_cap(self.length_cap, experience, self._progress, self._rows)
         if self.events and (self.has_calendar or not self.events.learn(experience)):
             self.events = None
         self.steps += len(experience.reward)
@@ -205,7 +207,8 @@ class NetworkCritic(Critic):
             scaled = self.features.normaliser(torch.from_numpy(steps.observation))
             reward = scaled.flatten(1).square().mean(-1).numpy()
         start = self.features(self.starts).mean(0, keepdim=True)
-        horizon = self.length_cap or max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
+        horizon = max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
+        horizon = min(horizon, self.length_cap or horizon)
         shared = self.group_size > 1
         common = CommonNoise(steps.group, self.group_size, self.left) if shared else None
         reduction = Reduction(common, self._events, self.left)

@@ -1,5 +1,7 @@
 """How long the network critic wants its rollouts to be."""
 
+import math
+
 import numpy as np
 
 from nbwpg_torch import tuning
@@ -27,17 +29,22 @@ def rollout_lengths(
     return lengths.astype(np.int64).repeat(group_size)[:copies]
 
 
-def next_cap(cap: int, steps: Steps, progress: float) -> int:
+def next_cap(cap: int, steps: Steps, progress: float, rows: int) -> int:
     """The longest rollout while the policy is or has lately been unstable, and otherwise 0.
 
-    Under the first policies, the stock or the queue of some row grows without bound. In a long
-    rollout its cost would drown that of all the other rows.
+    Under the first policies, a stock or a queue may grow without bound. Long rollouts then show a
+    few states far from any that a good policy meets, and their costs drown all the rest.
     """
     going = steps.age >= tuning.SHORTEST_CAP // 4
     age, reward = steps.age[going], steps.reward[going]
-    if progress > tuning.CAP_LASTS or len(age) < 2 or not np.ptp(reward) * np.ptp(age):
-        return 0
-    if np.corrcoef(age, reward)[0, 1] < -tuning.RUNAWAY:
-        longest = min(cap or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT)
-        return max(int(longest * tuning.CAP_CHANGE[0]), tuning.SHORTEST_CAP)
-    return int(cap * tuning.CAP_CHANGE[1])
+    # With many rows, some row runs away within a few steps.
+    least = tuning.SHORTEST_CAP if rows > 1 else tuning.FIRST_ROLLOUT
+    is_long = len(age) > 1 and (cap or rows > 1 or age.max() > 2 * least)
+    if progress <= tuning.CAP_LASTS and is_long and np.ptp(reward) * np.ptp(age):
+        fall = -np.corrcoef(age, reward)[0, 1]
+        if fall > tuning.RUNAWAY:
+            longest = min(cap or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT)
+            return max(int(longest * tuning.CAP_CHANGE[0]), least)
+        if fall > tuning.RUNAWAY / 2:
+            return cap
+    return min(math.ceil(cap * tuning.CAP_CHANGE[1]), 2**40)
