@@ -26,6 +26,7 @@ BATCH_GROWTH = 5.0  # the last batch over the first: early steps need only a rou
 FIRST_BATCH = 2000  # steps, but it must still be a fair sample
 HEAD_START = 0.3  # the share of the schedules that a policy copied from a rule leaves out
 WARM_UP = 0.04  # of a run, in which that copy waits: a new critic's noise would wash it away
+AVERAGED = 0.25  # the last share of a noisy run, over which the parameters are averaged
 
 # ---- The choice of a critic and a policy
 

@@ -12,6 +12,7 @@ from nbwpg_torch.actor_critic.plan import Plan
 from nbwpg_torch.actor_critic.prices import Prices
 from nbwpg_torch.actor_critic.rollouts import Rollouts
 from nbwpg_torch.actor_critic.scores import Scores, scores_at
+from nbwpg_torch.actor_critic.step.averaging import Average
 from nbwpg_torch.actor_critic.step.optimiser import Optimiser, Step
 from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 from nbwpg_torch.stateful import Stateful
@@ -27,7 +28,17 @@ class Iteration(NamedTuple):
 
 
 class ActorCritic(Stateful):
-    saved = ("iteration", "theta", "first", "plan", "sampler", "critic", "optimiser", "prices")
+    saved = (
+        "iteration",
+        "theta",
+        "first",
+        "plan",
+        "sampler",
+        "critic",
+        "optimiser",
+        "prices",
+        "average",
+    )
 
     def __init__(
         self,
@@ -43,7 +54,7 @@ class ActorCritic(Stateful):
         self.actor, self.theta, self.first = start.actor, start.theta, first
         self.rollouts, self.sampler = rollouts, rollouts.sampler
         self.critic, self.optimiser, self.plan, self.prices = critic, optimiser, plan, prices
-        self.iteration = 0
+        self.iteration, self.average = 0, Average()
 
     def iterations(self, taken: int) -> Iterator[Iteration]:
         """The run has `taken` steps so far. It can be saved or stopped between iterations."""
@@ -56,7 +67,8 @@ class ActorCritic(Stateful):
             scores = scores_at(self.actor, self.theta, at.choices)
             step = self.optimiser.step(self.theta, scores, at, self.iteration, self.plan)
 
-            self.theta, self.iteration = step.theta, self.iteration + 1
+            self.iteration += 1
+            self.theta = self.average.add(step.theta, self.iteration / self.plan.iterations, at)
             yield Iteration(steps, parameters, at, levels, scores, step)
 
     @property
@@ -88,8 +100,8 @@ class ActorCritic(Stateful):
         return experience.reward.shape[-1], self._reprice(experience)
 
     def _standardise(self, experience: Any) -> None:
-        """Let the scaling of the policy's inputs follow the observations."""
-        if not self.sampler.takes_tables:
+        """Let the policy's inputs follow the observations. A mean of policies needs one scaling."""
+        if not (self.sampler.takes_tables or self.average.count):
             # A calendar's first days span so little that keeping their policy would saturate it.
             keep = not self.rollouts.traits.has_calendar
             self.theta = self.actor.restandardise(self.theta, experience.observation, keep)

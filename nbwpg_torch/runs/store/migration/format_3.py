@@ -21,7 +21,9 @@ def upgraded(stored: Stored, record: Stored) -> Stored:
     trainer, interface = stored["trainer"], stored["interface"]
     _fill_in(trainer)
     traits = _traits(trainer["sampler"], interface, record.get("has_luck", False))
-    learner = {name: trainer[name] for name in ("iteration", "theta", "optimiser", "prices")}
+    learner = {
+        name: trainer[name] for name in ("iteration", "theta", "optimiser", "prices", "average")
+    }
     learner |= {"sampler": _sampler(trainer["sampler"]), "critic": _critic(trainer, traits)}
     # No plan was stored. One for another budget makes the run find its place in today's.
     learner["plan"] = to_plain(Plan(0, 0))
@@ -66,6 +68,7 @@ def _fill_in(trainer: Stored) -> None:
         return
     trainer |= {"prices": Prices((), ()).state_dict(), "pilot": {}}
     trainer["kept"] = {"theta": None, "buffers": [], "is_start": False}
+    trainer["average"] = {"theta": None, "count": 0}
     trainer["sampler"] |= {"moments": 0, "twins": 1}
     critic = trainer["critic"]
     for table in (critic, critic.get("table") or {}):
