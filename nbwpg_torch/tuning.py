@@ -15,6 +15,7 @@ PAIR_BUDGET, FINITE_BUDGET = 10_000, (200_000, 2_000_000)  # for each state and 
 # copies share the cost of calling the policy, and fewer keep each one's history long.
 ONE_COPY, COPIES_POWER, COPIES = 100_000, 1.4, (4, 512)
 SHARING_STEPS = 4000  # for each copy. Sharing seeds needs more copies, but each must get far.
+WIDE = 16  # inputs, which only many short rollouts can tell apart
 ROOT_ITERATIONS = 0.3  # times the budget's square root, so that the batches grow as fast
 LEAST_TURN = 24  # steps of each copy in a batch, so that it holds stretches and not single steps
 TABLE_ITERATIONS = 100  # more would only shrink the batches
@@ -126,7 +127,7 @@ UNLIKELY = 0.05  # the share of the least likely actions, whose surprises widen 
 LEAST_HORIZON = 200  # steps over which the values look ahead, however short the rollouts
 # In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
 CAP_LASTS, RUNAWAY, SHORTEST_CAP = 0.3, 0.6, 16
-CAP_CHANGE = 0.25, 1.07  # they shrink quickly while the state runs away, and grow back slowly
+CAP_CHANGE = 0.25, 1.02, 1.07  # then; while half that correlation remains; and once it is gone
 
 # ---- Its regimes
 

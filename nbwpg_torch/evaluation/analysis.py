@@ -174,7 +174,7 @@ def _measures(
 
 def _over_nothing(top: Figure, bottom: Figure) -> Figure:
     """A ratio whose denominator was 0. It is at least what the two intervals allow."""
-    figure = top._replace(estimate=np.sign(top.estimate) * UNBOUNDED or np.nan).unsettled()
+    figure = top._replace(estimate=float(np.sign(top.estimate)) * UNBOUNDED or np.nan).unsettled()
     if top.interval[0] > 0 and bottom.interval[0] >= 0 and bottom.settled:
         least = top.interval[0] / max(bottom.interval[1], 1e-100)
         return figure._replace(interval=[least, UNBOUNDED])

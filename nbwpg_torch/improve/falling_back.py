@@ -27,19 +27,19 @@ def fallback(
     favourite: Contender,
     rivals: Sequence[Contender],
     trial: Trial,
-    record: Sequence[float],
+    record: Sequence[float] | None,
     horizon: float,
     steps: tuple[float, float],
 ) -> Contender:
     """The favourite, unless a rival wins two trials.
 
-    `record` is the best gain and bias of training. A rollout needs `horizon` steps to show what the
-    favourite is worth. Of `steps`, the first are for a glance, and the rest are taken only if that
-    falls short of the record.
+    `record` is the best gain and bias in training, if known. A rollout needs `horizon` steps
+    to show what the favourite is worth. Of `steps`, the first are for a glance, and the rest are
+    not needed if that lives up to the record.
     """
     glance, spare = steps
     ours = trial(favourite, glance, 0)
-    if not _falls_short(ours, *record):
+    if record and not _falls_short(ours, *record):
         return favourite
     if (each := spare / 2 / len(rivals)) < glance:
         ours = trial(favourite, each := spare / 2 / (len(rivals) + 1), 0)

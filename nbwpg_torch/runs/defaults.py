@@ -73,7 +73,11 @@ def copies(problem: Problem, config: Config) -> int:
     # Sharing seeds takes several groups of copies. A calendar shares none, and with that many no
     # copy might ever get through its year.
     if (problem.traits.is_random or problem.spaces.layout) and not problem.traits.has_calendar:
-        count = max(count, min(steps / tuning.SHARING_STEPS, SHARDS * SHARD_SIZE))
+        is_wide = problem.spaces.observation_size >= tuning.WIDE and not problem.spaces.layout
+        is_wide &= problem.spaces.view.inputs == "numbers" and not problem.traits.episode_length
+        count = max(
+            count, min(steps / tuning.SHARING_STEPS, math.inf if is_wide else SHARDS * SHARD_SIZE)
+        )
     least = SHARD_SIZE * problem.pool.size if problem.pool and problem.pool.size > SHARDS else 1
     return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
 

@@ -81,7 +81,7 @@ def learn(run: Run) -> None:
     learner, ledger = run.learner, run.ledger
     for iteration in learner.iterations(ledger.taken):
         _record(run, iteration)
-        if ledger.shares.fall_back:
+        if ledger.shares.fall_back and not learner.critic.has_table:
             _keep_if_peak(run, iteration.parameters)
         if run.problem.limits and learner.critic.has_table:
             _keep_if_best(run, iteration.parameters)
@@ -124,11 +124,13 @@ def choose(run: Run) -> None:
 def fall_back(run: Run) -> None:
     """Return to a policy that the run has had, if the favourite is clearly worse."""
     learner, traits, last = run.learner, run.problem.traits, run.favourite
-    if not run.peak or not (steps := run.ledger.share()):
+    if not (steps := run.ledger.share()):
         return
     run.candidates["first"] = learner.first
     rivals = [Contender(name, False) for name in ("peak", "finished") if name in run.candidates]
-    rivals += [Contender(name, True) for name in (last, "peak", "first")]
+    rivals += [Contender(name, True) for name in (last, "peak", "first") if name in run.candidates]
+    # A table's values assume that nothing is hidden, so they are no record of what was earned.
+    record = None if learner.critic.has_table else run.peak
 
     def trial(contender: Contender, steps: float, number: int) -> Measurement:
         with run.candidates[contender.name].in_use(learner.actor) as parameters:
@@ -139,7 +141,7 @@ def fall_back(run: Run) -> None:
     horizon = max(horizon, traits.episode_length or math.inf) if traits.has_calendar else horizon
     spare = (run.ledger.left - steps) / 2
     if spare / 2 / (len(rivals) + 1) >= max(run.problem.vector_size, learner.sampler.copies):
-        found = fallback(Contender(last, False), rivals, trial, run.peak, horizon, (steps, spare))
+        found = fallback(Contender(last, False), rivals, trial, record, horizon, (steps, spare))
         run.favourite, run.draws = found
         learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
 

@@ -165,7 +165,7 @@ def resumed_run(
 
 def _budget_after(extension: Checkpoint, folder: Folder, asked: int | None) -> int | None:
     """The budget of an extension that was stopped. It may have been mistyped, so it may fall."""
-    if asked and asked <= extension.env_steps:
+    if asked and asked < extension.env_steps:
         raise InputError(
             f"An unfinished extension of this run has taken {extension.env_steps:,} steps already. "
             f"Ask for more, or remove {folder.path / EXTENSION} to give it up."

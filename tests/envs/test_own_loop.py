@@ -1,9 +1,12 @@
 """Models that run their own loop, and ask for each decision."""
 
+import contextlib
 import gc
 import itertools
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
+import greenlet
 import numpy as np
 import pytest
 import simpy
@@ -11,6 +14,7 @@ from gymnasium.spaces import Discrete
 from support import ROOT
 
 from nbwpg_torch import InputError, compare, from_simulation, train
+from nbwpg_torch.envs import watchdog
 from nbwpg_torch.envs.adapters import simulation
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(20)]
@@ -138,3 +142,85 @@ def test_the_example_trains_and_resumes_from_the_command_line(nbwpg):
     )
     Path("bare.py").write_text("def model(decide, random):\n    pass\n")
     assert "OBSERVATIONS and ACTIONS" in nbwpg("train", "--env", "bare.py:model").err
+
+
+def lathe(decide, random, yieldless=True, own=True):
+    """Parts come each hour, and decide for themselves. A rush costs 3, and waiting 1."""
+    import salabim
+
+    world, cost = salabim.Environment(yieldless=yieldless), [0.0]
+    where = {"env": world} if own else {}
+
+    def choose():
+        cost[0] += 1 + 2 * decide(int(random.integers(2)), now=world.now(), total_cost=cost[0])
+
+    class Part(salabim.Component):
+        def process(self):
+            choose()
+
+    class Feeder(salabim.Component):
+        def plainly(self):
+            while True:
+                Part(**where)
+                self.hold(1)
+
+        def yielding(self):
+            while True:
+                Part(**where)
+                yield self.hold(1)
+
+    Feeder(process="plainly" if yieldless else "yielding", **where)
+    world.run()
+
+
+@pytest.mark.parametrize("style", [{}, {"yieldless": False}, {"yieldless": False, "own": False}])
+def test_salabim_works_in_both_styles(style, monkeypatch, capsys):
+    """Without its own environment, a part joins the newest, which starves the other copies."""
+    monkeypatch.setattr(watchdog, "_LEAST_WAIT", 0.2)
+    rules = {"wait": lambda _: 0, "rush": lambda _: 1}
+    found = compare(env_of(lathe), rules, env_kwargs=style, steps=1_600)
+    assert [each["gain"] for each in found.values()] == pytest.approx([-1, -3])
+    assert ("--copies 1" in capsys.readouterr().err) == ("own" in style)
+
+
+def test_the_main_loop_and_another_greenlet_may_both_decide():
+    def model(decide, random):
+        earned, main = [0], greenlet.getcurrent()
+
+        def helper():
+            while True:
+                earned[0] += 10 * decide(1, total_reward=earned[0])
+                main.switch()
+
+        other = greenlet.greenlet(helper)
+        while True:
+            earned[0] += decide(0, total_reward=earned[0])
+            other.switch()
+
+    assert compare(env_of(model), {"": lambda _: 1}, steps=500)[""]["gain"] == pytest.approx(5.5)
+
+
+def test_a_model_that_falls_silent_is_stopped_in_any_thread(monkeypatch):
+    def model(decide, random):
+        decide(0, total_reward=0)
+        while True:
+            with contextlib.suppress(Exception):
+                random.random()
+
+    monkeypatch.setattr(simulation, "_PATIENCE", 0.1)
+    with ThreadPoolExecutor(1) as pool, pytest.raises(InputError, match="never asked"):
+        pool.submit(compare, env_of(model), {"": "random"}, steps=500).result()
+
+
+@pytest.mark.parametrize("by_time", [True, False])
+def test_a_model_that_ends_at_a_time_limit_is_told_the_flag(by_time):
+    def model(decide, random):
+        now = jobs = 0
+        while now < 60 if by_time else random.random() > 0.02 or not jobs:
+            decide(0, now=now, total_cost=2 * now)
+            now, jobs = now + random.exponential(), jobs + 1
+
+    found = compare(env_of(model), {"": "random"}, steps=4_000)[""]
+    assert any("add --on-terminal truncate" in text for text in found["warnings"]) == by_time
+    mended = compare(env_of(model), {"": "random"}, steps=4_000, on_terminal="truncate")[""]
+    assert mended["gain"] == pytest.approx(-2, rel=0.01)

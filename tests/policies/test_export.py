@@ -1,6 +1,8 @@
 """An exported policy acts as `act` does, with nothing of this package."""
 
 import csv
+import json
+import re
 from pathlib import Path
 
 import numpy as np
@@ -104,3 +106,52 @@ def test_a_table_has_the_user_s_names_and_runs_no_formula():
     assert rows == [["state", "action"], ["-3", "wait"], ["süd, low", "go"], ["'=1+1", "wait"]]
     with pytest.raises(InputError, match=r"must end in \.csv, \.pt2 or \.onnx"):
         load_policy("run").export("policy.pkl")
+
+
+class Doubles(nn.Sequential):
+    def __init__(self):
+        super().__init__(nn.Linear(3, 8), nn.GELU(), nn.Linear(8, 3))
+        self.double()
+
+
+@pytest.mark.iterations(2)
+def test_exports_name_their_columns_refuse_bad_input_and_hold_no_paths():
+    import onnxruntime
+
+    observations = Dict({"stock": Box(0, 9, (2,)), "day": Discrete(3, start=1)})
+    observations.seed(0)
+    seen = [observations.sample() for _ in range(20)]
+    rule = lambda t, state, action: (seen[t % 20], float(action == t % 3), False)  # noqa: E731
+    make = lambda: Scripted(rule, observations, Discrete(3), seen[0], lambda _: [1, 1, 1])  # noqa: E731
+    train(make, policy=Doubles(), steps=600, run_dir="run")
+    for name in ("policy.pt2", "policy.onnx"):
+        (agent := load_policy("run", Doubles())).export(name)
+        assert not re.search(rb"\.py\b", Path(name).read_bytes())
+
+    extra, session = {"columns.json": ""}, onnxruntime.InferenceSession("policy.onnx")
+    program = torch.export.load("policy.pt2", extra_files=extra).module()
+    columns = json.loads(session.get_modelmeta().custom_metadata_map["observation_columns"])
+    assert columns == ["day", "stock[0]", "stock[1]"]
+    assert columns == json.loads(extra["columns.json"])["observation_columns"]
+
+    batch, masks = np.array([leaves(observations, x) for x in seen], "f"), np.ones((20, 3), bool)
+    expected = [agent.act(x, mask=masks[0]) for x in seen]
+    for play in (
+        lambda x, mask: program(torch.tensor(x), torch.tensor(mask)),
+        lambda x, mask: session.run(None, {"observations": x, "action_mask": mask})[0],
+    ):
+        assert play(batch, masks).tolist() == expected
+        for given in ((batch * [1, np.nan, 1], masks), (batch + np.inf, masks), (batch, ~masks)):
+            with pytest.raises(Exception, match="not finite or is no state"):
+                play(given[0].astype("f"), given[1])
+
+
+@pytest.mark.iterations(2)
+def test_a_state_out_of_range_is_not_answered_as_another(nbwpg):
+    train("B2", steps=500, run_dir="run")
+    assert "observation columns, in order: state" in nbwpg("export", "run", "--out", "p.pt2").out
+    program = torch.export.load("p.pt2").module()
+    assert len(program(torch.tensor([0.0, 3.0]))) == 2
+    for state in (-1.0, 9.0, 1.5, np.nan):
+        with pytest.raises(RuntimeError, match="is no state"):
+            program(torch.tensor([0.0, state]))

@@ -18,6 +18,7 @@ from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.policies.function import FunctionPolicy
+from nbwpg_torch.policies.short_rules.fitting import fitted
 from nbwpg_torch.policies.short_rules.sums import sums_of
 from nbwpg_torch.policies.short_rules.tree import Output, grown
 from nbwpg_torch.policies.short_rules.writing import as_text
@@ -78,9 +79,7 @@ def test_a_stock_position_is_found_wherever_its_parts_are():
 
     task = open_problem(Config(), Scattered)
     task = task.seen_as(View("numbers", "joint"))
-    leaves, text, code = explanation._fitted(
-        task, FunctionPolicy(up_to, task, "up_to"), task.labels(), 16, 0
-    )
+    leaves, text, code = fitted(task, FunctionPolicy(up_to, task, "up_to"), task.labels(), 16, 0)
     assert leaves == 2 and text.startswith("if sale <= 0:")
     assert text.endswith("action: up to 20, counting due + stock - backlog")
     Path("short.py").write_text(code)

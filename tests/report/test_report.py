@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from support import ROOT
+from support import ROOT, Scripted
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 from torch import nn
 from written import Tank
@@ -182,3 +182,19 @@ def test_a_difference_is_worded_in_the_right_direction(is_cost, ends, verdict, s
     difference = {"gain": sum(ends) / 2, "interval": {"gain": ends}}
     found = {"settled": True, "verdict": verdict, "difference": difference}
     assert Wording(is_cost).verdict("A", found, "B", base).endswith(sentence)
+
+
+def with_secrets(dsn, pin, size):
+    return Scripted(lambda t, state, action: (0, float(action), False))
+
+
+@pytest.mark.iterations(2)
+def test_a_report_holds_no_path_and_nothing_that_could_be_a_secret(nbwpg):
+    Path("today.py").write_text("def rule(_):\n    return 0\n")
+    flags = "--env", f"{__file__}:with_secrets", "--baseline", f"{Path.cwd()}/today.py:rule"
+    arguments = "--env-kwargs", "dsn=db://me:hunter2@host", "pin=918273", "size=7"
+    assert nbwpg("train", *flags, *arguments, "--steps", 500, "--run-dir", "run").status == 0
+    assert nbwpg("report", "run").status == 0
+    page = Path("run/report.html").read_text()
+    assert all(text in page for text in ("size=7", "today.py:rule", "test_report.py:with_secrets"))
+    assert not any(text in page for text in ("hunter2", "918273", "tests/", "/today", "../"))

@@ -15,7 +15,9 @@ def refuse_unsound_copies(problem: Problem) -> None:
             "standardises observations itself, and saves that with the policy."
         )
     if problem.traits.shares_state:
-        cause = "The environment's copies share hidden state: steps in one changed another."
+        cause = (
+            "The environment's copies share hidden state: steps in one changed or blocked another."
+        )
         if problem.vector_size or (problem.most_copies or 0) > 1:
             raise InputError(f"{cause} Use the plain environment, with --copies 1.")
         note(f"{cause} Going on with --copies 1, which is slower unless there are --workers.")

@@ -40,6 +40,7 @@ class Schema:
     names: tuple[str, ...]  # the columns that hold text
     numbers: tuple[str, ...] = ()
     optional: tuple[str, ...] = ()  # those of either kind that a table may lack
+    exact: bool = False  # whether a workbook's number among the names is needed as a number
 
     @property
     def needed(self) -> tuple[str, ...]:

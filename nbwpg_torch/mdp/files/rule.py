@@ -15,7 +15,7 @@ from nbwpg_torch.mdp.files.reader import read_columns
 
 
 def read_rule(
-    path: Path, inputs: Sequence[str] = (), outputs: Sequence[str] = ()
+    path: Path, inputs: Sequence[str] = (), outputs: Sequence[str] = (), exact: bool = False
 ) -> tuple[list[Column], list[Column], str]:
     """The columns of the states and of the actions, and the separator. Call it within `reading`.
 
@@ -30,7 +30,9 @@ def read_rule(
         and actions
         and len(set(map(title_key, [*states, *actions]))) == len([*states, *actions])
     ]
-    schemas = [Schema((*x, *y, "next_state"), optional=("next_state",)) for x, y in choices]
+    schemas = [
+        Schema((*x, *y, "next_state"), optional=("next_state",), exact=exact) for x, y in choices
+    ]
     table = read_columns(path, *schemas)
     # A title such as `to` or `next` may only label a number in an exported policy.
     if (third := table.columns.get("next_state")) and title_key(third.title) == "nextstate":

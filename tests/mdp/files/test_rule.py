@@ -6,13 +6,19 @@ import openpyxl
 import pytest
 
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.files import rule
 from nbwpg_torch.mdp.files.columns import numbers_in
 from nbwpg_torch.mdp.files.header import Schema
-from nbwpg_torch.mdp.files.reader import read_columns
-from nbwpg_torch.mdp.files.rule import read_rule
+from nbwpg_torch.mdp.files.reader import read_columns, reading
 
 RULE = "state,action\ngrün,mow\nNA,01\n2,'=1\n"
 PAIRS = [("grün", "mow"), ("NA", "01"), ("2", "=1")]
+
+
+def read_rule(path):
+    with reading(path):
+        (states,), (actions,), _ = rule.read_rule(path)
+    return list(zip(map(int, states.lines), states.texts(), actions.texts(), strict=True))
 
 
 def saved(text):

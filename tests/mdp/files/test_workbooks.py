@@ -224,11 +224,8 @@ def test_a_sheet_can_be_chosen(save):
 
 def test_a_rule_is_read_as_a_model_is(save):
     rows = [["Saw"], ["State", "Action"], ["sharp", Merged("cut", 2)], ["worn"], [0, Formula(2.5)]]
-    assert read_rule(Path(save(Notes=NOTES, Rule=rows))) == [
-        (3, "sharp", "cut"),
-        (4, "worn", "cut"),
-        (5, "0", "2.5"),
-    ]
+    (states,), (actions,), _ = read_rule(Path(save(Notes=NOTES, Rule=rows)))
+    assert (states.texts(), actions.texts()) == (["sharp", "worn", "0"], ["cut", "cut", "2.5"])
 
 
 def test_a_zero_that_stands_in_for_a_formulas_value_is_refused():
@@ -269,3 +266,30 @@ def test_the_command_line_takes_a_workbook(save, nbwpg):
     answer = nbwpg("solve", "--env", save(**FORMS["a matrix a sheet"]), "--json")
     assert json.loads(answer.out)["gain"] == pytest.approx(GAIN)
     assert "Ignoring the sheet 'Notes'" in answer.err
+
+
+def test_a_strict_workbook_reads_like_any_other():
+    path = write_xlsx({"Saw": TABLE}, ())
+    usual = r"http://schemas.openxmlformats.org/(spreadsheetml|officeDocument)/2006/"
+    assert solve(
+        read_mdp(rewritten(path, usual, r"http://purl.oclc.org/ooxml/\1/"))
+    ).gain == pytest.approx(GAIN)
+
+
+def test_a_workbook_s_parts_may_have_any_names():
+    rows = [[Percent(x) if x == 0.75 else x for x in row] for row in TABLE]
+    with zipfile.ZipFile(write_xlsx({"Saw": rows}, ())) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+
+    def moved(text):
+        return text.replace("workbook.xml", "book2.xml").replace("xl/", "data/")
+
+    path = zipped("model.xlsx", {moved(name): moved(text) for name, text in parts.items()})
+    assert solve(read_mdp(path)).gain == pytest.approx(GAIN)
+
+
+def test_a_linked_name_is_only_its_text():
+    link = '<text:a xmlns:xlink="http://www.w3.org/1999/xlink" xlink:href="saw.pdf">{}</text:a>'
+    name = link.format("very<text:s/><text:span>sharp</text:span>")
+    rows = [[name if x == "sharp" else x for x in row] for row in TABLE]
+    assert read_mdp(write_ods({"Saw": rows}, ())).states == ("very sharp", "blunt")

@@ -1,5 +1,6 @@
 """The critic for vectors: least-squares TD on learned features, for one run."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -74,8 +75,11 @@ class NetworkCritic(Critic):
         self._budget, self.has_calendar = sampling.budget, sampling.traits.has_calendar
         # Events need long rollouts, and a task with an end or a calendar has a length of its own.
         traits = sampling.traits
-        if self._rows > 1 or not (self.events or traits.episode_length or traits.has_calendar):
+        is_free = not (self._events or traits.episode_length or traits.has_calendar)
+        if self._rows > 1 or (is_free and self._spaces.observation_size >= tuning.WIDE):
             self.length_cap = next_cap(self.length_cap, experience, self._progress, self._rows)
+        else:
+            self.length_cap = 0
         if self.events and (self.has_calendar or not self.events.learn(experience)):
             self.events = None
         self.steps += len(experience.reward)
@@ -206,14 +210,24 @@ class NetworkCritic(Critic):
         if self.regimes.exploring:  # novelty: how far each observation is from the usual ones
             scaled = self.features.normaliser(torch.from_numpy(steps.observation))
             reward = scaled.flatten(1).square().mean(-1).numpy()
-        start = self.features(self.starts).mean(0, keepdim=True)
         horizon = max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
         horizon = min(horizon, self.length_cap or horizon)
         shared = self.group_size > 1
         common = CommonNoise(steps.group, self.group_size, self.left) if shared else None
         reduction = Reduction(common, self._events, self.left)
         steps = steps._replace(reward=reward)
-        return fit_values(steps, ratio, self.features, start, choice, horizon, reduction)
+
+        def fit() -> Fit:
+            start = self.features(self.starts).mean(0, keepdim=True)
+            return fit_values(steps, ratio, self.features, start, choice, horizon, reduction)
+
+        # The features learn from their own values, so an error can feed on itself. No true value
+        # changes in one step by more than all the rewards that it looks ahead to.
+        with suppress(torch.linalg.LinAlgError), np.errstate(over="ignore", invalid="ignore"):
+            if (found := fit()).td_error.std() <= 2 * horizon * reward.std() + abs(reward).max():
+                return found
+        self.features.begin_again()
+        return fit()
 
 
 def _ending_cost(steps: Steps, progress: float) -> float:

@@ -33,8 +33,12 @@ class Features(Stateful):
     def __init__(self, spaces: Spaces, width: int, seed: int) -> None:
         self.normaliser = Normaliser(spaces.observation_size, spaces.layout)
         self.random, self._rows = torch.Generator().manual_seed(seed), spaces.rows
-        self._pools, self.quadratic = bool(spaces.layout), Quadratic()
-        self.sizes = [len(self.normaliser.mean), width, width, 2]
+        self._pools, self.sizes = bool(spaces.layout), [len(self.normaliser.mean), width, width, 2]
+        self.begin_again()
+
+    def begin_again(self) -> None:
+        """With random weights, and no values."""
+        width, self.quadratic = self.sizes[1], Quadratic()
         count = sum((before + 1) * after for before, after in pairwise(self.sizes))
         count += 2 * width**2 * self._pools
         self.weights = 2 * torch.rand(count, generator=self.random, dtype=torch.float32) - 1

@@ -1,7 +1,5 @@
 """How long the network critic wants its rollouts to be."""
 
-import math
-
 import numpy as np
 
 from nbwpg_torch import tuning
@@ -33,18 +31,15 @@ def next_cap(cap: int, steps: Steps, progress: float, rows: int) -> int:
     """The longest rollout while the policy is or has lately been unstable, and otherwise 0.
 
     Under the first policies, a stock or a queue may grow without bound. Long rollouts then show a
-    few states far from any that a good policy meets, and their costs drown all the rest.
+    few states far from any that a good policy meets, which cannot tell many inputs apart.
     """
     going = steps.age >= tuning.SHORTEST_CAP // 4
     age, reward = steps.age[going], steps.reward[going]
     # With many rows, some row runs away within a few steps.
     least = tuning.SHORTEST_CAP if rows > 1 else tuning.FIRST_ROLLOUT
     is_long = len(age) > 1 and (cap or rows > 1 or age.max() > 2 * least)
-    if progress <= tuning.CAP_LASTS and is_long and np.ptp(reward) * np.ptp(age):
-        fall = -np.corrcoef(age, reward)[0, 1]
-        if fall > tuning.RUNAWAY:
-            longest = min(cap or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT)
-            return max(int(longest * tuning.CAP_CHANGE[0]), least)
-        if fall > tuning.RUNAWAY / 2:
-            return cap
-    return min(math.ceil(cap * tuning.CAP_CHANGE[1]), 2**40)
+    fall = -np.corrcoef(age, reward)[0, 1] if is_long and np.ptp(reward) * np.ptp(age) else 0.0
+    shrunk, slow, quick = tuning.CAP_CHANGE
+    if fall > tuning.RUNAWAY and progress <= tuning.CAP_LASTS:
+        return max(int(min(cap or tuning.FIRST_ROLLOUT, tuning.FIRST_ROLLOUT) * shrunk), least)
+    return min(round(cap * (slow if fall > tuning.RUNAWAY / 2 else quick)), 2**40)

@@ -1,0 +1,107 @@
+"""A run never returns a policy that is clearly worse than one that it had."""
+
+import numpy as np
+import pytest
+import torch
+from gymnasium.spaces import Box, Discrete
+from support import begun, iterations
+from written import Written
+
+from nbwpg_torch import InputError, compare, load_policy, train
+from nbwpg_torch.evaluation.estimators.estimate import Estimate
+from nbwpg_torch.evaluation.measurement import Figure, Measurement
+from nbwpg_torch.improve.falling_back import Contender, fallback
+from nbwpg_torch.runs import stages
+from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.results.summary import summarise
+
+pytestmark = [
+    pytest.mark.iterations(12),
+    pytest.mark.usefixtures("no_pictures"),
+    pytest.mark.filterwarnings("ignore::UserWarning"),
+]
+
+
+class Rota(Written):
+    """Asking the same one twice in a row costs 1, and nothing shows who was last asked."""
+
+    observation_space, action_space = Discrete(1), Discrete(2)
+
+    def observe(self):
+        return 0
+
+    def pay(self, action):
+        again, self.level = action == self.level, action
+        return -float(again)
+
+
+def test_it_draws_its_actions_if_the_likeliest_is_far_worse():
+    result = train(Rota, steps=30_000, run_dir="run")
+    assert result.summary["draws"]
+    assert result.summary["estimate"]["gain"] == pytest.approx(-0.5, abs=0.06)
+    assert any("acts at random" in text for text in result.summary["warnings"])
+    assert {load_policy("run").act(0) for _ in range(20)} == {0, 1}
+    assert compare(Rota, {"": "run"}, steps=2_000)[""]["gain"] == pytest.approx(-0.5, abs=0.06)
+    with pytest.raises(InputError, match="acts at random"):
+        load_policy("run").export("policy.csv")
+
+
+class Sorter(Written):
+    observation_space, action_space = Box(0, 1, (1,)), Discrete(2)
+
+    def observe(self):
+        self.weight = self.np_random.random(1, "float32")
+        return self.weight
+
+    def pay(self, action):
+        return float(action == (self.weight[0] > 0.5))
+
+
+@pytest.mark.parametrize("ruined", [False, True])
+def test_a_run_that_goes_wrong_at_its_end_returns_an_earlier_policy(ruined):
+    run = begun(Config(steps=30_000), Sorter)
+
+    def watch(iteration):
+        if ruined and iteration and run.learner.iteration == run.learner.plan.iterations:
+            run.learner.theta = torch.zeros_like(run.learner.theta)
+
+    run.watch = watch
+    stages.finish(run)
+    summary = summarise(run, 0.0)
+    assert summary["estimate"]["gain"] > 0.9
+    assert any("returns the earlier one" in text for text in summary["warnings"]) == ruined
+    assert (summary["stages"]["fall_back"] > 400) == ruined
+
+
+def measured(gain, bias, length):
+    figures = [Figure.of(Estimate(np.full(9, x))) for x in (gain, bias)]
+    return Measurement(gain=figures[0], bias=figures[1], method="", length=length)
+
+
+@pytest.mark.parametrize(
+    ("length", "bias", "winner"),
+    [(100, 0, "last"), (100, -50, "last"), (5_000, 0, "early"), (100, 50, "early")],
+    ids=["too short to tell", "still improving", "long enough", "still getting worse"],
+)
+def test_a_short_trial_does_not_overturn_a_far_sighted_policy(length, bias, winner):
+    found = {"last": measured(1.0, bias, length), "early": measured(1.5, 0, length)}
+    last, early = Contender("last", False), Contender("early", False)
+    chosen = fallback(last, [early], lambda x, *_: found[x.name], (2, 0), 3_000, (100, 1000))
+    assert chosen.name == winner
+
+
+@pytest.mark.parametrize("size", [1e12, np.nan])
+def test_a_critic_that_has_diverged_begins_again(size):
+    run = begun(Config(steps=6_000, critic="network"), Sorter)
+    steps = iterations(run)
+    next(steps)
+    run.learner.critic.network.features.prior += size
+    assert next(steps).evaluation.td_error < 1
+
+
+@pytest.mark.full_features
+@pytest.mark.iterations(None)
+def test_inputs_that_no_action_moves_keep_their_values_under_shared_seeds():
+    run = begun(Config(steps=24_000, copies=32), Sorter)
+    run.learner.critic.network.regimes.see_errors = lambda *_: None  # it keeps the long trace
+    assert max(float(each.evaluation.td_error) for each in iterations(run)) < 0.7
