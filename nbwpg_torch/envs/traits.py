@@ -9,6 +9,7 @@ class Traits(NamedTuple):
     """They shape the rollouts and give the warnings. They hold only plain values."""
 
     is_random: bool = False  # whether its steps, and not only its starts, are known to be random
+    actions_matter: bool = False  # whether they are known to change the reward or the observation
     shares_state: bool = False  # whether the steps of one copy change another
     ignores_seed: bool = False  # whether the same seed and actions give different steps
     replays: bool = False  # whether different seeds give the same data

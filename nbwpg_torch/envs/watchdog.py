@@ -50,8 +50,7 @@ class Deadline:
 
     @classmethod
     def _watch(cls) -> None:
-        while True:
-            time.sleep(_TICK)
+        while not threading.Event().wait(_TICK):
             for deadline in cls._open.copy():
                 deadline._tick()
 

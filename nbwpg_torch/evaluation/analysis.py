@@ -62,7 +62,6 @@ def analyse(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> Meas
         measures=_measures(problem, distinct, limit, totals, sizes),
         method=found.method,
         steps=steps,
-        length=length,
         replications=distinct.groups * distinct.replicated,
         episodic=found.episodic,
         warnings=tuple(messages),

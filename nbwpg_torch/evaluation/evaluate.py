@@ -30,6 +30,7 @@ class Budget(NamedTuple):
     steps: int = 0  # at most
     seeds: Sequence[int] = (0,)  # one for each run of a batch
     for_bias: bool = True  # otherwise all the steps go to the gain
+    length: int = 0  # that rollouts should reach, even if there must then be fewer of them
     # In place of `steps`: play this many episodes, and then as many steps as the figures need.
     episodes: int = 0
     max_steps: int | None = None  # in one of those
@@ -70,7 +71,7 @@ def _measure(
     problem: Problem, policy: Policy, budget: Budget, traits: Traits, alone: bool
 ) -> tuple[list[Measurement], Traits]:
     """One measurement for each run, and `traits` with what these steps add."""
-    copies = schedule(budget.steps, 1, problem.traits).replications
+    copies = schedule(budget.steps, 1, problem.traits, least=budget.length).replications
     if alone and policy.chances() is not None:
         sampler = open_sampler(problem, budget.seeds, copies)
     else:
@@ -78,7 +79,9 @@ def _measure(
     with closing(sampler):
         if budget.steps < sampler.copies:
             raise InputError(f"--steps must be at least {sampler.copies} for this environment.")
-        plan = schedule(budget.steps, sampler.copies, problem.traits, budget.for_bias)
+        plan = schedule(
+            budget.steps, sampler.copies, problem.traits, budget.for_bias, budget.length
+        )
         traces = Player(sampler, problem.spaces, policy, budget.spend).play(budget.steps, plan)
         limit, traits = sampler.episodes.limit, sampler.added_to(traits)
     pairs = zip(traces, budget.surprises or [(0.0, 0.0)] * len(traces), strict=True)

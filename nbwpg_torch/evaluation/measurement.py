@@ -89,7 +89,6 @@ class Returns(NamedTuple):
 class Measurement(Figures):
     method: str  # chain, episodes, long-run or whole-episodes; or, with no steps, critic or exact
     steps: int = 0
-    length: int = 0  # of the longest rollout
     replications: int = 0  # that the intervals rest on, or 0 if they rest on stretches of time
     episodic: bool = False  # whether every episode comes to an end that pays nothing more
     doubt: Doubt | None = None  # why the figures have not settled

@@ -28,12 +28,14 @@ class Schedule(NamedTuple):
     has_short: bool = True  # whether short rollouts use the steps that are left
 
 
-def schedule(steps: int, copies: int, traits: Traits, for_bias: bool = True) -> Schedule:
+def schedule(
+    steps: int, copies: int, traits: Traits, for_bias: bool = True, least: int = 0
+) -> Schedule:
     episode = traits.episode_length
     if traits.replays:  # a restart would show nothing new
         return Schedule(copies, min(steps // copies, episode or steps), has_short=False)
     count = int(np.clip(np.sqrt(steps) / 20, FEWEST_GROUPS, _MOST_REPLICATIONS))
-    count = -(-max(min(count, steps // _LEAST_EACH), 1) // copies) * copies
+    count = -(-max(min(count, steps // max(least, _LEAST_EACH)), 1) // copies) * copies
     length = max(int(_LONG_SHARE**for_bias * steps) // count, 1)
     if length < episode <= steps // copies:  # whole episodes come first, as their parts may differ
         return Schedule(min(count, steps // episode // copies * copies), episode)

@@ -7,11 +7,13 @@ action may be far worse than drawing one, as the policy did in training.
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from nbwpg_torch.evaluation.measurement import Measurement, lead
 
 _CLEARLY = 3.0  # standard errors by which a rival must win its second trial,
 _WORTHWHILE = 0.05  # and the share of the favourite's figure that it must gain
-_FALLEN = 10.0  # steps of the rival's lead, which the favourite's better start must be worth
+_FALLEN = 0.2  # of the best level. A run that ends further below it may have diverged.
 
 
 class Contender(NamedTuple):
@@ -19,57 +21,37 @@ class Contender(NamedTuple):
     draws: bool
 
 
-# It measures a contender for some steps. Trials with the same last number share their seed.
-Trial = Callable[[Contender, float, int], Measurement]
+# It measures a contender for some steps, briefly or in rollouts as long as those of training.
+Trial = Callable[[Contender, float, bool], Measurement]
+
+
+def has_fallen(history: Sequence[Sequence[float]], peak: Sequence[float]) -> bool:
+    """Whether the gain ended far below its `peak`, or the bias did, where the gains are 0."""
+    late = np.mean(history[-max(len(history) // 10, 1) :], 0)
+    which = int(late[0] == peak[0] == 0)
+    return bool(late[which] < peak[which] - _FALLEN * abs(peak[which]))
 
 
 def fallback(
     favourite: Contender,
     rivals: Sequence[Contender],
     trial: Trial,
-    record: Sequence[float] | None,
-    horizon: float,
     steps: tuple[float, float],
+    horizon: float,
 ) -> Contender:
-    """The favourite, unless a rival wins two trials.
+    """The favourite, unless a rival wins a brief trial and then a long one, of those `steps`.
 
-    `record` is the best gain and bias in training, if known. A rollout needs `horizon` steps
-    to show what the favourite is worth. Of `steps`, the first are for a glance, and the rest are
-    not needed if that lives up to the record.
+    A brief trial flatters a short-sighted policy, so the long one's rollouts must reach `horizon`.
     """
-    glance, spare = steps
-    ours = trial(favourite, glance, 0)
-    if record and not _falls_short(ours, *record):
+    ours = trial(favourite, steps[0], False)
+    found = {rival: trial(rival, steps[0], False) for rival in rivals}
+    best = max(rivals, key=lambda x: (found[x].gain.estimate, found[x].bias.estimate))
+    if not _wins(found[best], ours, 1.0) or (steps[1] < horizon and not found[best].has_totals):
         return favourite
-    if (each := spare / 2 / len(rivals)) < glance:
-        ours = trial(favourite, each := spare / 2 / (len(rivals) + 1), 0)
-    found = {rival: trial(rival, min(each, glance), 0) for rival in rivals}
-    best = max(rivals, key=lambda rival: _standing(found[rival]))
-    if not _wins(found[best], ours, 1.0):
-        return favourite
-    ours, theirs = (trial(contender, spare / 4, 1) for contender in (favourite, best))
-    return best if _wins(theirs, ours, _CLEARLY) and _lasts(theirs, ours, horizon) else favourite
-
-
-def _standing(found: Measurement) -> tuple[float, float]:
-    return found.gain.estimate, found.bias.estimate
-
-
-def _falls_short(found: Measurement, gain: float, bias: float) -> bool:
-    figure, level = (found.bias, bias) if found.gain.estimate == gain == 0 else (found.gain, gain)
-    return figure.estimate + figure.error < level - _WORTHWHILE * abs(level)
+    ours, theirs = (trial(contender, steps[1], True) for contender in (favourite, best))
+    return best if _wins(theirs, ours, _CLEARLY) else favourite
 
 
 def _wins(rival: Measurement, ours: Measurement, errors: float) -> bool:
     (ahead, error), size = lead(rival, ours), abs(ours.gain.estimate or ours.bias.estimate)
     return ahead > max(errors * error, _WORTHWHILE * size)
-
-
-def _lasts(rival: Measurement, ours: Measurement, horizon: float) -> bool:
-    """Whether a lead would hold in the long run. A short trial flatters a short-sighted policy.
-
-    It holds if the trial was long enough, or if the favourite was still getting worse.
-    """
-    if rival.has_totals or ours.length >= horizon:
-        return True
-    return ours.bias.estimate - max(rival.bias.estimate, 0) > _FALLEN * lead(rival, ours)[0]

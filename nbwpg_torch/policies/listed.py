@@ -36,7 +36,8 @@ def listed_policy(path: Path, problem: Problem, name: str) -> FunctionPolicy:
             lines = states.lines
             keys, choices = map(_as_names, (states, actions), problem.names())
         else:
-            *columns, separator = read_rule(path, *labels[:2] * (not spaces.layout), exact=True)
+            inputs, outputs = ([], []) if spaces.layout else labels[:2]
+            *columns, separator = read_rule(path, inputs, outputs, exact=True)
             lines = columns[0][0].lines
             keys, choices = _as_numbers(columns, separator, problem)
         table: dict[Any, Any] = {}

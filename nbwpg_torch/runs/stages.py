@@ -16,12 +16,13 @@ from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.probing.refusals import refuse_wrong_sign
 from nbwpg_torch.envs.spaces.masks import JointMask
+from nbwpg_torch.envs.workers.shards import SHARDS
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate, evaluate_runs
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.improve.choosing import beats_in_table, beats_in_trials
 from nbwpg_torch.improve.cloning import cloned
-from nbwpg_torch.improve.falling_back import Contender, fallback
+from nbwpg_torch.improve.falling_back import Contender, fallback, has_fallen
 from nbwpg_torch.improve.margins import within_limits
 from nbwpg_torch.improve.switching import with_switches
 from nbwpg_torch.policies.labelling import labelled
@@ -35,7 +36,7 @@ from nbwpg_torch.runs.pacing import first_guess
 from nbwpg_torch.runs.run import Run
 
 Stage = Callable[[Run], None]
-_LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
+_LEAST_PREVIEW, _LEAST_SURVEY, _LEAST_TRIAL = 512, 100, 50  # steps
 _FEW_COPIES = 8  # for cloning and the survey, so that each gets far from the start
 _SMOOTHED = 5  # iterations, over which the learner's level is averaged
 _MIXINGS = 3  # mixing times, in which a rollout shows a policy's gain
@@ -123,25 +124,31 @@ def choose(run: Run) -> None:
 
 def fall_back(run: Run) -> None:
     """Return to a policy that the run has had, if the favourite is clearly worse."""
-    learner, traits, last = run.learner, run.problem.traits, run.favourite
+    learner, traits = run.learner, run.problem.traits
     if not (steps := run.ledger.share()):
         return
-    run.candidates["first"] = learner.first
-    rivals = [Contender(name, False) for name in ("peak", "finished") if name in run.candidates]
-    rivals += [Contender(name, True) for name in (last, "peak", "first") if name in run.candidates]
-    # A table's values assume that nothing is hidden, so they are no record of what was earned.
-    record = None if learner.critic.has_table else run.peak
+    run.candidates["first"], rivals = learner.first, _rivals(run)
+    spare = (run.ledger.left - steps) / 2  # what may be taken from the final measurement
+    brief = min(steps / 2, (steps + spare / 4) / (1 + len(rivals)))
+    # The learner knows nothing of what lies beyond its own rollouts.
+    length = learner.rollouts.lengths(learner.request(), 0, run.ledger.taken).max() / 2
+    horizon = min(length, _MIXINGS * float(learner.evaluate().mixing_time))
+    if traits.has_calendar:  # a part of the year says little of the whole
+        length = horizon = traits.episode_length
 
-    def trial(contender: Contender, steps: float, number: int) -> Measurement:
+    def trial(contender: Contender, count: float, is_long: bool) -> Measurement:
+        seeds, least = [run.seed_for("fall back", is_long)], int(length) * is_long
+        budget = Budget(int(count), seeds, for_bias=False, length=least, spend=run.spend)
         with run.candidates[contender.name].in_use(learner.actor) as parameters:
-            budget = Budget(int(steps), [run.seed_for("fall back", number)], spend=run.spend)
             return _measured(run, _policy(run, parameters, contender.draws), budget)
 
-    horizon = _MIXINGS * float(learner.evaluate().mixing_time)
-    horizon = max(horizon, traits.episode_length or math.inf) if traits.has_calendar else horizon
-    spare = (run.ledger.left - steps) / 2
-    if spare / 2 / (len(rivals) + 1) >= max(run.problem.vector_size, learner.sampler.copies):
-        found = fallback(Contender(last, False), rivals, trial, record, horizon, (steps, spare))
+    # Copies that must step together share a trial's steps, so their rollouts are shorter.
+    together = run.problem.vector_size or (
+        max(SHARDS, run.problem.pool.size) if run.problem.pool else 1
+    )
+    if min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
+        favourite, sizes = Contender(run.favourite, False), (brief, 3 * spare / 8)
+        found = fallback(favourite, rivals, trial, sizes, horizon * together)
         run.favourite, run.draws = found
         learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
 
@@ -260,6 +267,14 @@ def _keep_if_peak(run: Run, parameters: Parameters) -> None:
     level = np.mean(run.history[-_SMOOTHED:], 0)[:2].tolist()
     if len(run.history) >= _SMOOTHED and level > run.peak:
         run.peak, run.candidates["peak"] = level, Snapshot.of(parameters)
+
+
+def _rivals(run: Run) -> list[Contender]:
+    """A table's policy is all but sure by the end, so only its first one draws its actions."""
+    rivals = [Contender("first" if run.learner.critic.has_table else run.favourite, True)]
+    if run.peak and has_fallen(run.history, run.peak):
+        rivals += [Contender("peak", False), Contender("peak", True), Contender("first", True)]
+    return rivals + [Contender("finished", False)] * ("finished" in run.candidates)
 
 
 def _keep_if_best(run: Run, parameters: Parameters) -> None:

@@ -143,9 +143,9 @@ def test_an_environment_that_ignores_its_seed_draws_a_warning(critic):
     assert not warned(False)
 
 
-@pytest.mark.iterations(25)
+@pytest.mark.iterations(35)
 def test_a_large_action_gets_one_distribution_for_each_axis():
-    result = train(Catalogue, steps=20_000, copies=16)
+    result = train(Catalogue, steps=24_000, copies=16)
     # Ordering nothing beats random orders, so a gate that shut early would stay shut.
     assert result.act([0.5, 0.5]).tolist() == Catalogue.right.tolist()
 

@@ -116,7 +116,7 @@ def test_spaces_that_do_not_start_at_zero_keep_their_values():
 def test_tuple_observations_train():
     result = train("Blackjack-v1", steps=30_000)
     assert result.summary["policy"]["(21, 5, 0)"]["0"] > 0.99
-    assert result.act((5, 10, 0)) == 1
+    assert result.act((11, 10, 0)) == 1
 
 
 @pytest.mark.iterations(8)

@@ -116,3 +116,41 @@ def test_no_policy_is_said_to_beat_a_cost_of_nothing():
 
     summary = train(Wild, steps=3_000).summary
     assert 0 < summary["gain_tolerance"] < 30
+
+
+class Pantry(Written):
+    """What is bought is paid back in full a step later, so every policy has a gain of 1."""
+
+    observation_space, action_space = Box(0, 2, (2,)), Discrete(2)
+
+    def __init__(self, matters):
+        self.matters = matters
+
+    def observe(self):
+        return np.array([self.level, self.np_random.random()], "f")
+
+    def pay(self, action):
+        held, self.level = self.level, action * self.matters
+        return 1 + held - self.level + 0.1 * self.np_random.normal()
+
+
+@pytest.mark.iterations(12)
+@pytest.mark.parametrize("matters", [False, True])
+def test_a_tie_in_gain_is_not_taken_for_actions_without_effect(matters):
+    summary = train(Pantry, env_kwargs={"matters": matters}, steps=12_000).summary
+    assert any("no better than where" in text for text in summary["warnings"]) != matters
+
+
+@pytest.mark.parametrize(("sign", "cause"), [(-1, "growing"), (1, "drifting")])
+def test_only_a_state_that_grows_for_the_worse_is_called_unstable(sign, cause):
+    class Climb(Written):
+        observation_space, action_space = Box(0, np.inf, (1,)), Discrete(2)
+
+        def observe(self):
+            return np.array([self.level], "f")
+
+        def pay(self, action):
+            self.level += self.np_random.normal(0.3)
+            return sign * self.level
+
+    assert compare(Climb, {"": shut}, steps=4_000)[""]["doubt"]["cause"] == cause

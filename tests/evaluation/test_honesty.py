@@ -71,7 +71,7 @@ def test_an_unsettled_figure_is_shown_with_its_cause_and_no_interval(nbwpg):
     assert nbwpg("report", "run").status == 0
     for text in trained.out, nbwpg("evaluate", "run").out, Path("run/report.html").read_text():
         assert "not settled" in text
-        assert "a time limit cuts the chain after 50 steps" in text
+        assert "a time limit cuts episodes after 50 steps" in text
         assert "e+300" not in text
     assert json.loads(nbwpg("evaluate", "run", "--json").out)["settled"] is False
 

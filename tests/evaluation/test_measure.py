@@ -173,7 +173,7 @@ def test_a_season_is_measured_over_whole_episodes():
             ),
             8_000,
             Traits(time_limit=100),
-            "long-episodes",
+            "time-limit",
         ),
     ],
 )

@@ -57,12 +57,13 @@ class Sorter(Written):
         return float(action == (self.weight[0] > 0.5))
 
 
+@pytest.mark.iterations(20)
 @pytest.mark.parametrize("ruined", [False, True])
-def test_a_run_that_goes_wrong_at_its_end_returns_an_earlier_policy(ruined):
+def test_a_run_that_goes_wrong_near_its_end_returns_an_earlier_policy(ruined):
     run = begun(Config(steps=30_000), Sorter)
 
     def watch(iteration):
-        if ruined and iteration and run.learner.iteration == run.learner.plan.iterations:
+        if ruined and iteration and run.learner.iteration >= 18:
             run.learner.theta = torch.zeros_like(run.learner.theta)
 
     run.watch = watch
@@ -73,21 +74,19 @@ def test_a_run_that_goes_wrong_at_its_end_returns_an_earlier_policy(ruined):
     assert (summary["stages"]["fall_back"] > 400) == ruined
 
 
-def measured(gain, bias, length):
-    figures = [Figure.of(Estimate(np.full(9, x))) for x in (gain, bias)]
-    return Measurement(gain=figures[0], bias=figures[1], method="", length=length)
-
-
 @pytest.mark.parametrize(
-    ("length", "bias", "winner"),
-    [(100, 0, "last"), (100, -50, "last"), (5_000, 0, "early"), (100, 50, "early")],
-    ids=["too short to tell", "still improving", "long enough", "still getting worse"],
+    ("later", "steps", "winner"),
+    [(1.5, 5_000, "early"), (0.7, 5_000, "last"), (1.5, 1_000, "last")],
+    ids=["its lead holds", "it pays for it later", "too few steps to tell"],
 )
-def test_a_short_trial_does_not_overturn_a_far_sighted_policy(length, bias, winner):
-    found = {"last": measured(1.0, bias, length), "early": measured(1.5, 0, length)}
+def test_a_brief_trial_does_not_overturn_a_far_sighted_policy(later, steps, winner):
+    def trial(contender, _, is_long):
+        gain = 1.0 if contender.name == "last" else later if is_long else 1.5
+        figure = Figure.of(Estimate(np.full(9, gain)))
+        return Measurement(gain=figure, bias=figure, method="")
+
     last, early = Contender("last", False), Contender("early", False)
-    chosen = fallback(last, [early], lambda x, *_: found[x.name], (2, 0), 3_000, (100, 1000))
-    assert chosen.name == winner
+    assert fallback(last, [early], trial, (100, steps), 3_000).name == winner
 
 
 @pytest.mark.parametrize("size", [1e12, np.nan])

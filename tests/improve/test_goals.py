@@ -200,7 +200,7 @@ def test_a_run_starts_a_problem_of_another_size_and_its_table_is_a_rule():
     report = compare(partial(Store, 3, Discrete(4)), rules, steps=500)
     assert report["run"] == report["table"] == report["saved"]
     Path("broken.csv").write_text("state,action\n0,#DIV/0!\n")
-    with pytest.raises(InputError, match=r"line 2 of broken.csv.*must hold 1 number"):
+    with pytest.raises(InputError, match=r"broken.csv: Line 2: .* is not a finite number"):
         compare(partial(Store, 3), {"broken": "broken.csv"}, steps=100)
     Path("short.csv").write_text("state,action\n0,3\n")
     with pytest.raises(InputError, match=r"observation \d.*no row for that state"):

@@ -18,11 +18,11 @@ from nbwpg_torch import InputError, load_policy, train
 from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.policies.function import FunctionPolicy
+from nbwpg_torch.policies.short_rules import fitting
 from nbwpg_torch.policies.short_rules.fitting import fitted
 from nbwpg_torch.policies.short_rules.sums import sums_of
 from nbwpg_torch.policies.short_rules.tree import Output, grown
-from nbwpg_torch.policies.short_rules.writing import as_text
-from nbwpg_torch.runs.analysis import explanation
+from nbwpg_torch.policies.short_rules.writing import Reading, as_text
 from nbwpg_torch.runs.config import Config
 
 pytestmark = [pytest.mark.filterwarnings("ignore::UserWarning"), pytest.mark.iterations(4)]
@@ -31,7 +31,7 @@ NAMES = "<b>", "=1+1", "'''\nimport os"
 
 @pytest.fixture(autouse=True)
 def _few_examples(monkeypatch):
-    monkeypatch.setattr(explanation, "_EXAMPLES", 1_500)
+    monkeypatch.setattr(fitting, "_EXAMPLES", 1_500)
 
 
 def test_capped_base_stock_takes_three_leaves():
@@ -39,7 +39,7 @@ def test_capped_base_stock_takes_three_leaves():
     order = np.clip(17 - stock - due, 0, 6)
     tree = grown(np.c_[stock, due, stock + due], order[:, None], [Output(True, True)], [0, 2], 16)
     features = [{"stock": 1}, {"due": 1}, {"stock": 1, "due": 1}]
-    lines = as_text(tree, features, ["order"], None).splitlines()
+    lines = as_text(tree, features, Reading([], []), ["order"], None).splitlines()
     advice = {line.strip() for line in lines if not line.endswith(":")}
     assert advice == {"order: 6", "order: up to 17, counting stock + due", "order: 0"}
     assert tree.leaves <= 4

@@ -113,7 +113,7 @@ def test_the_command_sets_a_run_against_a_rule_in_one_sentence(nbwpg):
         (partial(Store, 3), lambda level: [1, 2], r"returned \[1, 2\], which is not in Discrete"),
         ("lost-sales", "base-stock", "Write the rule as base-stock:LEVEL"),
         ("lost-sales", "nothing", "is no rule. Use base-stock:LEVEL"),
-        (ROOT / "examples/inventory.csv", lambda state: state + "?", "is not in Discrete"),
+        (ROOT / "examples/inventory.csv", lambda state: state + "?", "is not in the actions"),
     ],
 )
 def test_a_faulty_rule_is_refused_by_name(env, rule, reason):

@@ -3,21 +3,24 @@
 from collections.abc import Callable
 from contextlib import closing
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 from nbwpg_torch.envs.collection.collector import Collector
-from nbwpg_torch.envs.collection.experience import as_transitions
+from nbwpg_torch.envs.collection.experience import as_transitions, causes_and_effects
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.probing.calendar import follows_a_calendar
 from nbwpg_torch.envs.probing.copies import check_copies
 from nbwpg_torch.envs.probing.refusals import refuse_unsound_copies, refuse_wrong_sign
 from nbwpg_torch.envs.probing.seeds import check_seeds
 from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.policies.policy import RandomPolicy
 
 # The most steps in one play of each check. A small budget gives them a few percent in all.
 _COPIES_CHECK, _SEEDS_CHECK, _CALENDAR_CHECK = 20, 200, 1_000
+_CLEARLY = 6.0  # standard errors, since there may be thousands of pairs
 _ROLLOUTS, _SHORTEST = 8, 16  # of the calendar's check: their number, and their steps
 
 
@@ -41,7 +44,7 @@ def probe(
             spend(steps)
         if not traits.has_calendar:
             steps = min(budget // 30, max(_CALENDAR_CHECK, _SHORTEST * collector.copies))
-            traits = traits._replace(has_calendar=_has_calendar(collector, steps, spend))
+            traits = _after_rollouts(collector, traits, steps, spend)
         traits = collector.added_to(traits)
     refuse_wrong_sign(problem.with_traits(traits))
     return replace(
@@ -49,13 +52,27 @@ def probe(
     )
 
 
-def _has_calendar(collector: Collector, steps: int, spend: Callable[[int], None]) -> bool:
+def _after_rollouts(
+    collector: Collector, traits: Traits, steps: int, spend: Callable[[int], None]
+) -> Traits:
     if steps < _SHORTEST * max(collector.copies // 2, 2):
-        return False
+        return traits
     collector.restart()
     batch = collector.collect(RandomPolicy(), steps, np.array([max(steps // _ROLLOUTS, _SHORTEST)]))
     spend(len(batch.age))
     spaces = collector.envs.spaces
-    return follows_a_calendar(
-        as_transitions(batch, spaces.observation_size) if spaces.is_finite else batch
+    batch = as_transitions(batch, spaces.observation_size) if spaces.is_finite else batch
+    return traits._replace(
+        has_calendar=follows_a_calendar(batch), actions_matter=_actions_matter(batch)
     )
+
+
+def _actions_matter(batch: Any) -> bool:
+    """Whether random actions go with the reward, or with a change in the observation."""
+    causes, effects = causes_and_effects(batch)
+    width = effects.shape[1] - 1
+    actions, effects = causes[:, width:], effects - np.pad(causes[:, :width], ((0, 0), (0, 1)))
+    actions, effects = (x - x.mean(0) for x in (actions, effects))
+    # Where actions have no effect, each sum of products is about normal, with this spread.
+    spread = np.sqrt(np.square(actions).T @ np.square(effects))
+    return bool((abs(actions.T @ effects) > _CLEARLY * spread + 1e-9).any())

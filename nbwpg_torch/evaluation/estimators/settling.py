@@ -82,7 +82,9 @@ class Settling:
             return Doubt.TIME_LIMIT if self.unsteady or seasonal else None, None
         if self._calendar.size and len(self.firsts) > 1:
             return Doubt.DRIFTING, None
-        for k in self.unsteady:
+        # A state that grows while the rewards improve is only on its way, and is not unstable.
+        first, *_, last = _quarters(self._excess).mean(0)
+        for k in self.unsteady if last < first else ():
             levels = abs(_quarters(self._series[k]).mean(0) - self._series[k][:, 0].mean())
             if k >= 0 and (np.diff(levels) > 0).all() and self._drift(self._series[k], whole=True):
                 return Doubt.GROWING, k

@@ -44,10 +44,12 @@ def is_no_better(
     first: dict[str, Level],
     last: dict[str, Level] | None,
     quantities: list[str],
+    may_tie: bool,
 ) -> bool:
     """Whether `found` shows no improvement in `quantities`, and rules out a large one.
 
-    What a table critic sees, from `first` to `last`, stands unless `found` refutes it.
+    If it `may_tie`, only a loss counts. What a table critic sees, from `first` to `last`, stands
+    unless `found` refutes it.
     """
     for name in quantities:
         value, (low, high), _ = getattr(found, name)
@@ -64,4 +66,4 @@ def is_no_better(
             return True
         if value + above - began > _WORTHWHILE * size and name == quantities[0]:
             return False
-    return True
+    return not may_tie

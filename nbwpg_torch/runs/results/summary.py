@@ -83,7 +83,7 @@ def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:
     """What only a table critic can say, and what can be listed only for finite states."""
     problem, exact = run.problem, run.exact
     summary: dict[str, Any] = {}
-    if not at.choices.sampled:
+    if not (at.choices.sampled or run.draws):
         summary["gain_tolerance"] = warnings.gain_at_risk(run, at)
         summary["tie_tolerance"] = float(ties.tolerance(at, run.config.tie_tolerance))
         summary["gain_given_up"] = float(

@@ -7,6 +7,7 @@ from typing import Any
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows
+from nbwpg_torch.evaluation.estimators.settling import Doubt
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.policies.networks.actor import Parameters
 from nbwpg_torch.runs.results import progress
@@ -37,11 +38,10 @@ def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]
             "The last policy was clearly worse than an earlier one, so the run returns the earlier "
             "one. Try another --seed, or --start-from this run."
         )
-    if run.config.preset == "default":
+    # The critic's views are beside the point if they rest on what a time limit or the state hides.
+    if run.config.preset == "default" and not run.draws and found.doubt is not Doubt.TIME_LIMIT:
         # With a limit or a start, it may rightly stand still.
-        if run.favourite == "learned" and not (
-            problem.limits or run.config.start_from or run.draws
-        ):
+        if run.favourite == "learned" and not (problem.limits or run.config.start_from):
             yield from _about_progress(run, at, found)
         yield from _about_the_budget(run, at)
     if run.config.policy == "mlp" and could_be_rows(spaces.observation, spaces.action):
@@ -99,6 +99,8 @@ def _about_progress(run: Run, at: Evaluation, found: Measurement) -> Iterator[st
             "The policy has stopped moving, though it seems to be far from the best. It may be too "
             "simple for the task. Try a larger --width, another --policy or another --seed."
         )
+    # Many policies may share the best gain, the first among them, if the actions have some effect.
+    may_tie = at.choices.sampled and run.problem.traits.actions_matter
     if found.doubt or not (first := _first_levels(run, at)):
         return
     # Only a table values the bias well enough to tell whether that improved.
@@ -106,7 +108,7 @@ def _about_progress(run: Run, at: Evaluation, found: Measurement) -> Iterator[st
     if episodic and abs(first["gain"][0]) <= 3 * first["gain"][1]:
         quantities = ["bias"]
     last = None if at.choices.sampled else progress.levels_of(at)
-    if progress.is_no_better(found, first, last, quantities):
+    if progress.is_no_better(found, first, last, quantities, may_tie):
         yield (
             "The policy is no better than where it began, as far as the data can tell. Check that "
             "the actions affect the rewards, and that the observation shows what matters. If they "
