@@ -11,7 +11,7 @@ import numpy as np
 
 from nbwpg_torch.evaluation.measurement import Measurement, lead
 
-_CLEARLY = 3.0  # standard errors by which a rival must win its second trial,
+_CLEARLY = 2.0, 3.0  # standard errors by which a rival must win each trial,
 _WORTHWHILE = 0.05  # and the share of the favourite's figure that it must gain
 _FALLEN = 0.2  # of the best level. A run that ends further below it may have diverged.
 
@@ -46,10 +46,12 @@ def fallback(
     ours = trial(favourite, steps[0], False)
     found = {rival: trial(rival, steps[0], False) for rival in rivals}
     best = max(rivals, key=lambda x: (found[x].gain.estimate, found[x].bias.estimate))
-    if not _wins(found[best], ours, 1.0) or (steps[1] < horizon and not found[best].has_totals):
+    if not _wins(found[best], ours, _CLEARLY[0]) or (
+        steps[1] < horizon and not found[best].has_totals
+    ):
         return favourite
     ours, theirs = (trial(contender, steps[1], True) for contender in (favourite, best))
-    return best if _wins(theirs, ours, _CLEARLY) else favourite
+    return best if _wins(theirs, ours, _CLEARLY[1]) else favourite
 
 
 def _wins(rival: Measurement, ours: Measurement, errors: float) -> bool:

@@ -141,7 +141,7 @@ def test_a_tie_in_gain_is_not_taken_for_actions_without_effect(matters):
     assert any("no better than where" in text for text in summary["warnings"]) != matters
 
 
-@pytest.mark.parametrize(("sign", "cause"), [(-1, "growing"), (1, "drifting")])
+@pytest.mark.parametrize(("sign", "cause"), [(-1, "growing"), (1, "slow")])
 def test_only_a_state_that_grows_for_the_worse_is_called_unstable(sign, cause):
     class Climb(Written):
         observation_space, action_space = Box(0, np.inf, (1,)), Discrete(2)

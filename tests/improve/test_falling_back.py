@@ -63,7 +63,7 @@ def test_a_run_that_goes_wrong_near_its_end_returns_an_earlier_policy(ruined):
     run = begun(Config(steps=30_000), Sorter)
 
     def watch(iteration):
-        if ruined and iteration and run.learner.iteration >= 18:
+        if ruined and iteration and run.learner.iteration >= 14:
             run.learner.theta = torch.zeros_like(run.learner.theta)
 
     run.watch = watch

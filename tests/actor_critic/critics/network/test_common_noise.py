@@ -39,7 +39,7 @@ def trained(env, steps):
 
 
 def test_they_find_an_effect_that_the_noise_would_hide():
-    learner, sizes = trained(Till, 18_000)  # the window then holds only whole groups
+    learner, sizes = trained(Till, 28_000)  # by then, the window holds no steps with a seed alone
     assert sizes[-1] == 8
     logits = learner.actor.acting(learner.theta[0])(np.linspace(0, 1, 9)[:, None])
     assert (logits[:, 1] - logits[:, 0] > 1).all()
