@@ -11,6 +11,7 @@ from pathlib import Path
 
 import gymnasium
 import numpy as np
+import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -147,6 +148,8 @@ def fork(*arguments, prepare=lambda: None):
             prepare()
             main([str(argument) for argument in arguments])
 
+    if not hasattr(os, "fork"):
+        pytest.skip("It needs fork, and Unix's signals.")
     process = multiprocessing.get_context("fork").Process(target=run, daemon=True)
     process.start()
     return process

@@ -22,15 +22,18 @@ def check(cases: Mapping[str, Case], seed: int) -> list[str]:
     missed, start = [], _cpu_seconds()
     print(f"Seed {seed}", flush=True)
     for name, case in cases.items():
-        began = _cpu_seconds()
+        began, summary = _cpu_seconds(), {"warnings": []}
         try:
-            lines = _judge(case, *_run(case, seed))
+            summary, figures = _run(case, seed)
+            lines = _judge(case, summary, figures)
         except (Exception, SystemExit) as error:
             traceback.print_exc()
             lines = [(False, f"crashed with {type(error).__name__}")]
         print(f"\n{name}, {_cpu_seconds() - began:.0f} s of CPU time")
         for passed, text in lines:
             print(f"  {'ok' if passed else 'MISS':<5} {text}", flush=True)
+        for warning in summary["warnings"]:  # for a reader to judge
+            print(f"  warns {warning}")
         if not all(passed for passed, _ in lines):
             missed.append(name)
     minutes = (_cpu_seconds() - start) / 60

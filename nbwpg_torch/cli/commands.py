@@ -233,13 +233,11 @@ def envs(args: arguments.Envs) -> None:
 
 
 def _checked_model(problem: Problem, purpose: str) -> MDP:
-    model = problem.require_model(purpose)
-    if problem.make:
-        from nbwpg_torch.evaluation.audit import contradiction_at_random
+    if not problem.make:
+        return problem.require_model(purpose)
+    from nbwpg_torch.evaluation.audit import audited  # it is slow to import
 
-        if complaint := contradiction_at_random(problem):
-            raise InputError(f"{complaint} Correct it, or use `nbwpg train`, which needs no table.")
-    return model
+    return audited(problem, purpose)
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from scipy.special import rel_entr
 
 from nbwpg_torch.envs.collection.opening import open_sampler
 from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import MDP, Floats, Integers
 from nbwpg_torch.policies.policy import TablePolicy
 
@@ -57,11 +58,11 @@ def contradiction(
     )
 
 
-def contradiction_at_random(problem: Problem) -> str | None:
-    """What the model gets wrong, given the steps of a uniformly random policy."""
-    mdp, problem = problem.require_model("Checking"), problem.seen_as(problem.spaces.plain_view())
-    if not problem.spaces.is_finite:
-        return None
+def audited(problem: Problem, purpose: str) -> MDP:
+    """The problem's model. Random steps check an environment's own, and show its masks."""
+    mdp, problem = problem.require_model(purpose), problem.seen_as(problem.spaces.plain_view())
+    if not (problem.make and problem.spaces.is_finite):
+        return mdp
     uniform = TablePolicy(mdp.available[None, None, :-1].astype(float))
     with closing(open_sampler(problem, [0], 1)) as sampler:
         steps = sampler.collect(uniform, _TRIAL_STEPS, np.array([_TRIAL_ROLLOUT]))
@@ -69,6 +70,7 @@ def contradiction_at_random(problem: Problem) -> str | None:
     edge = pairs * len(mdp.states) + steps.next_state[0]
     edges, inverse, count = np.unique(edge, return_inverse=True, return_counts=True)
     pair, successor = np.divmod(edges, len(mdp.states))
-    return contradiction(
-        mdp, pair, successor, count.astype(float), np.bincount(inverse, steps.reward[0]) / count
-    )
+    rewards = np.bincount(inverse, steps.reward[0]) / count
+    if complaint := contradiction(mdp, pair, successor, count.astype(float), rewards):
+        raise InputError(f"{complaint} Correct it, or use `nbwpg train`, which needs no table.")
+    return mdp.restricted(sampler.available[0])

@@ -19,10 +19,8 @@ _CHOOSING, _LIMITS = 0.06, 0.3
 # The fewest steps with which those two stages' trials can tell anything: in all, and for each copy
 # of a vector environment, which must all step together.
 _LEAST_CHOOSING, _LEAST_LIMITS = (200, 100), (3_500, 400)
-_CHECKING, _LEAST_CHECKING = (
-    (0.005, 0.02),
-    (400, 20),
-)  # of the last policy, against the record
+# The trials of the last policy: their usual share and their largest, and the fewest steps likewise.
+_CHECKING, _LEAST_CHECKING = (0.0075, 0.02), (400, 20)
 
 
 class Shares(NamedTuple):
@@ -67,7 +65,7 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         clone=min(int(_CLONING * steps), _MOST_CLONING) * starts,
         meet_limits=trials(_LIMITS, _LEAST_LIMITS) * bool(config.limits),
         choose=trials(_CHOOSING, _LEAST_CHOOSING) * starts,
-        fall_back=max(min(int(_CHECKING[0] * steps), measuring // 10), least) * checks,
+        fall_back=max(min(int(_CHECKING[0] * steps), measuring // 8), least) * checks,
         survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
         measure=2 * int(_PAIRED * measuring) if compares else measuring,
     )

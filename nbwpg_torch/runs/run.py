@@ -2,6 +2,7 @@
 
 import math
 import zlib
+from bisect import bisect_left
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -166,4 +167,4 @@ class Run(Stateful):
             learner.plan = fresh
         elif learner.plan.steps != fresh.steps:
             learner.plan, reached = fresh, ledger.taken + learner.sampler.copies
-            learner.iteration = sum(fresh.due(k + 1) < reached for k in range(fresh.iterations))
+            learner.iteration = bisect_left(range(1, fresh.iterations + 1), reached, key=fresh.due)

@@ -129,7 +129,7 @@ def fall_back(run: Run) -> None:
         return
     run.candidates["first"], rivals = learner.first, _rivals(run)
     spare = (run.ledger.left - steps) / 2  # what may be taken from the final measurement
-    brief = min(steps / 2, (steps + spare / 4) / (1 + len(rivals)))
+    brief = (steps + spare / 4 * (len(rivals) > 2)) / (1 + len(rivals))
     # The learner knows nothing of what lies beyond its own rollouts.
     length = learner.rollouts.lengths(learner.request(), 0, run.ledger.taken).max() / 2
     horizon = min(length, _MIXINGS * float(learner.evaluate().mixing_time))
@@ -254,6 +254,10 @@ def _record(run: Run, iteration: Iteration) -> None:
         run.regimes.append({"name": at.regime.value, "from_step": began})
     run.ledger.spend(iteration.steps)
     run.history.append([float(x[0]) for x in (at.gain, at.bias, iteration.step.length)])
+    # The network critic's own bias is skewed by the caution and the optimism of its endings.
+    if not run.learner.critic.has_table and traits.episodes.terminated:
+        levels = run.learner.critic.levels(iteration.parameters)
+        run.history[-1][1] = float(levels.values[0] if levels.are_totals else at.bias[0])
     episodes, absorbs = traits.episodes, run.problem.conventions.on_terminal == "absorb"
     traits = traits._replace(
         longest_episode=max(episodes.limit, episodes.longest),
@@ -270,10 +274,11 @@ def _keep_if_peak(run: Run, parameters: Parameters) -> None:
 
 
 def _rivals(run: Run) -> list[Contender]:
-    """A table's policy is all but sure by the end, so only its first one draws its actions."""
-    rivals = [Contender("first" if run.learner.critic.has_table else run.favourite, True)]
+    """A table's last policy is all but sure, so drawing its actions would change nothing."""
+    rivals = [Contender("first", True)]
+    rivals += [Contender(run.favourite, True)] * (not run.learner.critic.has_table)
     if run.peak and has_fallen(run.history, run.peak):
-        rivals += [Contender("peak", False), Contender("peak", True), Contender("first", True)]
+        rivals += [Contender("peak", False), Contender("peak", True)]
     return rivals + [Contender("finished", False)] * ("finished" in run.candidates)
 
 

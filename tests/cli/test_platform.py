@@ -33,6 +33,7 @@ def test_a_user_s_file_may_have_the_name_of_one_of_python_s():
     assert "gain for each step 1 " in " ".join(out.split()), err
 
 
+@pytest.mark.skipif(sys.platform == "win32", reason="It needs Unix's signals.")
 @pytest.mark.parametrize("program", [("-m", "nbwpg_torch", "train"), (ROOT / "train.py",)])
 def test_ctrl_c_during_start_up_gives_no_traceback(program):
     process = spawn("-X", "importtime", *program, "--env", "B1")

@@ -142,3 +142,20 @@ def test_a_nan_given_to_act_is_named_in_one_line():
 def test_an_absurd_size_is_refused_at_once(nbwpg, flag):
     said = nbwpg("train", "--env", "items", *flag)
     assert (said.status, "may be at most" in said.err) == (2, True)
+
+
+class Published(Written):
+    """Its table lists a jackpot that its mask forbids."""
+
+    observation_space, action_space, initial_state_distrib = Discrete(1), Discrete(2), (1.0,)
+    P = [[[(1.0, 0, 1.0, False)], [(1.0, 0, 9.0, False)]]]  # noqa: RUF012
+
+    def info(self):
+        return {"action_mask": [1, 0]}
+
+    def pay(self, action):
+        return 1.0
+
+
+def test_solve_obeys_an_environment_s_masks(nbwpg):
+    assert '"gain": 1.0' in nbwpg("solve", "--env", f"{__file__}:Published", "--json").out

@@ -64,11 +64,13 @@ def masking_of(problem: Problem, width: int, choices: list[str] | None) -> Maski
     places = np.argsort(actions.order()).tolist()
     axes = zip(places, actions.choices.starts, actions.choices.sizes, strict=False)
     own = [axis for axis in axes if axis[0] < width]
-    return Masking(_OF_AN_ENVIRONMENT.format(axes=own, parts=_lengths(actions), width=width), text)
+    return Masking(
+        _OF_AN_ENVIRONMENT.format(axes=own, parts=_lengths(actions, width), width=width), text
+    )
 
 
-def _lengths(actions: ActionSpace) -> dict[Any, int]:
+def _lengths(actions: ActionSpace, width: int) -> dict[Any, int]:
     if not isinstance(space := actions.space, gym.Dict | gym.Tuple):
-        return dict(enumerate(actions.choices.sizes))
+        return dict(enumerate(actions.choices.sizes[:width]))
     keys = space.spaces if isinstance(space, gym.Dict) else range(len(space))
     return {k: sum(ActionSpace(x).choices.sizes) for k, x in zip(keys, parts(space), strict=True)}

@@ -47,7 +47,9 @@ def findings_of(folder: Folder) -> Findings:
         optimal = optimal_series(model)
         summary["optimum"] = _values(solution_of(optimal))
         discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}
-        summary["exact"] = summary["exact"] or _exact(problem, folder)
+        summary["exact"] = summary["exact"] or (
+            None if checkpoint.interface.draws else _exact(problem, folder)
+        )
     return Findings(
         without_folders(summary.get("env") or config.env or "A run"),
         bool(config.cost or summary.get("is_cost") or (problem and problem.is_cost)),

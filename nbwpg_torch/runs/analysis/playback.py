@@ -38,7 +38,7 @@ def play(
     ends = report.pop("any_terminated") and problem.conventions.on_terminal != "restart"
     if ends and entry["unit"] == "episode":
         report |= {"gain": None, "gain_interval": None}
-    if problem.is_model:
+    if problem.is_model and not policy.interface.draws:
         mdp = problem.require_model("Simulation")
         values = exact.evaluate(mdp, np.eye(len(mdp.actions))[None, policy.table()])
         report["exact"] = {"gain": float(values.gain[0]), "bias": float(values.bias[0])}

@@ -94,7 +94,7 @@ def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:
         rows = zip(states, exact.policy(log_probs)[0].tolist(), strict=True)
         summary["policy"] = {state: dict(zip(actions, row, strict=True)) for state, row in rows}
         summary["ties"] = _ties(at, states, actions) if problem.spaces.is_finite else {}
-        if exact.model:
+        if exact.model and (problem.spaces.is_finite or not run.draws):
             values = exact.values(
                 torch.cat([log_probs, log_probs if run.draws else exact.likeliest(log_probs)])
             )

@@ -28,10 +28,11 @@ def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]
         if run.config.start_from and not run.ledger.shares.choose:
             yield "There were too few steps to try the policy against its start. Raise --steps."
     if run.draws:
+        early = " from an earlier policy" * (run.favourite in ("first", "peak"))
         yield (
-            "Always taking the likeliest action proved clearly worse than drawing one, so this "
-            "policy acts at random, and its figures are for that. The observation may hide "
-            "something that matters. If it does not, raise --steps."
+            f"Always taking the likeliest action proved clearly worse than drawing one{early}, so "
+            "this policy acts at random, and its figures are for that. The observation may hide "
+            "something that matters. If it does not, raise --steps or try another --seed."
         )
     elif run.favourite in ("peak", "finished"):
         yield (

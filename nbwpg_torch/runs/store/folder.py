@@ -182,10 +182,14 @@ class Folder:
     def replace_result(self, summary: dict[str, Any], problem: Problem, steps: int) -> None:
         """With that of a finished extension. All is written before anything is replaced."""
         storage.write_json(self.path / _NEXT_SUMMARY, summary)
-        if self.config.steps and steps != self.config.steps:
-            self.extend(steps)
-        self.follow(problem, None)
-        atomic.rename(self.path / EXTENSION, self.path / CHECKPOINT)
+        try:
+            if self.config.steps and steps != self.config.steps:
+                self.extend(steps)
+            self.follow(problem, None)
+            atomic.rename(self.path / EXTENSION, self.path / CHECKPOINT)
+        except InputError:
+            (self.path / _NEXT_SUMMARY).unlink()
+            raise
         atomic.rename(self.path / _NEXT_SUMMARY, self.path / SUMMARY)
 
     def check_same_model(self, asked: dict[str, Any], env: Any) -> None:

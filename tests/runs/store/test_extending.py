@@ -1,6 +1,5 @@
 """Finished work stays until something replaces it."""
 
-import os
 import signal
 from pathlib import Path
 
@@ -31,7 +30,7 @@ def result():
 def interrupt_an_extension(steps):
     def watch(run, iteration):
         if iteration:
-            os.kill(os.getpid(), signal.SIGINT)
+            signal.raise_signal(signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):
         resumed_run(Folder(Path("run"), "run"), {"steps": steps}, watch=watch).finish()
