@@ -22,7 +22,7 @@ def check(cases: Mapping[str, Case], seed: int) -> list[str]:
     missed, start = [], _cpu_seconds()
     print(f"Seed {seed}", flush=True)
     for name, case in cases.items():
-        began, summary = _cpu_seconds(), {"warnings": []}
+        began, summary = _cpu_seconds(), {}
         try:
             summary, figures = _run(case, seed)
             lines = _judge(case, summary, figures)
@@ -32,7 +32,7 @@ def check(cases: Mapping[str, Case], seed: int) -> list[str]:
         print(f"\n{name}, {_cpu_seconds() - began:.0f} s of CPU time")
         for passed, text in lines:
             print(f"  {'ok' if passed else 'MISS':<5} {text}", flush=True)
-        for warning in summary["warnings"]:  # for a reader to judge
+        for warning in summary.get("warnings", ()):  # for a reader to judge
             print(f"  warns {warning}")
         if not all(passed for passed, _ in lines):
             missed.append(name)
