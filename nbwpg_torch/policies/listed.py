@@ -97,6 +97,11 @@ def _as_numbers(columns: list[list[Column]], separator: str, problem: Problem) -
             titles[side].append(title := what + f"'s number {k + 1}" * bool(k))
             singles[title], possible[title] = column, _holds(spaces[side], k)
     found = numbers_in(Table(singles, separator, [], []), singles, lambda k, x: possible[k](x))
+    for title, numbers in found.items():
+        if (endless := np.isinf(numbers)).any():
+            raise singles[title].fault(
+                singles[title].codes[endless][0], f"the {title} is infinite."
+            )
     states, actions = (np.transpose([found[title] for title in each]).tolist() for each in titles)
     return [_key(state) for state in states], actions
 

@@ -44,6 +44,8 @@ def test_the_space_settles_it_or_else_it_is_refused():
     rows = "state;action\n0;2,125\n1;3"
     assert answers(rows, Discrete(2), Discrete(5000), [0]) == [2125]
     assert answers(rows, Discrete(2), Box(0, 9, (1,)), [0]) == [2.125]
+    with pytest.raises(InputError, match="Line 3: the action is infinite"):
+        answers(rows.replace(";3", ";inf"), Discrete(2), Discrete(5000), [0])
     with pytest.raises(InputError, match=r"Line 2: the action '2,125' could be 2125 or 2\.125"):
         answers(rows, Discrete(2), AMOUNT, [0])
 
