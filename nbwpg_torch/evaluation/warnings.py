@@ -112,7 +112,7 @@ def _common_ending(episodes: Episodes) -> str | None:
     # The last decision before a time limit comes up to one step early.
     spread = episodes.latest - episodes.earliest
     is_timed = episodes.latest != episodes.longest
-    if is_timed and spread < min(1.5 * episodes.longest_step, episodes.latest / 4):
+    if is_timed and spread < min(1.5 * episodes.longest_step, episodes.latest / 2):
         return f"about time {episodes.latest:,.4g}"
     return None
 

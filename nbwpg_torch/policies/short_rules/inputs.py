@@ -59,8 +59,12 @@ def _of_names(problem: Problem, names: tuple[str, ...]) -> Inputs:
         summed = len(code)
         preamble = f"\nSTATES = {dict(zip(names, table.tolist(), strict=True))!r}\n"
     elif len(names) <= _MOST_NAMES:
-        table, labels, preamble = np.eye(len(names)), [f"state is {name}" for name in names], ""
-        code, summed = [f"{name!r} in (observation, str(observation))" for name in names], 0
+        table, labels, preamble = (
+            1 - np.eye(len(names)),
+            [f"state is not {name}" for name in names],
+            "",
+        )
+        code, summed = [f"{name!r} not in (observation, str(observation))" for name in names], 0
     else:
         raise InputError("These states are only names, too many for a short rule. Export a table.")
 

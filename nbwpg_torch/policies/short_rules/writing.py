@@ -24,7 +24,7 @@ class Reading(NamedTuple):
     code: list[str]  # for each, an expression in `observation`, and in `row` if it reads rows
     preamble: str = ""  # what those expressions need
     rows: str | None = None  # an expression for the number of rows
-    are_flags: bool = False  # whether each input tells if the state has one name
+    are_flags: bool = False  # whether each input tells if the state lacks one name
 
 
 def as_text(
@@ -34,8 +34,8 @@ def as_text(
         return _added(features[feature], "{}")
 
     def test(feature: int, threshold: float) -> str:
-        if reading.are_flags:  # a label is then "state is worn", and the test is that it is 0
-            return total(feature).replace(" is ", " is not ", 1)
+        if reading.are_flags:  # a label is then "state is not worn", and the test is that it is 0
+            return total(feature).replace(" is not ", " is ", 1)
         return f"{total(feature)} <= {threshold:g}"
 
     def advised(label: str, advice: Advice) -> str:
