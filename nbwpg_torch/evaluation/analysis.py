@@ -62,6 +62,7 @@ def analyse(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> Meas
         measures=_measures(problem, distinct, limit, totals, sizes),
         method=found.method,
         steps=steps,
+        mean_rate=float(trace.reward.sum() / max(trace.duration.sum(), 1e-300)),
         replications=distinct.groups * distinct.replicated,
         episodic=found.episodic,
         warnings=tuple(messages),
@@ -106,7 +107,10 @@ def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _
         "whole-episodes" if whole else "long-run",
         doubt=doubt,
         culprit=culprit,
-        clock=settling.clock(),
+        # In a part of the year, a season cannot be told from a clock.
+        clock=None
+        if traits.has_calendar and settling.length < traits.episode_length
+        else settling.clock(),
         never_left=doubt is Doubt.TIME_LIMIT and _ends_are_never_left(trace, settling),
     )
 

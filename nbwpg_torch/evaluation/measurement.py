@@ -89,6 +89,7 @@ class Returns(NamedTuple):
 class Measurement(Figures):
     method: str  # chain, episodes, long-run or whole-episodes; or, with no steps, critic or exact
     steps: int = 0
+    mean_rate: float = 0.0  # all their reward over all their time, with no warm-up left out
     replications: int = 0  # that the intervals rest on, or 0 if they rest on stretches of time
     episodic: bool = False  # whether every episode comes to an end that pays nothing more
     doubt: Doubt | None = None  # why the figures have not settled

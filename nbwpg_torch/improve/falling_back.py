@@ -33,27 +33,27 @@ def has_fallen(history: Sequence[Sequence[float]], peak: Sequence[float]) -> boo
 
 
 def fallback(
-    favourite: Contender,
-    rivals: Sequence[Contender],
-    trial: Trial,
-    steps: tuple[float, float],
-    horizon: float,
+    favourite: Contender, rivals: Sequence[Contender], trial: Trial, steps: tuple[float, float]
 ) -> Contender:
     """The favourite, unless a rival wins a brief trial and then a long one, of those `steps`.
 
-    A brief trial flatters a short-sighted policy, so the long one's rollouts must reach `horizon`.
+    A brief trial alone would flatter a short-sighted policy.
     """
     ours = trial(favourite, steps[0], False)
     found = {rival: trial(rival, steps[0], False) for rival in rivals}
     best = max(rivals, key=lambda x: (found[x].gain.estimate, found[x].bias.estimate))
-    if not _wins(found[best], ours, _CLEARLY[0]) or (
-        steps[1] < horizon and not found[best].has_totals
-    ):
+    if not _wins(found[best], ours, _CLEARLY[0]):
         return favourite
     ours, theirs = (trial(contender, steps[1], True) for contender in (favourite, best))
     return best if _wins(theirs, ours, _CLEARLY[1]) else favourite
 
 
 def _wins(rival: Measurement, ours: Measurement, errors: float) -> bool:
-    (ahead, error), size = lead(rival, ours), abs(ours.gain.estimate or ours.bias.estimate)
-    return ahead > max(errors * error, _WORTHWHILE * size)
+    ahead, error = lead(rival, ours)
+    if rival.has_totals or ours.has_totals:
+        return ahead > max(
+            errors * error, _WORTHWHILE * abs(ours.gain.estimate or ours.bias.estimate)
+        )
+    # It must earn more over all its steps too, or a sliver of gain would outweigh a poor start.
+    least = _WORTHWHILE * max(abs(ours.gain.estimate), abs(ours.mean_rate))
+    return ahead > max(errors * error, least) and rival.mean_rate - ours.mean_rate > least

@@ -146,9 +146,9 @@ def fall_back(run: Run) -> None:
     together = run.problem.vector_size or (
         max(SHARDS, run.problem.pool.size) if run.problem.pool else 1
     )
-    if min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
-        favourite, sizes = Contender(run.favourite, False), (brief, 3 * spare / 8)
-        found = fallback(favourite, rivals, trial, sizes, horizon * together)
+    can_tell = 3 * spare / 8 >= horizon * together or traits.latest_ending
+    if can_tell and min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
+        found = fallback(Contender(run.favourite, False), rivals, trial, (brief, 3 * spare / 8))
         run.favourite, run.draws = found
         learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
 

@@ -75,18 +75,20 @@ def test_a_run_that_goes_wrong_near_its_end_returns_an_earlier_policy(ruined):
 
 
 @pytest.mark.parametrize(
-    ("later", "steps", "winner"),
-    [(1.5, 5_000, "early"), (0.7, 5_000, "last"), (1.5, 1_000, "last")],
-    ids=["its lead holds", "it pays for it later", "too few steps to tell"],
+    ("later", "mean_rate", "winner"),
+    [(1.5, 1.5, "early"), (0.7, 0.7, "last"), (1.5, 0.5, "last")],
+    ids=["its lead holds", "it pays for it later", "it starts far worse"],
 )
-def test_a_brief_trial_does_not_overturn_a_far_sighted_policy(later, steps, winner):
+def test_a_brief_trial_does_not_overturn_a_far_sighted_policy(later, mean_rate, winner):
     def trial(contender, _, is_long):
-        gain = 1.0 if contender.name == "last" else later if is_long else 1.5
-        figure = Figure.of(Estimate(np.full(9, gain)))
-        return Measurement(gain=figure, bias=figure, method="")
+        gain, rate = (
+            (1, 1) if contender.name == "last" else (later, mean_rate) if is_long else (2, 2)
+        )
+        figure = Figure.of(Estimate(np.full(9, gain, float)))
+        return Measurement(gain=figure, bias=figure, method="", mean_rate=rate)
 
     last, early = Contender("last", False), Contender("early", False)
-    assert fallback(last, [early], trial, (100, steps), 3_000).name == winner
+    assert fallback(last, [early], trial, (100, 5_000)).name == winner
 
 
 @pytest.mark.parametrize("size", [1e12, np.nan])
