@@ -1,6 +1,7 @@
 """Stopping a user's code that will never return, on any system and in any thread."""
 
 import ctypes
+import os
 import signal
 import threading
 import time
@@ -27,7 +28,7 @@ class Deadline:
     """A block that raises `Stalled(message)` after `seconds` by `clock`. It is cheap to enter."""
 
     _open: set["Deadline"] = set()  # noqa: RUF012
-    _watcher: threading.Thread | None = None
+    _is_watched = False
 
     def __init__(self, seconds: float, clock: Callable[[], float], message: str) -> None:
         self._left, self._clock, self._message = seconds, clock, message
@@ -35,9 +36,9 @@ class Deadline:
         self.wakes = False  # whether a signal may be used to end a wait for a lock
 
     def __enter__(self) -> "Deadline":
-        if not (Deadline._watcher and Deadline._watcher.is_alive()):
-            Deadline._watcher = threading.Thread(target=Deadline._watch, daemon=True)
-            Deadline._watcher.start()
+        if not Deadline._is_watched:
+            Deadline._is_watched = True
+            threading.Thread(target=Deadline._watch, daemon=True).start()
         self._open.add(self)
         return self
 
@@ -66,6 +67,10 @@ class Deadline:
             signal.pthread_kill(self._thread, signal.SIGURG)
         if self._fired == round(_UNHEEDED / _TICK):
             note(f"{self._message} It cannot be interrupted, so stop it, and add --copies 1.")
+
+
+if hasattr(os, "register_at_fork"):  # no thread survives a fork
+    os.register_at_fork(after_in_child=lambda: setattr(Deadline, "_is_watched", False))
 
 
 @contextmanager

@@ -8,6 +8,7 @@ may have greenlets of its own, as salabim has for each component, and any of the
 import gc
 import inspect
 import math
+import sys
 import time
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -129,7 +130,8 @@ class Simulated(gymnasium.Env):
         self._abandon()
         if id(self) in self._running:
             self._running.remove(id(self))
-            if not self._running:  # a waiting SimPy process runs its `finally` only when collected
+            # A waiting process of theirs runs its `finally` only when collected, which is slow.
+            if not self._running and sys.modules.keys() & {"simpy", "salabim"}:
                 gc.collect()
 
     def _decide(

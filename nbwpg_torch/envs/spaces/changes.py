@@ -6,7 +6,7 @@ from typing import Any
 from nbwpg_torch.envs.spaces.description import is_described_by, rebuild
 from nbwpg_torch.errors import EnvironmentFault
 
-_THINNING, _LONGEST_GAP = 16, 251  # the gap is prime, so that it keeps in step with no cycle
+_THINNING, _LONGEST_GAP = 6, 251  # the gap is prime, so that it keeps in step with no cycle
 _ADVICE = {
     "action_space": "and send what is allowed now as info['action_mask']",
     "observation_space": "wide enough for every observation",
