@@ -60,6 +60,10 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
     checks = least <= _CHECKING[1] * steps and not (
         config.limits or (problem.is_model and has_table)
     )
+    measure, traits = 2 * int(_PAIRED * measuring) if compares else measuring, problem.traits
+    # The trials may borrow half the measurement, in which two policies must each see a whole year.
+    if traits.has_calendar and not traits.latest_ending and measure < 4 * traits.episode_length:
+        checks = False
     return Shares(
         preview=int(_GLANCE * measuring) * compares,
         clone=min(int(_CLONING * steps), _MOST_CLONING) * starts,
@@ -67,7 +71,7 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         choose=trials(_CHOOSING, _LEAST_CHOOSING) * starts,
         fall_back=max(min(int(_CHECKING[0] * steps), measuring // 8), least) * checks,
         survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
-        measure=2 * int(_PAIRED * measuring) if compares else measuring,
+        measure=measure,
     )
 
 
