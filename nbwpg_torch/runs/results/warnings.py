@@ -89,8 +89,8 @@ def _about_progress(run: Run, at: Evaluation, found: Measurement) -> Iterator[st
             else "reward was still rising, or the cost falling,"
         )
         yield (
-            f"The {what} when the budget ended, by {rise:.0%} over its last fifth. Train further, "
-            "with --resume and a larger --steps."
+            f"The {what} when the budget ended, by {rise:.0%} over its last fifth. That may "
+            "be only the exploration fading. To find out, use --resume with a larger --steps."
         )
     lengths = [row[2] for row in run.history]
     # A network critic cannot show a better action, but its policy never rests unless it is stuck.
