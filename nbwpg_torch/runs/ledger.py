@@ -20,7 +20,7 @@ _CHOOSING, _LIMITS = 0.06, 0.3
 # of a vector environment, which must all step together.
 _LEAST_CHOOSING, _LEAST_LIMITS = (200, 100), (3_500, 400)
 # The trials of the last policy: their usual share and their largest, and the fewest steps likewise.
-_CHECKING, _LEAST_CHECKING = (0.0075, 0.02), (400, 20)
+_CHECKING, _LEAST_CHECKING = (0.0075, 0.08), (400, 20)
 
 
 class Shares(NamedTuple):

@@ -46,6 +46,10 @@ def test_it_draws_its_actions_if_the_likeliest_is_far_worse():
         load_policy("run").export("policy.csv")
 
 
+def test_a_short_run_makes_that_trial_too():
+    assert train(Rota, steps=6_000).summary["draws"]
+
+
 class Sorter(Written):
     observation_space, action_space = Box(0, 1, (1,)), Discrete(2)
 
