@@ -130,8 +130,9 @@ def fall_back(run: Run) -> None:
     run.candidates["first"], rivals = learner.first, _rivals(run)
     spare = (run.ledger.left - steps) / 2  # what may be taken from the final measurement
     brief = (steps + spare / 4 * (len(rivals) > 2)) / (1 + len(rivals))
-    # The learner knows nothing of what lies beyond its own rollouts.
+    # The learner knows nothing of what lies beyond its own rollouts, or beyond a time limit.
     length = learner.rollouts.lengths(learner.request(), 0, run.ledger.taken).max() / 2
+    length = min(length, traits.episodes.limit or length)
     horizon = min(length, _MIXINGS * float(learner.evaluate().mixing_time))
     if traits.has_calendar:  # a part of the year says little of the whole
         length = horizon = traits.episode_length

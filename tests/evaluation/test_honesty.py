@@ -89,7 +89,9 @@ def test_a_small_extension_keeps_the_better_founded_figures(env):
     second = train(resume="run", steps=4_020).summary
     for key in ("estimate", "interval", "measurement", "settled", "warnings"):
         assert second[key] == first[key]
-    assert train(resume="run", steps=8_000).summary["measurement"]["steps"] == 800
+    third = train(resume="run", steps=8_000).summary
+    # Steps that were set aside for a trial which could not be played go to the measurement.
+    assert third["measurement"]["steps"] == {"B3": 800, "lost-sales": 1_200}[env]
 
 
 @pytest.mark.iterations(20)

@@ -1,9 +1,12 @@
 """A run never returns a policy that is clearly worse than one that it had."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from gymnasium.spaces import Box, Discrete
+from gymnasium.wrappers import TimeLimit
 from support import begun, iterations
 from written import Written
 
@@ -48,6 +51,18 @@ def test_it_draws_its_actions_if_the_likeliest_is_far_worse():
 
 def test_a_short_run_makes_that_trial_too():
     assert train(Rota, steps=6_000).summary["draws"]
+
+
+def test_a_trial_need_not_outlast_the_time_limit(monkeypatch):
+    run = begun(Config(steps=6_000), lambda: TimeLimit(Rota(), 20))
+    stages.play(run, stages.learn)
+    run.problem = run.problem.with_traits(run.problem.traits._replace(has_calendar=False))
+    slow = replace(run.learner.evaluate(), mixing_time=torch.tensor([1e6]))
+    monkeypatch.setattr(run.learner, "evaluate", lambda: slow)
+    monkeypatch.setattr(run.learner.rollouts, "lengths", lambda *_: np.array([10**6]))
+    run.propose("learned", run.learner.parameters)
+    stages.play(run, stages.fall_back)
+    assert run.draws
 
 
 class Sorter(Written):
