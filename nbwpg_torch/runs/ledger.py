@@ -55,15 +55,13 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         wanted = min(int(share * steps), _MOST)
         return 0 if has_table or wanted < max(least[0], least[1] * copies) else wanted
 
-    # A model hides nothing, and its table forgets nothing, so its last policy is its best.
-    least = max(_LEAST_CHECKING[0], _LEAST_CHECKING[1] * copies)
-    checks = least <= _CHECKING[1] * steps and not (
-        config.limits or (problem.is_model and has_table)
-    )
     measure, traits = 2 * int(_PAIRED * measuring) if compares else measuring, problem.traits
+    least = max(_LEAST_CHECKING[0], _LEAST_CHECKING[1] * copies)
+    # A model hides nothing, and its table forgets nothing, so its last policy is its best.
+    needless = config.limits or (problem.is_model and has_table)
     # The trials may borrow half the measurement, in which two policies must each see a whole year.
-    if traits.has_calendar and not traits.latest_ending and measure < 4 * traits.episode_length:
-        checks = False
+    year = traits.episode_length if traits.has_calendar and not traits.latest_ending else 0
+    checks = not needless and least <= _CHECKING[1] * steps and 4 * year <= measure
     return Shares(
         preview=int(_GLANCE * measuring) * compares,
         clone=min(int(_CLONING * steps), _MOST_CLONING) * starts,

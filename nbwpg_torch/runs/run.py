@@ -16,7 +16,10 @@ from nbwpg_torch.actor_critic.scores import rehearse
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.comparison import Comparison
+from nbwpg_torch.evaluation.evaluate import Budget, evaluate
+from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.policies.labelling import Examples
+from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Actor, Parameters, Snapshot, flat_parameters
 from nbwpg_torch.policies.networks.build import BUILT_IN, build_policy
 from nbwpg_torch.policies.policy import Policy
@@ -108,6 +111,15 @@ class Run(Stateful):
 
     def propose(self, name: str, parameters: Parameters) -> None:
         self.candidates[name], self.favourite = Snapshot.of(parameters), name
+
+    def policy(self, parameters: Parameters, draws: bool) -> Policy:
+        """As the run would return it."""
+        spaces = self.problem.spaces
+        available = self.learner.sampler.available if spaces.is_finite else None
+        return NetworkPolicy(parameters, spaces, draws, available)
+
+    def measured(self, policy: Policy, budget: Budget) -> Measurement:
+        return evaluate(self.problem, {"": policy}, budget).measurements[""]
 
     def settle(self) -> None:
         """Spell out the settings, share out the budget, and build the first policies."""

@@ -7,39 +7,27 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
-from functools import partial
 
-import numpy as np
-
-from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.probing.refusals import refuse_wrong_sign
 from nbwpg_torch.envs.spaces.masks import JointMask
-from nbwpg_torch.envs.workers.shards import SHARDS
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.evaluation.evaluate import Budget, evaluate, evaluate_runs
-from nbwpg_torch.evaluation.measurement import Measurement
-from nbwpg_torch.improve.choosing import beats_in_table, beats_in_trials
+from nbwpg_torch.evaluation.evaluate import Budget, evaluate_runs
 from nbwpg_torch.improve.cloning import cloned
-from nbwpg_torch.improve.falling_back import Contender, fallback, has_fallen
-from nbwpg_torch.improve.margins import within_limits
-from nbwpg_torch.improve.switching import with_switches
 from nbwpg_torch.policies.labelling import labelled
 from nbwpg_torch.policies.network import NetworkPolicy
-from nbwpg_torch.policies.networks.actor import Parameters, Snapshot, flat_parameters
+from nbwpg_torch.policies.networks.actor import Parameters, flat_parameters
 from nbwpg_torch.policies.networks.build import take_weights
-from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.policies.transfer import TransferredPolicy
 from nbwpg_torch.runs import defaults
 from nbwpg_torch.runs.pacing import first_guess
 from nbwpg_torch.runs.run import Run
+from nbwpg_torch.runs.selection import choose, fall_back, keep_if_best, keep_if_peak, meet_limits
 
 Stage = Callable[[Run], None]
-_LEAST_PREVIEW, _LEAST_SURVEY, _LEAST_TRIAL = 512, 100, 50  # steps
+_LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
 _FEW_COPIES = 8  # for cloning and the survey, so that each gets far from the start
-_SMOOTHED = 5  # iterations, over which the learner's level is averaged
-_MIXINGS = 3  # mixing times, in which a rollout shows a policy's gain
 _MOST_ENTRIES = 2_000_000  # in the survey's masks
 
 
@@ -55,7 +43,7 @@ def preview(run: Run) -> None:
     """Play the baseline briefly, for the curves, and so that a fault in it shows early."""
     if run.rules.baseline and run.ledger.shares.preview >= _LEAST_PREVIEW:
         budget = Budget(run.ledger.shares.preview, [run.seed_for("preview")], spend=run.spend)
-        found = _measured(run, run.rules.baseline, budget)
+        found = run.measured(run.rules.baseline, budget)
         run.preview = {"gain": found.gain.estimate, "bias": found.bias.estimate}
 
 
@@ -83,75 +71,15 @@ def learn(run: Run) -> None:
     for iteration in learner.iterations(ledger.taken):
         _record(run, iteration)
         if ledger.shares.fall_back and not learner.critic.has_table:
-            _keep_if_peak(run, iteration.parameters)
+            keep_if_peak(run, iteration.parameters)
         if run.problem.limits and learner.critic.has_table:
-            _keep_if_best(run, iteration.parameters)
+            keep_if_best(run, iteration.parameters)
         # Once the critic is sure to stay a table, the steps that were kept for trials are free.
         left = learner.plan.iterations - learner.iteration
         if left and run.shares_for(ledger.total) != ledger.shares:
             run.replan(ledger.total, left)
         run.watch(iteration)
     run.close()  # a simulator may allow only one instance at a time
-
-
-def meet_limits(run: Run) -> None:
-    """Propose the best policy whose likeliest actions keep the limits, with a margin."""
-    learner, actor = run.learner, run.learner.actor
-    if not run.problem.limits:
-        return
-    if learner.critic.has_table:
-        _choose_in_table(run, "feasible" if "feasible" in run.candidates else "clone")
-        best, binds = run.candidates[run.favourite].restore(actor), learner.prices.bind()
-        if binds and (better := with_switches(learner, best, run.problem.spaces)):
-            run.propose("adjusted", better)
-    elif steps := run.ledger.share():
-        run.propose(
-            "adjusted", Parameters(actor, within_limits(learner, partial(_trial, run), steps))
-        )
-
-
-def choose(run: Run) -> None:
-    """Go back to the clone, unless training has improved on it."""
-    learner, start = run.learner, run.candidates.get("clone")
-    if learner.critic.has_table:
-        _choose_in_table(run, "clone")
-    elif start and (steps := run.ledger.share()):
-        ours = run.candidates[run.favourite].restore(learner.actor)
-        if not beats_in_trials(ours, start, partial(_trial, run), steps, run.problem.limits):
-            run.favourite = "clone"
-    learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
-
-
-def fall_back(run: Run) -> None:
-    """Return to a policy that the run has had, if the favourite is clearly worse."""
-    learner, traits = run.learner, run.problem.traits
-    if not (steps := run.ledger.share()):
-        return
-    run.candidates["first"], rivals = learner.first, _rivals(run)
-    spare = (run.ledger.left - steps) / 2  # what may be taken from the final measurement
-    brief = (steps + spare / 4 * (len(rivals) > 2)) / (1 + len(rivals))
-    # The learner knows nothing of what lies beyond its own rollouts, or beyond a time limit.
-    length = learner.rollouts.lengths(learner.request(), 0, run.ledger.taken).max() / 2
-    length = min(length, traits.episodes.limit or length)
-    horizon = min(length, _MIXINGS * float(learner.evaluate().mixing_time))
-    if traits.has_calendar:  # a part of the year says little of the whole
-        length = horizon = traits.episode_length
-
-    def trial(contender: Contender, count: float, is_long: bool) -> Measurement:
-        seeds, least = [run.seed_for("fall back", is_long)], int(length) * is_long
-        budget = Budget(int(count), seeds, for_bias=False, length=least, spend=run.spend)
-        with run.candidates[contender.name].in_use(learner.actor) as parameters:
-            return _measured(run, _policy(run, parameters, contender.draws), budget)
-
-    # Copies that must step together share a trial's steps, so their rollouts are shorter.
-    together = run.problem.vector_size or (
-        max(SHARDS, run.problem.pool.size) if run.problem.pool else 1
-    )
-    can_tell = 3 * spare / 8 >= horizon * together or traits.latest_ending
-    if can_tell and min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
-        found = fallback(Contender(run.favourite, False), rivals, trial, (brief, 3 * spare / 8))
-        run.favourite, run.draws = found
-        learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
 
 
 def survey(run: Run) -> None:
@@ -174,7 +102,7 @@ def measure(run: Run) -> None:
     learner, ledger = run.learner, run.ledger
     surprises = learner.critic.surprises(learner.evaluate())
     policies = {"baseline": run.rules.baseline} if run.rules.baseline else {}
-    policies["policy"] = _policy(run, learner.parameters, run.draws)
+    policies["policy"] = run.policy(learner.parameters, run.draws)
     seeds = [(seed + ledger.taken + 1) % 2**64 for seed in run.seeds]
     budget = Budget(ledger.left // len(policies), seeds, surprises=surprises, spend=run.spend)
     run.results = evaluate_runs(run.problem, policies, budget)
@@ -266,55 +194,3 @@ def _record(run: Run, iteration: Iteration) -> None:
     )
     run.problem, run.results, run.draws = replace(run.problem, traits=traits), [], False
     refuse_wrong_sign(run.problem)  # a rare cost may have escaped the probe
-
-
-def _keep_if_peak(run: Run, parameters: Parameters) -> None:
-    level = np.mean(run.history[-_SMOOTHED:], 0)[:2].tolist()
-    if len(run.history) >= _SMOOTHED and level > run.peak:
-        run.peak, run.candidates["peak"] = level, Snapshot.of(parameters)
-
-
-def _rivals(run: Run) -> list[Contender]:
-    """A table's last policy is all but sure, so drawing its actions would change nothing."""
-    rivals = [Contender("first", True)]
-    rivals += [Contender(run.favourite, True)] * (not run.learner.critic.has_table)
-    if run.peak and has_fallen(run.history, run.peak):
-        rivals += [Contender("peak", False), Contender("peak", True)]
-    return rivals + [Contender("finished", False)] * ("finished" in run.candidates)
-
-
-def _keep_if_best(run: Run, parameters: Parameters) -> None:
-    """Near the right prices, the best policy keeps changing sides of a limit."""
-    learner = run.learner
-    if learner.iteration - 1 >= learner.plan.iterations / 4:
-        best = run.candidates.get("feasible") or run.candidates.get("clone")
-        if not best or beats_in_table(parameters, best, learner.critic, learner.prices):
-            run.candidates["feasible"] = Snapshot.of(parameters)
-
-
-def _choose_in_table(run: Run, rival: str) -> None:
-    """The favourite may give up the gain that its ties cost, and what noise could hide."""
-    if rival not in run.candidates or rival == run.favourite:
-        return
-    learner = run.learner
-    ours = run.candidates[run.favourite].restore(learner.actor)
-    at = learner.critic.evaluate(ours)
-    allowance = float(ties.gain_given_up(at) + at.gain_error * (not run.problem.limits))
-    if not beats_in_table(ours, run.candidates[rival], learner.critic, learner.prices, allowance):
-        run.favourite = rival
-
-
-def _trial(run: Run, parameters: Parameters, steps: float, number: int) -> Measurement:
-    seeds = [run.seed_for("trial", number + 1)]
-    budget = Budget(int(steps), seeds, for_bias=False, spend=run.spend)
-    return _measured(run, NetworkPolicy(parameters, run.problem.spaces), budget)
-
-
-def _policy(run: Run, parameters: Parameters, draws: bool) -> Policy:
-    spaces = run.problem.spaces
-    available = run.learner.sampler.available if spaces.is_finite else None
-    return NetworkPolicy(parameters, spaces, draws, available)
-
-
-def _measured(run: Run, policy: Policy, budget: Budget) -> Measurement:
-    return evaluate(run.problem, {"": policy}, budget).measurements[""]

@@ -1,0 +1,123 @@
+"""The stages that decide which policy a run returns, and the candidates kept for them."""
+
+from functools import partial
+
+import numpy as np
+
+from nbwpg_torch.actor_critic import ties
+from nbwpg_torch.envs.workers.shards import SHARDS
+from nbwpg_torch.evaluation.evaluate import Budget
+from nbwpg_torch.evaluation.measurement import Measurement
+from nbwpg_torch.improve.choosing import beats_in_table, beats_in_trials
+from nbwpg_torch.improve.falling_back import Contender, fallback, has_fallen
+from nbwpg_torch.improve.margins import within_limits
+from nbwpg_torch.improve.switching import with_switches
+from nbwpg_torch.policies.network import NetworkPolicy
+from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
+from nbwpg_torch.runs.run import Run
+
+_LEAST_TRIAL = 50  # steps
+_SMOOTHED = 5  # iterations, over which the learner's level is averaged
+_MIXINGS = 3  # mixing times, in which a rollout shows a policy's gain
+
+
+def meet_limits(run: Run) -> None:
+    """Propose the best policy whose likeliest actions keep the limits, with a margin."""
+    learner, actor = run.learner, run.learner.actor
+    if not run.problem.limits:
+        return
+    if learner.critic.has_table:
+        _choose_in_table(run, "feasible" if "feasible" in run.candidates else "clone")
+        best, binds = run.candidates[run.favourite].restore(actor), learner.prices.bind()
+        if binds and (better := with_switches(learner, best, run.problem.spaces)):
+            run.propose("adjusted", better)
+    elif steps := run.ledger.share():
+        run.propose(
+            "adjusted", Parameters(actor, within_limits(learner, partial(_trial, run), steps))
+        )
+
+
+def choose(run: Run) -> None:
+    """Go back to the clone, unless training has improved on it."""
+    learner, start = run.learner, run.candidates.get("clone")
+    if learner.critic.has_table:
+        _choose_in_table(run, "clone")
+    elif start and (steps := run.ledger.share()):
+        ours = run.candidates[run.favourite].restore(learner.actor)
+        if not beats_in_trials(ours, start, partial(_trial, run), steps, run.problem.limits):
+            run.favourite = "clone"
+    learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
+
+
+def fall_back(run: Run) -> None:
+    """Return to a policy that the run has had, if the favourite is clearly worse."""
+    learner, traits = run.learner, run.problem.traits
+    if not (steps := run.ledger.share()):
+        return
+    run.candidates["first"], rivals = learner.first, _rivals(run)
+    spare = (run.ledger.left - steps) / 2  # what may be taken from the final measurement
+    brief = (steps + spare / 4 * (len(rivals) > 2)) / (1 + len(rivals))
+    # The learner knows nothing of what lies beyond its own rollouts, or beyond a time limit.
+    length = learner.rollouts.lengths(learner.request(), 0, run.ledger.taken).max() / 2
+    length = min(length, traits.episodes.limit or length)
+    horizon = min(length, _MIXINGS * float(learner.evaluate().mixing_time))
+    if traits.has_calendar:  # a part of the year says little of the whole
+        length = horizon = traits.episode_length
+
+    def trial(contender: Contender, count: float, is_long: bool) -> Measurement:
+        seeds, least = [run.seed_for("fall back", is_long)], int(length) * is_long
+        budget = Budget(int(count), seeds, for_bias=False, length=least, spend=run.spend)
+        with run.candidates[contender.name].in_use(learner.actor) as parameters:
+            return run.measured(run.policy(parameters, contender.draws), budget)
+
+    # Copies that must step together share a trial's steps, so their rollouts are shorter.
+    together = run.problem.vector_size or (
+        max(SHARDS, run.problem.pool.size) if run.problem.pool else 1
+    )
+    can_tell = 3 * spare / 8 >= horizon * together or traits.latest_ending
+    if can_tell and min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
+        found = fallback(Contender(run.favourite, False), rivals, trial, (brief, 3 * spare / 8))
+        run.favourite, run.draws = found
+        learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
+
+
+def keep_if_peak(run: Run, parameters: Parameters) -> None:
+    level = np.mean(run.history[-_SMOOTHED:], 0)[:2].tolist()
+    if len(run.history) >= _SMOOTHED and level > run.peak:
+        run.peak, run.candidates["peak"] = level, Snapshot.of(parameters)
+
+
+def _rivals(run: Run) -> list[Contender]:
+    """A table's last policy is all but sure, so drawing its actions would change nothing."""
+    rivals = [Contender("first", True)]
+    rivals += [Contender(run.favourite, True)] * (not run.learner.critic.has_table)
+    if run.peak and has_fallen(run.history, run.peak):
+        rivals += [Contender("peak", False), Contender("peak", True)]
+    return rivals + [Contender("finished", False)] * ("finished" in run.candidates)
+
+
+def keep_if_best(run: Run, parameters: Parameters) -> None:
+    """Near the right prices, the best policy keeps changing sides of a limit."""
+    learner = run.learner
+    if learner.iteration - 1 >= learner.plan.iterations / 4:
+        best = run.candidates.get("feasible") or run.candidates.get("clone")
+        if not best or beats_in_table(parameters, best, learner.critic, learner.prices):
+            run.candidates["feasible"] = Snapshot.of(parameters)
+
+
+def _choose_in_table(run: Run, rival: str) -> None:
+    """The favourite may give up the gain that its ties cost, and what noise could hide."""
+    if rival not in run.candidates or rival == run.favourite:
+        return
+    learner = run.learner
+    ours = run.candidates[run.favourite].restore(learner.actor)
+    at = learner.critic.evaluate(ours)
+    allowance = float(ties.gain_given_up(at) + at.gain_error * (not run.problem.limits))
+    if not beats_in_table(ours, run.candidates[rival], learner.critic, learner.prices, allowance):
+        run.favourite = rival
+
+
+def _trial(run: Run, parameters: Parameters, steps: float, number: int) -> Measurement:
+    seeds = [run.seed_for("trial", number + 1)]
+    budget = Budget(int(steps), seeds, for_bias=False, spend=run.spend)
+    return run.measured(NetworkPolicy(parameters, run.problem.spaces), budget)
