@@ -52,6 +52,13 @@ TIE_CAUTION = 1.3  # standard errors by which a gap may be wider than it seems: 
 POOLED_SIGNIFICANCE = 4.0  # standard errors of all the ties' cost; one tie alone never reaches it
 TIE_PRIOR = 0.3  # the ties that a state is expected to hold, before any evidence
 
+# With the network critic, q_1 / m is this many times smaller than q_b in the bias phase. Much less
+# would trade gain for bias at every turn, and much more would be lost in the noise of q_b.
+BALANCE = 4.0
+LEAST_Q_B = 0.25  # of a step's unit, is the least size that q_b counts as having there
+QUIET_M = 30.0  # steps: the least m of the first round, where q_b has next to no noise
+LOWERED_STEP = 1.5, 0.1  # its longest step and its radius. A round has only a few iterations.
+
 # ---- The step, with a table critic
 
 # The share of the start distribution that is spread over all states seen. A bias-optimal policy
@@ -141,6 +148,20 @@ PERSISTENCE = 0.5  # of an input from step to step. With less, a search for nove
 ENOUGH_ENDINGS = 8  # to end that search. One alone is too little to learn from.
 NOVELTY_LASTS = 0.3  # of a run. After that, a reward for the action alone is taken as the task.
 
+# ---- A start that is left for good
+
+LEFT_BEHIND = 0.99  # the share of the late steps in which an input is far from its start
+SETTLED = 0.1  # of that distance, by which it may still drift. A runaway drifts by a third.
+FIRST_POLICIES = 0.15  # of a run, in which only an input that moves one way counts
+OPENING = 4, 64, 1000  # steps. The short rollouts and the middling ones lie between these.
+EXPLORING = 0.03, 8  # a random action has the chance of the first over the second plus the age
+FOUND_PULL = 5.0  # typical advantages, at most, toward such an action
+FURTHEST = 2.0  # that one log pi may move in a step. With more, a rare choice swings to and fro.
+# In log pi, against a step that cannot be undone; and the share of a run in which that fades.
+RELUCTANCE, RELUCTANCE_LASTS = 8.0, 0.5
+OUTGROWN = 4  # times longer must rollouts be than when an input last came back, for it to count
+TRANSIENT_RIDGE = 1e-5  # of the values
+
 # ---- Its values
 
 TRACE = 0.9  # where the values' errors outweigh the noise. Amid noise, advantages get none.
@@ -150,6 +171,9 @@ REACH = 30, 50  # steps of a trace for real-valued pushes. A poor gait can mix q
 REACHES = 10  # of those in the mixing time, within that range
 INERTIA = 0.002, 0.15  # the weight of the last values: without noise, and amid it
 RIDGE = 1e-4, 3e-7  # likewise. In a slow chain, a tiny part of the values decides each action.
+# Beyond this mixing time, the first ridge falls in proportion, down to this share. So does the
+# inertia, where the start is left for good.
+QUICK, LEAST_RIDGE = 100, 0.1
 NOISE_RANGE = 0.3, 10.0  # of one state's noise beside the mean, since the fit of it is rough
 SMOOTHING = 0.01  # the ridge of that fit, which needs no detail
 GROUP_WEIGHT = 0.99  # at most, on differences between copies of one seed, which hide a little

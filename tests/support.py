@@ -56,7 +56,8 @@ def begun(config, env=None, rules=None, **options):
 
 def iterations(run):
     """Those that are left, from the learner alone."""
-    for iteration in run.learner.iterations(run.ledger.taken):
+    while run.learner.iteration < run.learner.plan.iterations:
+        iteration = run.learner.iterate(run.ledger.taken)
         run.ledger.spend(iteration.steps)
         yield iteration
 

@@ -28,7 +28,7 @@ from benchmarks.costing import (
 )
 from benchmarks.harness import nbwpg
 from benchmarks.internals import batch_policy
-from benchmarks.problems import features, larger
+from benchmarks.problems import features, horizons, larger
 from benchmarks.problems.constrained import Constrained
 from benchmarks.problems.families import FAMILIES
 from benchmarks.quick.runner import Case, Outcome
@@ -240,6 +240,23 @@ def unstable_start(seed: int) -> Outcome:
     make = partial(larger.Scheduling, 5, 0.85, 200)
     result = train(make, steps=300_000, seed=seed)
     return result.summary, [100 * make().paired_gap(batch_policy(result.act), 0.3)]
+
+
+# ---- The bias, with the network critic
+
+
+@case(f"{_EITHER} or transient", {"gain": (2.99, 3.001), "bias": (-4.5, -2.9)})
+def late_buying(seed: int) -> Outcome:
+    """Many policies tie in gain. Without the bias phase, the bias is -10 to -21."""
+    result = train(horizons.problem_named("just-in-time"), steps=300_000, seed=seed)
+    return result.summary, list(horizons.Blurred("just-in-time").worth(batch_policy(result.act)))
+
+
+@case("transient", {"gain": (9.99, 10), "bias": (-260, -241)})
+def build_out(seed: int) -> Outcome:
+    """A line that is built can never be sold. With one too few, the gain is 9.84."""
+    result = train(horizons.problem_named("build-out"), steps=1_000_000, seed=seed)
+    return result.summary, list(horizons.Blurred("build-out").worth(batch_policy(result.act)))
 
 
 # ---- Many axes, and rows

@@ -15,6 +15,7 @@ from nbwpg_torch.problems.catalogue import PROBLEMS
 
 EACH, FIRST_CASE = 80, 5000
 SHOPS = 50
+SMALL = [name for name in PROBLEMS if name not in ("just-in-time", "build-out")]
 
 
 def both_objectives(kind: str, seed: int) -> list[float]:
@@ -27,9 +28,9 @@ def both_objectives(kind: str, seed: int) -> list[float]:
     return [*losses, default["tie_tolerance"], default["gain_tolerance"]]
 
 
-def shop_loss(seed: int, steps: int, objective: str) -> float:
+def shop_loss(seed: int, steps: int, objective: str, critic: str | None = None) -> float:
     """As a share of the optimal gain."""
-    found = train(shop(seed), seed=seed, steps=steps, objective=objective).summary
+    found = train(shop(seed), seed=seed, steps=steps, objective=objective, critic=critic).summary
     return max(1 - found["exact"]["gain"] / found["optimum"]["gain"], 0.0)
 
 
@@ -64,7 +65,7 @@ def priority(bench: Bench) -> None:
 
     rows = []
     for penalty, delayed in ((1e4, False), (1e12, False), (1e12, True)):
-        runs = bench.run([partial(penalised_rows, name, penalty, delayed) for name in PROBLEMS])
+        runs = bench.run([partial(penalised_rows, name, penalty, delayed) for name in SMALL])
         when = "a step later" if delayed else "at once"
         rows.append((f"{penalty:.0e}, {when}", solved([row for run in runs for row in run])))
     publish("penalties", ("penalty", "runs solved"), rows)

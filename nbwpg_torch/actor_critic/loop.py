@@ -4,7 +4,6 @@ The critic gives q_b, q_1 and the state weightings. From those, the optimiser ta
 gradient step of the bias, under the barrier that guards the gain.
 """
 
-from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels, Request, Sampling
@@ -14,6 +13,7 @@ from nbwpg_torch.actor_critic.rollouts import Rollouts
 from nbwpg_torch.actor_critic.scores import Scores, scores_at
 from nbwpg_torch.actor_critic.step.averaging import Average
 from nbwpg_torch.actor_critic.step.optimiser import Optimiser, Step
+from nbwpg_torch.envs.collection.sampler import Sampler
 from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 from nbwpg_torch.stateful import Stateful
 
@@ -52,24 +52,27 @@ class ActorCritic(Stateful):
     ) -> None:
         """It goes back to `first` if it has to begin again."""
         self.actor, self.theta, self.first = start.actor, start.theta, first
-        self.rollouts, self.sampler = rollouts, rollouts.sampler
-        self.critic, self.optimiser, self.plan, self.prices = critic, optimiser, plan, prices
+        self.rollouts, self.critic, self.optimiser = rollouts, critic, optimiser
+        self.plan, self.prices = plan, prices
         self.iteration, self.average = 0, Average()
 
-    def iterations(self, taken: int) -> Iterator[Iteration]:
+    def iterate(self, taken: int) -> Iteration:
         """The run has `taken` steps so far. It can be saved or stopped between iterations."""
-        while self.iteration < self.plan.iterations:
-            steps, levels = self._gather_experience(taken) if self.plan.steps else (0, None)
-            parameters, taken = self.parameters, taken + steps
+        steps, levels = self._gather_experience(taken) if self.plan.steps else (0, None)
+        parameters = self.parameters
 
-            at = self.critic.evaluate(parameters)
-            self.critic.adapt(at)
-            scores = scores_at(self.actor, self.theta, at.choices)
-            step = self.optimiser.step(self.theta, scores, at, self.iteration, self.plan)
+        at = self.critic.evaluate(parameters)
+        self.critic.adapt(at)
+        scores = scores_at(self.actor, self.theta, at.choices)
+        step = self.optimiser.step(self.theta, scores, at, self.iteration, self.plan)
 
-            self.iteration += 1
-            self.theta = self.average.add(step.theta, self.iteration / self.plan.iterations, at)
-            yield Iteration(steps, parameters, at, levels, scores, step)
+        self.iteration += 1
+        self.theta = self.average.add(step.theta, self.iteration / self.plan.iterations, at)
+        return Iteration(steps, parameters, at, levels, scores, step)
+
+    @property
+    def sampler(self) -> Sampler:
+        return self.rollouts.sampler
 
     @property
     def parameters(self) -> Parameters:
@@ -101,7 +104,8 @@ class ActorCritic(Stateful):
 
     def _standardise(self, experience: Any) -> None:
         """Let the policy's inputs follow the observations. A mean of policies needs one scaling."""
-        if not (self.sampler.takes_tables or self.average.count):
+        averages = self.average.count or self.optimiser.lowered_to is not None
+        if not (self.sampler.takes_tables or averages):
             # A calendar's first days span so little that keeping their policy would saturate it.
             keep = not self.rollouts.traits.has_calendar
             self.theta = self.actor.restandardise(self.theta, experience.observation, keep)
@@ -117,4 +121,5 @@ class ActorCritic(Stateful):
         return levels
 
     def _sampling(self) -> Sampling:
-        return self.rollouts.sampling(self.plan.steps)
+        sampling = self.rollouts.sampling(self.plan.steps)
+        return sampling._replace(lowered=self.optimiser.lowered_to is not None)

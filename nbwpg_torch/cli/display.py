@@ -111,6 +111,8 @@ def summary(report: dict[str, Any]) -> None:
     _measures(measured)
     if report["doubt"]:
         say(report["doubt"]["message"])
+    if report["bias_phase"]:
+        say(words.bias_phase(report["bias_phase"]))
     if report["gain_tolerance"]:
         risk, gain = report["gain_tolerance"], words.name("gain")
         say(f"Ties and noise could hide up to {risk:.2g} of {gain}.")

@@ -31,13 +31,16 @@ class _Estimates(NamedTuple):
     culprit: int | None = None  # the input that shows the doubt
     clock: int | None = None  # an input that only ever grows
     never_left: bool = False  # whether a time limit always cuts in states that have no other steps
+    warm: int = 0
 
 
-def analyse(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> Measurement:
+def analyse(
+    problem: Problem, trace: Trace, surprises: Pair, limit: int, shared_warm: int = 0
+) -> Measurement:
     """`limit` is the length at which the environment truncated these episodes, or else 0."""
     # All that follows the first episode of a recorded series only repeats it.
     distinct = (trace.first_rollout() if problem.traits.replays else trace).without_repeats()
-    found = _estimates(problem, distinct, surprises, limit)
+    found = _estimates(problem, distinct, surprises, limit, shared_warm)
     steps, length = len(trace.age), int(trace.lengths.max())
     doubt = Doubt.FEW_STEPS if steps < _FEWEST_STEPS else found.doubt
     culprit, clock = (
@@ -64,12 +67,15 @@ def analyse(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> Meas
         steps=steps,
         mean_rate=float(trace.reward.sum() / max(trace.duration.sum(), 1e-300)),
         replications=distinct.groups * distinct.replicated,
+        warm=found.warm,
         episodic=found.episodic,
         warnings=tuple(messages),
     ).doubted(doubt)
 
 
-def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _Estimates:
+def _estimates(
+    problem: Problem, trace: Trace, surprises: Pair, limit: int, shared_warm: int = 0
+) -> _Estimates:
     traits = problem.traits
     partly = (
         traits.replays and traits.episode_length > trace.lengths.max() and not trace.absorbed.any()
@@ -89,7 +95,7 @@ def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _
         never_left = cut and unfinished > 0 and _has_a_deadline(problem, trace)
         return _Estimates(gain, bias, "episodes", True, doubt, never_left=never_left)
 
-    settling = Settling(trace, partial(components, problem.spaces))
+    settling = Settling(trace, partial(components, problem.spaces), shared_warm)
     cut = 0 < limit <= settling.length / 0.75
     doubt, culprit = settling.doubt(cut)
     # A recorded series is all the data there is, so its own mean is the figure.
@@ -112,6 +118,7 @@ def _estimates(problem: Problem, trace: Trace, surprises: Pair, limit: int) -> _
         if traits.has_calendar and settling.length < traits.episode_length
         else settling.clock(),
         never_left=doubt is Doubt.TIME_LIMIT and _ends_are_never_left(trace, settling),
+        warm=settling.warm,
     )
 
 

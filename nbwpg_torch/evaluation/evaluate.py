@@ -16,7 +16,7 @@ from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.estimators.estimate import Pair
 from nbwpg_torch.evaluation.estimators.settling import Doubt
 from nbwpg_torch.evaluation.measurement import Measurement, difference
-from nbwpg_torch.evaluation.playing import Player, Spend, schedule
+from nbwpg_torch.evaluation.playing import SHORT_SHARE, Player, Spend, schedule
 from nbwpg_torch.evaluation.returns import returns_of
 from nbwpg_torch.policies.policy import Policy
 
@@ -29,8 +29,11 @@ class Budget(NamedTuple):
 
     steps: int = 0  # at most
     seeds: Sequence[int] = (0,)  # one for each run of a batch
-    for_bias: bool = True  # otherwise all the steps go to the gain
+    for_bias: float = SHORT_SHARE  # the share of the steps that goes to short rollouts
     length: int = 0  # that rollouts should reach, even if there must then be fewer of them
+    # Another policy's warm-up, which this one takes too if it can. The biases are then sums over
+    # the same steps, and their common noise cancels.
+    shared_warm: int = 0
     # In place of `steps`: play this many episodes, and then as many steps as the figures need.
     episodes: int = 0
     max_steps: int | None = None  # in one of those
@@ -82,10 +85,11 @@ def _measure(
         plan = schedule(
             budget.steps, sampler.copies, problem.traits, budget.for_bias, budget.length
         )
-        traces = Player(sampler, problem.spaces, policy, budget.spend).play(budget.steps, plan)
+        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm)
+        traces = player.play(budget.steps, plan)
         limit, traits = sampler.episodes.limit, sampler.added_to(traits)
     pairs = zip(traces, budget.surprises or [(0.0, 0.0)] * len(traces), strict=True)
-    return [analyse(problem, trace, surprises, limit) for trace, surprises in pairs], traits
+    return [analyse(problem, *pair, limit, budget.shared_warm) for pair in pairs], traits
 
 
 def _after_episodes(

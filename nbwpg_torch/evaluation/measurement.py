@@ -91,6 +91,7 @@ class Measurement(Figures):
     steps: int = 0
     mean_rate: float = 0.0  # all their reward over all their time, with no warm-up left out
     replications: int = 0  # that the intervals rest on, or 0 if they rest on stretches of time
+    warm: int = 0  # the steps of each rollout that counted as its start, if any did
     episodic: bool = False  # whether every episode comes to an end that pays nothing more
     doubt: Doubt | None = None  # why the figures have not settled
     warnings: tuple[str, ...] = ()  # the first explains the doubt, if there is one
@@ -132,11 +133,20 @@ def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> 
     """How far `ours` is ahead, in reward or in a `measure`, and the standard error of that."""
     totals = ours.gain.estimate == theirs.gain.estimate == 0 and (ours.episodic or theirs.episodic)
     first, second = (
-        (each.measures[measure] if measure else each.bias if totals else each.gain).sample
+        each.measures[measure] if measure else each.bias if totals else each.gain
         for each in (ours, theirs)
     )
+    return _ahead(first, second, ours.replications == theirs.replications > 0)
+
+
+def lead_in_bias(ours: Measurement, theirs: Measurement) -> tuple[float, float]:
+    return _ahead(ours.bias, theirs.bias, ours.replications == theirs.replications > 0)
+
+
+def _ahead(ours: Figure, theirs: Figure, paired: bool) -> tuple[float, float]:
+    first, second = ours.sample, theirs.sample
     assert first and second
-    if ours.replications == theirs.replications > 0:
+    if paired:
         return first.value - second.value, Estimate(first.values - second.values).error
     return first.value - second.value, float(np.hypot(first.error, second.error))
 

@@ -17,7 +17,7 @@ from nbwpg_torch.policies.policy import Policy
 
 Spend = Callable[[int], None]  # it is told of steps as they are taken
 _FEW_STATES = 64
-_LONG_SHARE = 0.75  # of the steps
+SHORT_SHARE = 0.25  # of the steps, as a rule
 _MOST_REPLICATIONS, _LEAST_EACH = 32, 200
 _MOST_INPUTS, _MOST_ENTRIES = 128, 5_000_000
 
@@ -29,14 +29,14 @@ class Schedule(NamedTuple):
 
 
 def schedule(
-    steps: int, copies: int, traits: Traits, for_bias: bool = True, least: int = 0
+    steps: int, copies: int, traits: Traits, for_bias: float = SHORT_SHARE, least: int = 0
 ) -> Schedule:
     episode = traits.episode_length
     if traits.replays:  # a restart would show nothing new
         return Schedule(copies, min(steps // copies, episode or steps), has_short=False)
     count = int(np.clip(np.sqrt(steps) / 20, FEWEST_GROUPS, _MOST_REPLICATIONS))
     count = -(-max(min(count, steps // max(least, _LEAST_EACH)), 1) // copies) * copies
-    length = max(int(_LONG_SHARE**for_bias * steps) // count, 1)
+    length = max(int((1 - for_bias) * steps) // count, 1)
     if length < episode <= steps // copies:  # whole episodes come first, as their parts may differ
         return Schedule(min(count, steps // episode // copies * copies), episode)
     return Schedule(count, length - length % episode if 0 < episode <= length else length)
@@ -47,6 +47,7 @@ class Player(NamedTuple):
     spaces: Spaces
     policy: Policy
     spend: Spend
+    shared_warm: int = 0
 
     def play(self, steps: int, plan: Schedule) -> list[Trace]:
         """One trace for each of the sampler's runs, of at most `steps` steps."""
@@ -101,7 +102,7 @@ class Player(NamedTuple):
             states = np.count_nonzero(np.bincount(trace.observation))
             if states <= _FEW_STATES:  # the chain's estimate takes any length, so this will do
                 return 2 * int(states) + 2
-        return WINDOW * Settling(trace, partial(components, self.spaces)).warm
+        return WINDOW * Settling(trace, partial(components, self.spaces), self.shared_warm).warm
 
 
 def input_stride(spaces: Spaces) -> int:

@@ -5,11 +5,15 @@ from typing import Any
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.distributions.parts import distribution_of
 from nbwpg_torch.policies.networks.actor import Parameters
 from nbwpg_torch.policies.policy import Actions, Policy, Situation
+
+# The log chance that marks an action as not the policy's own. Its importance ratio is then 0.
+EXPLORED = 1e9
 
 
 class NetworkPolicy(Policy):
@@ -44,6 +48,20 @@ class NetworkPolicy(Policy):
 
     def chances(self) -> Floats | None:
         return self._table
+
+
+class ExploringPolicy(NetworkPolicy):
+    """Now and then it takes any allowed choice, most often early in a rollout.
+
+    A policy that is sure not to take a step that cannot be undone would never see what lies beyond.
+    """
+
+    def choose(self, at: Situation, random: np.random.Generator) -> Actions:
+        rate, delay = tuning.EXPLORING
+        explores = random.random(len(at.age)) < rate / (at.age + delay)
+        outputs = self._outputs(at.observation) * ~explores[:, None]
+        actions, log_probs = self._distribution.draw(outputs, at.mask, random)
+        return actions, np.where(explores, EXPLORED, log_probs)
 
 
 def _chances_in_table(logits: Floats, available: Flags) -> Floats:

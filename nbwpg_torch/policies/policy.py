@@ -23,6 +23,7 @@ class Situation(NamedTuple):
     observation: Any  # [L] indices or [L, D] vectors, as `spaces` encodes them
     mask: Flags  # [L, A] the actions that are allowed
     rollout: Integers  # [L] each copy's count of its rollouts
+    age: Integers  # [L] the steps since each rollout began
     waiting: Flags  # [L] the copies that are about to reset, whose actions will be ignored
     shown: Callable[[int], tuple[Any, Any]]  # a copy's own observation and info, not encoded
 

@@ -1,4 +1,4 @@
-"""The built-in problems. Every state offers both actions, though often as duplicates."""
+"""The built-in models. Every state offers every action, though often as duplicates."""
 
 from __future__ import annotations
 
@@ -9,6 +9,7 @@ from functools import partial
 
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import MDP, Outcome
+from nbwpg_torch.problems import horizons
 
 Move = tuple[int, float, float]  # next state, probability, reward
 Choice = tuple[list[Move], list[Move]]  # what actions 0 and 1 do in one state
@@ -180,6 +181,8 @@ PROBLEMS: dict[str, BuiltIn] = {
         BuiltIn("printer-mail", "a periodic chain", _printer_mail, 0.01, 0.05),
         BuiltIn("riverswim", "a reward that takes exploration", _riverswim, 0.002, 0.05),
         BuiltIn("access-control", "many near-ties", _access_control, 0.01, math.inf),
+        BuiltIn("just-in-time", "many ties in gain", horizons.just_in_time, 0.0075, 0.3),
+        BuiltIn("build-out", "choices that are never undone", horizons.build_out, 0.025, 7.0),
     )
 }
 PAPER_PROBLEMS = ("A1", "A2", "A3", "B1", "B2", "B3")

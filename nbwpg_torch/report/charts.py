@@ -26,6 +26,9 @@ def learning_curves(curves: Curves, summary: dict[str, Any], words: Wording) -> 
             if show_rule and (rule := curves.get(f"{quantity}/baseline")):
                 # The last point is the final measurement, which is the most precise.
                 axes.axhline(words.value(rule[-1][1]), color="C3", linewidth=1, label="your rule")
+            if (phase := summary.get("bias_phase")) and phase["rounds"]:
+                span = phase["from_step"], phase["rounds"][-1]["step"]
+                axes.axvspan(*span, color="C2", alpha=0.12, linewidth=0, label="bias phase")
             axes.set(title=words.label(quantity), xlabel=horizontal)
             axes.legend(frameon=False)
         if _RETURN in curves:

@@ -14,6 +14,12 @@ KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
     ("unclear", False): "seems to miss",
     ("missed", False): "misses",
 }
+_NOT_ADOPTED = {  # by the outcome of the bias phase
+    "no-better": "found no better bias",
+    "costs-gain": "found only policies that are worse in the long run",
+    "too-noisy": "could not show, within this budget, that the long run would stay as good",
+    "too-slow": "needs more steps, since the chain takes long to mix",
+}
 
 
 class Wording(NamedTuple):
@@ -116,6 +122,22 @@ class Wording(NamedTuple):
             yield "Training did not clearly improve on its start, so the policy is that first copy."
         ours = baseline | {"settled": summary["settled"]}
         yield self.verdict("The policy", ours, "your rule", baseline)
+
+    def bias_phase(self, phase: dict[str, Any]) -> str:
+        """What it won, and the most that it could have cost."""
+        if reason := _NOT_ADOPTED.get(phase["outcome"]):
+            return f"The bias phase {reason}. It changed nothing, and risked nothing."
+        won, span = with_interval(phase["bias_won"], phase["guard"]["bias"]["interval"])
+        verb, risk = ("saved", "added") if self.is_cost else ("won", "lost")
+        return (
+            f"The bias phase {verb} {won} on the way, in total (95% interval: {span}). For that it "
+            f"{risk} at most {phase['gain_at_risk']:.2g} in {self.name('gain')}."
+        )
+
+    def change(self, found: dict[str, float], quantity: str) -> str:
+        """From a round of the bias phase, with its standard error."""
+        value, error = (round(found[key], 6) for key in (quantity, f"{quantity}_error"))
+        return f"{self.value(value):+z.3g} ± {error:.2g}"
 
     def _price(self, limit: dict[str, Any]) -> str:
         if not limit["price"] or not abs(limit["estimate"] or 0) < UNBOUNDED:

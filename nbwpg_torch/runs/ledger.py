@@ -31,6 +31,7 @@ class Shares(NamedTuple):
     meet_limits: int = 0
     choose: int = 0
     fall_back: int = 0
+    guard: int = 0
     survey: int = 0
     measure: int = 0
 

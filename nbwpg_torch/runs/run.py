@@ -3,7 +3,8 @@
 import math
 import zlib
 from bisect import bisect_left
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -13,11 +14,13 @@ from torch import nn
 
 from nbwpg_torch.actor_critic.loop import ActorCritic, Iteration
 from nbwpg_torch.actor_critic.scores import rehearse
+from nbwpg_torch.envs.collection.opening import open_sampler
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate
 from nbwpg_torch.evaluation.measurement import Measurement
+from nbwpg_torch.improve.bias_phase import BiasPhase
 from nbwpg_torch.policies.labelling import Examples
 from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Actor, Parameters, Snapshot, flat_parameters
@@ -53,7 +56,7 @@ class Run(Stateful):
 
     saved = (
         *("ledger", "module", "learner", "regimes", "history", "peak", "preview"),
-        *("favourite", "draws", "offered"),
+        *("favourite", "draws", "offered", "bias_phase"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -83,6 +86,7 @@ class Run(Stateful):
         self.candidates: dict[str, Snapshot] = {}  # by what proposed them
         self.favourite = ""  # the one that the run will return, unless a later stage finds better
         self.draws = False  # whether that one draws its actions, or takes the likeliest
+        self.bias_phase = BiasPhase()
         self.peak: list[float] = []  # the best gain and bias that the learner's own steps showed
         self.results: list[Comparison] = []  # for each run, unless it has learned more since
         self.offered = 0  # the steps that were left for the stages that gave those results
@@ -148,9 +152,20 @@ class Run(Stateful):
         if hasattr(self, "learner"):
             self.learner.sampler.close()
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """With the learner's environments closed, since a simulator may allow no more of them."""
+        rollouts = self.learner.rollouts
+        state, copies = rollouts.sampler.state_dict(), rollouts.sampler.copies
+        self.close()
+        yield
+        rollouts.sampler = open_sampler(self.problem, self.seeds, copies)
+        rollouts.sampler.load_state_dict(state)
+
     def shares_for(self, steps: int) -> Shares:
         """How a budget of that many steps would be shared, with the critic as it now is."""
-        return shares_of(self.problem, self.config, steps, self.learner.critic.keeps_table)
+        shares = shares_of(self.problem, self.config, steps, self.learner.critic.keeps_table)
+        return shares._replace(guard=int(self.bias_phase.guard_share * steps))
 
     def replan(self, steps: int, iterations: int) -> None:
         """Spread what is left of a budget of `steps` over that many more iterations."""
@@ -178,5 +193,6 @@ class Run(Stateful):
         if self.config.preset != "default":
             learner.plan = fresh
         elif learner.plan.steps != fresh.steps:
+            self.bias_phase.is_over = False  # there may be room for another
             learner.plan, reached = fresh, ledger.taken + learner.sampler.copies
             learner.iteration = bisect_left(range(1, fresh.iterations + 1), reached, key=fresh.due)

@@ -66,7 +66,7 @@ def fall_back(run: Run) -> None:
 
     def trial(contender: Contender, count: float, is_long: bool) -> Measurement:
         seeds, least = [run.seed_for("fall back", is_long)], int(length) * is_long
-        budget = Budget(int(count), seeds, for_bias=False, length=least, spend=run.spend)
+        budget = Budget(int(count), seeds, for_bias=0, length=least, spend=run.spend)
         with run.candidates[contender.name].in_use(learner.actor) as parameters:
             return run.measured(run.policy(parameters, contender.draws), budget)
 
@@ -119,5 +119,5 @@ def _choose_in_table(run: Run, rival: str) -> None:
 
 def _trial(run: Run, parameters: Parameters, steps: float, number: int) -> Measurement:
     seeds = [run.seed_for("trial", number + 1)]
-    budget = Budget(int(steps), seeds, for_bias=False, spend=run.spend)
+    budget = Budget(int(steps), seeds, for_bias=0, spend=run.spend)
     return run.measured(NetworkPolicy(parameters, run.problem.spaces), budget)

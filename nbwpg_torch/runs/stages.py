@@ -14,13 +14,14 @@ from nbwpg_torch.envs.probing.refusals import refuse_wrong_sign
 from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate_runs
+from nbwpg_torch.improve.bias_phase import BiasPhase
 from nbwpg_torch.improve.cloning import cloned
 from nbwpg_torch.policies.labelling import labelled
 from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Parameters, flat_parameters
 from nbwpg_torch.policies.networks.build import take_weights
 from nbwpg_torch.policies.transfer import TransferredPolicy
-from nbwpg_torch.runs import defaults
+from nbwpg_torch.runs import bias_stages, defaults
 from nbwpg_torch.runs.pacing import first_guess
 from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.selection import choose, fall_back, keep_if_best, keep_if_peak, meet_limits
@@ -68,8 +69,10 @@ def clone(run: Run) -> None:
 def learn(run: Run) -> None:
     """The actor-critic."""
     learner, ledger = run.learner, run.ledger
-    for iteration in learner.iterations(ledger.taken):
-        _record(run, iteration)
+    bias_stages.steer(run)
+    while learner.iteration < learner.plan.iterations:
+        _record(run, iteration := learner.iterate(ledger.taken))
+        bias_stages.follow(run, iteration.evaluation)
         if ledger.shares.fall_back and not learner.critic.has_table:
             keep_if_peak(run, iteration.parameters)
         if run.problem.limits and learner.critic.has_table:
@@ -110,7 +113,7 @@ def measure(run: Run) -> None:
 
 
 OPENING: Sequence[Stage] = (preview, clone)
-CLOSING: Sequence[Stage] = (meet_limits, choose, fall_back, survey, measure)
+CLOSING: Sequence[Stage] = (meet_limits, choose, fall_back, bias_stages.guard, survey, measure)
 
 
 def begin(run: Run) -> None:
@@ -170,7 +173,7 @@ def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
     )
     problem = run.problem.seen_as(spaces.view._replace(outputs="joint", gate=False))
     run.problem = problem.with_traits(problem.traits._replace(mask_doubt=doubt))
-    run.candidates, run.peak = {}, []
+    run.candidates, run.peak, run.bias_phase = {}, [], BiasPhase()
     run.settle()
     _open(run)
     run.replan(ledger.total, math.ceil(share * run.learner.plan.iterations))

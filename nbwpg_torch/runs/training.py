@@ -143,7 +143,8 @@ class Training:
 
     def _save(self, last: bool = False) -> None:
         run = self.run
-        run.learner.actor.assign(run.learner.theta[0])
+        # While the barrier is lowered, the learner's own policy is not fit to be used.
+        run.learner.actor.assign(run.candidates.get("gain", run.learner).theta[0])
         if not self.folder:
             return
         if not self.extends:

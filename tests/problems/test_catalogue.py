@@ -16,9 +16,9 @@ def enumerated(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_every_state_offers_two_proper_distributions(name):
+def test_every_state_offers_proper_distributions(name):
     mdp = PROBLEMS[name].build()
-    assert len(mdp.actions) == 2
+    assert mdp.available.all()
     np.testing.assert_allclose(mdp.transitions.sum(1), 1, rtol=1e-14)
     assert mdp.start.sum() == 1
 
@@ -70,3 +70,27 @@ def test_names_are_found_in_any_case():
 def test_a_queue_needs_room_for_a_job():
     with pytest.raises(InputError, match="capacity"):
         queue(capacity=0)
+
+
+@pytest.mark.parametrize(("level", "gain"), [(2, 2.5), (3, 3), (7, 3)])
+def test_just_in_time_ties_up_money_in_its_stock(level, gain):
+    mdp = PROBLEMS["just-in-time"].build()
+    values = evaluate(mdp, one_hot(mdp, (level - mdp.coordinates[:, 0]).clip(0, 5).astype(int)))
+    left_over = np.mean((level - np.arange(4)).clip(0))
+    assert (values.gain[0], values.bias[0]) == pytest.approx((gain, -2 * left_over))
+
+
+@pytest.mark.parametrize("lines", [0, 5, 6, 9])
+def test_a_build_out_earns_by_the_lines_that_it_ends_with(lines):
+    mdp = PROBLEMS["build-out"].build()
+    values = evaluate(mdp, one_hot(mdp, (mdp.coordinates[:, 0] < lines).astype(int)))
+    assert values.gain[0] == pytest.approx(10 - (lines - 6.25) ** 2 / 10)
+
+
+@pytest.mark.parametrize(
+    ("name", "argument"),
+    [("just-in-time", "shelf"), ("build-out", "best")],
+)
+def test_a_parameter_out_of_range_is_named(name, argument):
+    with pytest.raises(InputError, match=argument):
+        PROBLEMS[name].build(**{argument: -1})

@@ -96,6 +96,7 @@ class Sampling(NamedTuple):
     group_size: int = 1  # the copies that now share each seed
     group_on_offer: int = 1  # and the number that could
     starts: Any = None  # the latest first observations
+    lowered: bool = False  # whether the barrier is, so that the policy will change quickly
 
 
 class Request(NamedTuple):

@@ -13,5 +13,6 @@ class Regime(StrEnum):
     NOVELTY = "novelty"  # rewards say nothing of the states yet, so new observations are rewarded
     NOISY = "noisy"  # TD errors are the environment's noise, so traces and steps are short
     LOW_NOISE = "low-noise"  # TD errors come from the values, so traces and steps are longer
+    TRANSIENT = "transient"  # the start is left for good, so the first steps get special care
     EVENTS = "events"  # the noise is that of a few kinds of event, whose chances are learned
     MOMENTUM = "momentum"  # actions push a body, whose effects need the longest traces

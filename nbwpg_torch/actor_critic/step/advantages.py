@@ -13,6 +13,7 @@ from torch import Tensor
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
+from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.actor_critic.step import schedules
 
 Rounds = tuple[tuple[float, ...], ...]
@@ -23,6 +24,7 @@ class Advantages(Protocol):
 
     largest: float  # advantage, in units of its scale
     longest: float  # step. A length of 1 moves log pi by about an advantage of unit size.
+    furthest: float  # that any one log pi may move, to first order
     damping: float
     iterations: int  # of conjugate gradients
     fractions: Rounds  # of the longest step, which the search tries until a round succeeds
@@ -39,20 +41,23 @@ class Advantages(Protocol):
         """[B, N, 1] the typical size of `term`, whose state weighting is [B, N]; and each state's
         share of the Fisher matrix."""
 
-    def pull(self, term: Tensor) -> Tensor:
-        """The weight of a bonus of log pi for each action."""
+    def pull(self, term: Tensor, advantage: Tensor) -> Tensor:
+        """The weight of a bonus of log pi for each action. `advantage` is `term` over its scale."""
 
     def aversion(self, advantage: Tensor) -> Tensor:
         """How much further down in log pi each action belongs, for its gap in gain."""
 
 
-def advantages_of(at: Evaluation, progress: float, batch: float) -> Advantages:
-    return SampledAction(at, progress, batch) if at.choices.sampled else EveryAction(at, progress)
+def advantages_of(at: Evaluation, progress: float, batch: float, lowered: bool) -> Advantages:
+    """`lowered` tells whether the barrier is, so that q_1 decides."""
+    if at.choices.sampled:
+        return SampledAction(at, progress, batch, lowered)
+    return EveryAction(at, progress)
 
 
 class EveryAction:
     largest, longest, radius = tuning.TABLE_CLIP, tuning.LONGEST_STEP, tuning.TABLE_RADIUS
-    damping, iterations = 1e-10, 50
+    furthest, damping, iterations = math.inf, 1e-10, 50
     fractions: Rounds = ((2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1),)
 
     def __init__(self, at: Any, progress: float) -> None:
@@ -76,7 +81,7 @@ class EveryAction:
         scale = weights.xlogy(gap).sum(-1, keepdim=True).exp()
         return scale, scale
 
-    def pull(self, term: Tensor) -> Tensor:
+    def pull(self, term: Tensor, advantage: Tensor) -> Tensor:
         """A policy that is sure of the wrong action has no gradient, but log pi(best) has one."""
         best = ((self._at.gap(term) == 0) & self._at.choices.available).double()
         return self._pull * best / best.sum(-1, keepdim=True)
@@ -90,20 +95,25 @@ class EveryAction:
 class SampledAction:
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
-    def __init__(self, at: Any, progress: float, batch: float) -> None:
+    def __init__(self, at: Any, progress: float, batch: float, lowered: bool) -> None:
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
         self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
+        # The first states are a sliver of the samples, so the radius alone would let them swing.
+        self.furthest = tuning.FURTHEST if at.regime is Regime.TRANSIENT else math.inf
         finer = at.fit.noisy * bool(at.choices.distribution.amounts)
         self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
         self.iterations = round(tuning.SOLVER_ITERATIONS + finer * tuning.FINER_ITERATIONS)
         # With less noise, steps can be longer. But copies that share a seed and a sure policy do
         # not differ at all, so the unit must not vanish with their noise, nor the bonus shrink.
         # The policy would then never try another action.
-        self._unit = 1 / max(at.fit.boldness * at.fit.shrunk, 1e-12)
+        self._unit = 1 / at.fit.unit_share
+        if lowered:  # but among ties, advantages are small because they are q_1 / m
+            self._unit, (self.longest, self.radius) = min(self._unit, 1.0), tuning.LOWERED_STEP
         self.temperature = schedules.network_temperature(progress, at.fit.boldness)
         self._pull = schedules.network_pull(progress)
+        self._reluctance = schedules.network_reluctance(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
         return self._at.centre(self._at.q_b)  # one sample can show no tie
@@ -122,9 +132,13 @@ class SampledAction:
         # That is a sum over the K parts of an action, and each holds the noise of all K.
         typical = self._unit * typical / term.shape[-1]
         crowding = self._at.choices.distribution.crowding()
-        return typical / crowding.sqrt() * weighting, share * (typical > 0)
+        return typical / crowding.sqrt() * weighting, share * self._at.emphasis * (typical > 0)
 
-    def pull(self, term: Tensor) -> Tensor:
+    def pull(self, term: Tensor, advantage: Tensor) -> Tensor:
+        """A random action that did well has no gradient under a sure policy, but its log pi has."""
+        return self._rarity(term) + self._at.explored * advantage.clamp(0, tuning.FOUND_PULL)
+
+    def _rarity(self, term: Tensor) -> Tensor:
         """A bonus for the log of how often each action is taken, over all states together.
 
         An action that a poor early policy had no use for would otherwise never be sampled again.
@@ -150,4 +164,5 @@ class SampledAction:
         return torch.cat([pull, gate[None, :, None]], -1)
 
     def aversion(self, advantage: Tensor) -> Tensor:
-        return torch.zeros_like(advantage)
+        """Waiting shows what is lost by it, but a step that cannot be undone never shows that."""
+        return self._reluctance * self._at.commits.expand_as(advantage)

@@ -17,7 +17,7 @@ class Average(Stateful):
 
     def add(self, theta: Tensor, progress: float, at: Evaluation) -> Tensor:
         """The parameters to go on with, which at the end of the run are the mean."""
-        noisy = at.regime in (Regime.NOISY, Regime.EVENTS)
+        noisy = at.regime in (Regime.NOISY, Regime.TRANSIENT, Regime.EVENTS)
         if progress <= 1 - tuning.AVERAGED or not (noisy or self.count):
             self.theta, self.count = None, 0
             return theta

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic import ties
-from nbwpg_torch.actor_critic.barrier import Barrier
+from nbwpg_torch.actor_critic.barrier import Barrier, warm_up
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.gradients import gain_term, post_mixing_term, pre_mixing_term
 from nbwpg_torch.actor_critic.plan import Plan
@@ -42,7 +42,8 @@ class NaturalStep(Optimiser):
         progress = iteration / plan.iterations
         waits = bool(plan.head_start) and progress < tuning.WARM_UP
         progress += plan.head_start * (1 - progress)
-        rule = advantages_of(at, progress, plan.steps / plan.iterations)
+        lowered = self.lowered_to is not None
+        rule = advantages_of(at, progress, plan.steps / plan.iterations, lowered)
         if iteration == stalls.watched_from(plan.iterations):
             self.shortfall = self._shortfall(at)
 
@@ -54,6 +55,8 @@ class NaturalStep(Optimiser):
         untied = rule.untied(bias, ties.tolerance(at, self._tie_tolerance))
         guard = at.stationary[..., None] * untied
         m, slack = self.barrier.update(at, rule.on_offer(guard), rule.on_offer(bias), progress)
+        if self.lowered_to is not None:
+            m = self.lowered_to + warm_up(at)
         guarded = self.barrier.active & (self._objective == "barrier")
         bias_phase, m = guarded | (self._objective == "bias"), m * guarded
         guard = m[:, None, None] * guard

@@ -21,6 +21,9 @@ class Step(NamedTuple):
 
 
 class Optimiser(Stateful, ABC):
+    # While this is set, the barrier is lowered to this multiplier, so that q_1 has a say.
+    lowered_to: float | None = None
+
     @property
     def finished(self) -> bool:
         """Whether every later step would leave every run where it is."""

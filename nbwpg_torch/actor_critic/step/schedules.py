@@ -36,6 +36,11 @@ def network_pull(progress: float) -> float:
     return tuning.PULL * max(1 - progress / tuning.PULL_LASTS, 0.0)
 
 
+def network_reluctance(progress: float) -> float:
+    """It must be gone early enough for the policy to learn when to take the steps that pay."""
+    return tuning.RELUCTANCE * max(1 - progress / tuning.RELUCTANCE_LASTS, 0.0)
+
+
 def network_length(progress: float, noisy: float) -> float:
     """Where noise outweighs the advantages, the policy in effect adds up all its steps.
 

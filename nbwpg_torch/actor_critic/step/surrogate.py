@@ -37,9 +37,10 @@ class Surrogate:
         self._scores, self._at, self._rule = scores, at, rule
         self._guard, self._beta = objective.guard, objective.beta.clamp_min(_TINY)
         self._scale, self._share = rule.scale(objective.term, objective.weighting)
-        self._pull = rule.pull(objective.term)
+        advantage = self._unit(objective.term)
+        self._pull = rule.pull(objective.term, advantage)
         entropy = -rule.temperature * (at.log_probs + objective.aversion)
-        self._target = at.centre(self._unit(objective.term) + entropy)
+        self._target = at.centre(advantage + entropy)
         self._mass = (at.mass + self._pull).clamp_min(_TINY)
         self._weighting = (self._share * self._mass).flatten(1)
 
@@ -66,6 +67,9 @@ class Surrogate:
         weighting = self._weighting / self._weighting.sum(-1, keepdim=True).clamp_min(_TINY)
         longest = (2 * rule.radius / scores.curvature(weighting, direction[..., None])).sqrt()
         longest, found = longest.clamp_max(rule.longest), torch.zeros_like(longest)
+        if rule.furthest < torch.inf:
+            change = scores.times(direction[..., None]).abs().amax((1, 2))
+            longest = longest.minimum(rule.furthest / change.clamp_min(_TINY))
         if scores.actor.is_tabular:
             # A longer step would overshoot where the entropy bonus holds log pi. Each state moves
             # on its own, so in those too rare for the search to notice, the swings would grow.

@@ -83,7 +83,7 @@ class Collector(Sampler):
         """[L] one step of every copy. The row of one that was `waiting` means nothing."""
         envs, age = self.envs, self.age
         observation, mask, real = envs.observation, envs.mask, ~envs.waiting
-        at = Situation(envs.spaces, observation, mask, self.turn, envs.waiting, envs.shown)
+        at = Situation(envs.spaces, observation, mask, self.turn, age, envs.waiting, envs.shown)
         action, log_prob = policy.choose(at, self.random)
         step = envs.step(envs.spaces.actions.decode(action))
         following, absorbed, cut = self._advance(step, real, horizon)

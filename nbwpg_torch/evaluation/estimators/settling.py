@@ -38,8 +38,9 @@ class Doubt(StrEnum):
 class Settling:
     """Looks at the longest rollouts that were not absorbed, as M series of one length."""
 
-    def __init__(self, trace: Trace, numbers: Any) -> None:
-        """`numbers` turns N observations into [N, D] inputs."""
+    def __init__(self, trace: Trace, numbers: Any, shared_warm: int = 0) -> None:
+        """`numbers` turns N observations into [N, D] inputs. See `Budget` for `shared_warm`."""
+        self._shared_warm = shared_warm
         lengths = trace.lengths * ~trace.absorbed[trace.lasts]
         self.length = int(lengths[lengths >= 0.75 * lengths.max()].min())
         self.firsts = trace.firsts[lengths >= self.length]
@@ -63,7 +64,9 @@ class Settling:
     def warm(self) -> int:
         """The steps that belong to the start, and are left out of the gain."""
         seen = max(diagnostics.warm_up(series, self.time) for series in self._series.values())
-        return int(min(max(2 * seen, 2 * self.time, 4), (self.length + 1) // 2))
+        needed = max(seen, self.time, 2)
+        warm = self._shared_warm if self._shared_warm >= needed else 2 * needed
+        return int(min(warm, (self.length + 1) // 2))
 
     @cached_property
     def drift(self) -> float:

@@ -35,7 +35,9 @@ def fitted(problem: Problem, policy: Policy, labels: Labels, leaves: int, seed: 
     if problem.is_model and spaces.is_finite and spaces.observation_size <= leaves:
         # With a leaf for each state, even one that is never reached gets an action that it offers.
         states, offers = np.arange(spaces.observation_size), problem.require_model("").available
-        at = Situation(spaces, states, offers, 0 * states, states < 0, lambda k: (k, {}))
+        at = Situation(
+            spaces, states, offers, 0 * states, 0 * states, states < 0, lambda k: (k, {})
+        )
         wanted, _ = policy.choose(at, np.random.default_rng(seed))
         return _written(problem, inputs, labels, inputs.values(states), 1.0 * wanted, leaves, None)
     playing, masking, examples = policy, None, []

@@ -59,6 +59,9 @@ class Curves(Stateful):
             scalars["gradient/pre_mixing_norm"], scalars["gradient/post_mixing_norm"] = norms
         for regime in run.regimes:  # each one met so far is 1 while in force, and otherwise 0
             scalars[f"regime/{regime['name']}"] = regime["name"] == at.regime
+        for last in run.bias_phase.rounds[-1:]:
+            if last["step"] == taken:
+                scalars |= {f"bias_phase/{name}_change": last[name] for name in ("gain", "bias")}
         if returns := learner.sampler.returns:
             scalars["rollouts/episode_return"] = np.mean(returns)
             returns.clear()
@@ -82,6 +85,8 @@ class Curves(Stateful):
             for name, each in found.items():
                 kind = "measured" if name == "policy" else name
                 scalars |= {f"gain/{kind}": each.gain.estimate, f"bias/{kind}": each.bias.estimate}
+            if phase := run.bias_phase.result:
+                scalars |= {f"bias_phase/{k}": phase[k] for k in ("bias_won", "gain_at_risk")}
             self._pending.append(((self.last_step, time.time(), scalars), None))
 
     def write(self, folder: Path, picture: bytes | None = None) -> None:

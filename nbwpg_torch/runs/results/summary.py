@@ -44,6 +44,7 @@ def summarise(run: Run, seconds: float) -> dict[str, Any]:
         **dict.fromkeys(_TABLE_ONLY),
         "optimum": None if problem.limits else run.exact.best(),  # that keeps no limit
         "baseline": _baseline(run, comparison),
+        "bias_phase": run.bias_phase.result,
     }
     _add_prices(run, summary)
     summary["warnings"] += [
@@ -89,6 +90,8 @@ def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:
         summary["gain_given_up"] = float(
             ties.gain_given_up(at) / at.gain.abs().clamp_min(at.gain_error + 1e-300)
         )
+    elif run.bias_phase.result:
+        summary["tie_tolerance"] = run.bias_phase.stakes.tolerance
     if problem.spaces.plain_view().inputs == "index":
         (states, actions), log_probs = problem.names(), exact.log_probs(run.learner.parameters, at)
         rows = zip(states, exact.policy(log_probs)[0].tolist(), strict=True)

@@ -17,9 +17,10 @@ def pulls(actions, available, axes, progress=0.0):
         actions=actions,
         distribution=Categorical(axes),
     )
-    at = SimpleNamespace(choices=choices, fit=SimpleNamespace(noisy=1.0, boldness=1.0, shrunk=1.0))
+    fit = SimpleNamespace(noisy=1.0, boldness=1.0, unit_share=1.0)
     term = torch.zeros(1, len(actions), 1, dtype=torch.float64)
-    return SampledAction(at, progress, 1000).pull(term)[0, :, 0] / network_pull(0.0)
+    at = SimpleNamespace(choices=choices, fit=fit, regime="noisy", explored=term)
+    return SampledAction(at, progress, 1000, False).pull(term, term)[0, :, 0] / network_pull(0.0)
 
 
 def test_the_pull_is_the_gradient_of_the_mean_log_frequency_of_the_actions():

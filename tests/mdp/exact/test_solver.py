@@ -30,6 +30,8 @@ OPTIMA = {
     "printer-mail": (2, -9),
     "riverswim": (0.428622, -5.359375),
     "access-control": (2.747642, 12.865704),
+    "just-in-time": (3, -3),
+    "build-out": (9.99375, -241.65),
 }
 UNITS = [(1, 0), (1e-4, 0), (1e4, 0), (1, 1000)]  # scale, shift
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels, Request, Sampling
@@ -16,12 +17,14 @@ from nbwpg_torch.actor_critic.critics.network.fit import Fit, Reduction, fit_val
 from nbwpg_torch.actor_critic.critics.network.lengths import next_cap, rollout_lengths
 from nbwpg_torch.actor_critic.critics.network.regimes import Choice, Regimes
 from nbwpg_torch.actor_critic.critics.network.seasons import seasonal_part
+from nbwpg_torch.actor_critic.critics.network.transience import evened, moves
 from nbwpg_torch.actor_critic.critics.network.window import Window
+from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.envs.collection.experience import Steps
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.distributions.parts import distribution_of
-from nbwpg_torch.policies.network import NetworkPolicy
+from nbwpg_torch.policies.network import EXPLORED, ExploringPolicy, NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Parameters, SampledChoices
 from nbwpg_torch.policies.policy import Visited
 
@@ -29,6 +32,9 @@ from nbwpg_torch.policies.policy import Visited
 @dataclass(frozen=True)
 class NetworkEvaluation(Evaluation):
     fit: Fit
+    emphasis: Tensor  # [1, N, 1] each sample's weight in the step
+    commits: Tensor  # [1, N, 1] 1 at the steps that cannot be undone
+    explored: Tensor  # [1, N, 1] the actions that were drawn at random, and not by the policy
 
 
 class NetworkCritic(Critic):
@@ -60,15 +66,20 @@ class NetworkCritic(Critic):
     @property
     def _events(self) -> Events | None:
         """The model of them, once it has had time to learn, or to show that it does not suit."""
-        return self.events if self.steps > tuning.EVENTS_TRIAL * self._budget else None
+        is_due = self.steps > tuning.EVENTS_TRIAL * self._budget and self.group_size == 1
+        return self.events if is_due else None
 
     def request(self, parameters: Parameters, sampling: Sampling) -> Request:
-        # Events take out more noise than common random numbers can.
-        group_size = 1 if self.events else sampling.group_on_offer
+        # Events take out more noise than common random numbers can, but follow a policy slowly.
+        group_size = 1 if self.events and not sampling.lowered else sampling.group_on_offer
+        regime = self._choice().regime if self.window.steps else Regime.NOVELTY
         lengths = rollout_lengths(
-            sampling, group_size, self.steps, self.mixing_time, self.length_cap, bool(self._events)
+            sampling, group_size, self.steps, self.mixing_time, self.length_cap, regime
         )
-        return Request(NetworkPolicy(parameters, self._spaces, draws=True), lengths, group_size)
+        # A random action is set aside by its ratio, which an action with many parts does not have.
+        is_simple = self._distribution.parts == 1 and not self._distribution.amounts
+        kind = ExploringPolicy if regime is Regime.TRANSIENT and is_simple else NetworkPolicy
+        return Request(kind(parameters, self._spaces, draws=True), lengths, group_size)
 
     def learn(self, experience: Steps, sampling: Sampling) -> None:
         self.starts, self.group_size = sampling.starts, sampling.group_size
@@ -86,6 +97,7 @@ class NetworkCritic(Critic):
         self.features.restandardise(experience.observation, not self.has_calendar)
         (self.window.spread if self._events else self.window.top_up)(experience)
         self.regimes.see(self._priced(), sampling.traits.episodes.terminated, self._progress)
+        self.regimes.see_starts(experience, sampling, self._progress)
 
     def evaluate(self, parameters: Parameters) -> NetworkEvaluation:
         steps = self._priced()
@@ -109,10 +121,7 @@ class NetworkCritic(Critic):
             log_ratio = (log_probs[0].sum(-1).numpy() - steps.log_prob).clip(
                 -50, np.log(tuning.LARGEST_RATIO)
             )
-        choice = self.regimes.choose(
-            steps.last(tuning.RECENT), self.mixing_time, bool(self._events)
-        )
-        ending = _ending_cost(steps, self._progress)
+        choice, ending = self._choice(), _ending_cost(steps, self._progress)
         fit = self._fit(steps, np.exp(log_ratio), choice, ending)
 
         latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
@@ -120,6 +129,7 @@ class NetworkCritic(Critic):
         stationary = lasting * late / max(steps.duration.mean(), 1e-300)
         gain = stationary @ latest.reward
         bias = lasting * (fit.at_start - late @ fit.values[recent, 0]) + (1 - lasting) * ending
+        one_way = self.regimes.transience.one_way * (choice.regime is Regime.TRANSIENT)
         estimates = {
             "log_correction": log_ratio[recent, None] - log_probs[0, recent].numpy(),
             "stationary": stationary,
@@ -127,6 +137,8 @@ class NetworkCritic(Critic):
             "q_b": fit.advantages[recent, :1],
             "q_1": fit.advantages[recent, 1:],
             "gap_error": fit.noise[recent, None],
+            "emphasis": evened(latest.observation[:, one_way])[:, None],
+            "commits": moves(latest, self.starts)[:, one_way].any(1, keepdims=True),
             "gain": gain,
             "bias": bias * (not self.regimes.exploring),
             "gain_error": td_error * np.linalg.norm(stationary),
@@ -136,6 +148,7 @@ class NetworkCritic(Critic):
             "mixing_time": fit.mixing_time,
         }
         tensors = {name: torch.tensor(np.array(x, float))[None] for name, x in estimates.items()}
+        tensors["explored"] = torch.from_numpy(latest.log_prob == EXPLORED)[None, :, None]
         return NetworkEvaluation(
             choice.regime, choices[recent], log_probs[:, recent], **tensors, fit=fit
         )
@@ -153,6 +166,7 @@ class NetworkCritic(Critic):
         if self.steps > self._budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
             log_prob, errors = steps.log_prob[-fresh:], at.fit.surprise[-fresh:]
+            errors, log_prob = (x[log_prob != EXPLORED] for x in (errors, log_prob))
             errors = errors[log_prob >= np.quantile(log_prob, tuning.UNLIKELY)]
             least, most = self.extremes
             self.extremes = [
@@ -194,6 +208,11 @@ class NetworkCritic(Critic):
         if self.events:
             self.events.load_state_dict(state["events"])
         self.window.restore(state["window"], state["fresh"])
+
+    def _choice(self) -> Choice:
+        assert self.window.steps
+        recent = self.window.steps.last(tuning.RECENT)
+        return self.regimes.choose(recent, self.mixing_time, bool(self._events))
 
     def _priced(self) -> Steps:
         steps = self.window.steps

@@ -12,6 +12,7 @@ from nbwpg_torch.actor_critic.critics.network.events import Events
 from nbwpg_torch.actor_critic.critics.network.features import Features
 from nbwpg_torch.actor_critic.critics.network.regimes import Choice
 from nbwpg_torch.actor_critic.critics.network.values import Caution, LeastSquaresTD, Smoother
+from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.envs.collection.experience import Steps
 from nbwpg_torch.mdp.model import Floats
 
@@ -33,6 +34,11 @@ class Fit(NamedTuple):
     left: float  # the share of the TD errors' variance that is left after variance reduction
     shrunk: float  # and that of the advantages' mean size
     boldness: float  # how much longer that lets a step be
+
+    @property
+    def unit_share(self) -> float:
+        """The advantages' mean size, as a share of the unit by which a step measures them."""
+        return max(self.boldness * self.shrunk, 1e-12)
 
 
 class Reduction(NamedTuple):
@@ -56,15 +62,12 @@ def fit_values(
 
     The values look at most about `horizon` steps ahead.
     """
-    (_, trace, noisy), (common, events, _), prior = choice, reduction, features.prior
+    (_, trace, noisy, _), (common, events, _), prior = choice, reduction, features.prior
     here, breaks = features(steps.observation), features(steps.next_observation[~steps.follows])
     breaks[torch.from_numpy(steps.absorbed[~steps.follows])] = start
-    smooth, value_trace = Smoother(here), max(trace, tuning.NOISY_VALUE_TRACE)
-    caution = Caution(
-        slowest=1 / horizon,
-        inertia=(1 - noisy) * tuning.INERTIA[0] + noisy * tuning.INERTIA[1],
-        ridge=tuning.RIDGE[0] ** (1 - noisy) * tuning.RIDGE[1] ** noisy,
-    )
+    smooth, caution = Smoother(here), _caution(choice, horizon)
+    is_transient = choice.regime is Regime.TRANSIENT
+    value_trace = tuning.TRACE if is_transient else max(trace, tuning.NOISY_VALUE_TRACE)
     change, swing, emphasis = None, np.zeros(len(ratio)), np.ones(len(ratio))
     if events:
         change, swing = events.outlook(steps, features, here, prior[:, 0])
@@ -122,6 +125,14 @@ def fit_values(
         shrunk=shrunk,
         boldness=_boldness(max(left, 1e-300) ** -0.5, bool(events)),
     )
+
+
+def _caution(choice: Choice, horizon: int) -> Caution:
+    noisy, ridge = choice.noisy, tuning.RIDGE[0] * max(choice.caution, tuning.LEAST_RIDGE)
+    inertia = (1 - noisy) * tuning.INERTIA[0] + noisy * tuning.INERTIA[1]
+    if choice.regime is Regime.TRANSIENT:  # the first states are few, so they keep more of a ridge
+        return Caution(1 / horizon, inertia * choice.caution, tuning.TRANSIENT_RIDGE)
+    return Caution(1 / horizon, inertia, ridge ** (1 - noisy) * tuning.RIDGE[1] ** noisy)
 
 
 def _boldness(quieter: float, has_events: bool) -> float:

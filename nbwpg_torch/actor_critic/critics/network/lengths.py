@@ -4,12 +4,13 @@ import numpy as np
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Sampling
+from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.envs.collection.experience import Steps
 from nbwpg_torch.mdp.model import Integers
 
 
 def rollout_lengths(
-    sampling: Sampling, group_size: int, steps: int, mixing_time: float, cap: int, has_events: bool
+    sampling: Sampling, group_size: int, steps: int, mixing_time: float, cap: int, regime: Regime
 ) -> Integers:
     """[L] each rollout is about twice as long as the last, so no chain is too slow for them.
 
@@ -19,11 +20,15 @@ def rollout_lengths(
     copies, limit = sampling.copies, sampling.traits.time_limit
     # Whoever set a time limit knows how long the task takes to unfold.
     least = min(limit, tuning.LONGEST_FIRST) if limit else tuning.FIRST_ROLLOUT
-    usual = max(least, steps / copies / 2, has_events * tuning.MIXINGS * mixing_time)
+    mixed = tuning.MIXINGS * mixing_time
+    usual = max(least, steps / copies / 2, mixed * (regime is Regime.EVENTS))
     lengths = min(usual, cap or usual) * np.linspace(*tuning.STAGGER, -(-copies // group_size))
-    if not (limit or sampling.traits.episodes.ended):
-        short = lengths[1 :: tuning.RESTARTERS]
-        short[:] = short.clip(max=max(tuning.SHORT_ROLLOUT, tuning.MIXINGS * mixing_time))
+    short, middling = lengths[1 :: tuning.RESTARTERS], lengths[2 :: tuning.RESTARTERS]
+    if regime is Regime.TRANSIENT:  # some see the very first choices, and some the way from there
+        short[:] = short.clip(max=np.clip(2 * mixing_time, *tuning.OPENING[:2]))
+        middling[:] = middling.clip(max=np.clip(mixing_time, *tuning.OPENING[1:]))
+    elif not (limit or sampling.traits.episodes.ended):
+        short[:] = short.clip(max=max(tuning.SHORT_ROLLOUT, mixed))
     return lengths.astype(np.int64).repeat(group_size)[:copies]
 
 

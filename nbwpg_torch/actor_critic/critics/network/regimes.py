@@ -9,6 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic.critics.critic import Sampling
+from nbwpg_torch.actor_critic.critics.network.transience import Transience
 from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.envs.collection.experience import Steps
 from nbwpg_torch.mdp.model import Floats
@@ -22,21 +24,33 @@ class Choice(NamedTuple):
     regime: Regime
     trace: float
     noisy: float  # 1 if the TD errors are the environment's noise, and 0 if the values are at fault
+    caution: float = 1.0  # below 1 in a slow chain, where holding the values back is a discount
 
 
 class Regimes(Stateful):
     """Keeps the evidence, and makes the choice."""
 
-    saved = ("correlation", "exploring")
+    saved = ("correlation", "exploring", "lasts", "transience")
 
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution
         self.correlation, self.exploring = tuning.CORRELATIONS[1], True
+        self.lasts = False  # whether the task is a random one, with no end and no calendar
+        self.transience = Transience()
 
     def see(self, steps: Steps, endings: int, progress: float) -> None:
         """Once the rewards have said something, the search for novelty never returns."""
         axes = self._distribution.axes
         self.exploring = self.exploring and is_uninformed(steps, axes, endings, progress)
+
+    def see_starts(self, steps: Steps, sampling: Sampling, progress: float) -> None:
+        """A task that ends, or that has a calendar, goes through its first steps often enough."""
+        traits = sampling.traits
+        self.lasts = traits.is_random and not (traits.has_calendar or traits.episodes.terminated)
+        if self.lasts:
+            self.transience.see(steps, sampling.starts, progress)
+        else:
+            self.transience = Transience()
 
     def see_errors(self, td_error: Floats, weight: float, group_size: int) -> None:
         self.correlation += weight * (correlation(td_error, group_size) - self.correlation)
@@ -56,8 +70,12 @@ class Regimes(Stateful):
         else:  # the trace moves smoothly between these two, and the nearer one gives the name
             trace = float(np.interp(self.correlation, tuning.CORRELATIONS, (0, tuning.TRACE)))
             regime = Regime.NOISY if trace < tuning.TRACE / 2 else Regime.LOW_NOISE
-        noisy = max(1 - trace / tuning.TRACE, 0)
-        return Choice(Regime.NOVELTY if self.exploring else regime, trace, noisy)
+            regime = Regime.TRANSIENT if self.transience.left_behind else regime
+        # Long steps would make the policy sure of choices that it meets only once in a rollout.
+        noisy = 1.0 if regime is Regime.TRANSIENT else max(1 - trace / tuning.TRACE, 0)
+        caution = max(min(tuning.QUICK / max(mixing_time, 1), 1), tuning.LEAST_INERTIA)
+        caution = caution if self.lasts and regime is not Regime.MOMENTUM else 1.0
+        return Choice(Regime.NOVELTY if self.exploring else regime, trace, noisy, caution)
 
 
 def is_uninformed(steps: Steps, axes: Axes, endings: int, progress: float) -> bool:

@@ -7,8 +7,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from nbwpg_torch.actor_critic.critics.network.transience import Transience
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.imports import file_of
+from nbwpg_torch.improve.bias_phase import BiasPhase
 from nbwpg_torch.runs.store.migration import format_1, format_2, format_3
 from nbwpg_torch.runs.store.storage import FORMAT
 
@@ -39,7 +41,16 @@ def upgraded_checkpoint(
         format_1.upgrade(stored, summary())
     if stored["format"] < 3:
         format_2.upgrade(stored, summary())
-    return format_3.upgraded(stored, record) if stored["format"] < 4 else stored
+    return _completed(format_3.upgraded(stored, record) if stored["format"] < 4 else stored)
+
+
+def _completed(stored: Stored) -> Stored:
+    """A run that has no bias phase, and has not looked for a start that it leaves, begins both."""
+    stored["run"].setdefault("bias_phase", BiasPhase().state_dict())
+    if network := stored["run"]["learner"]["critic"].get("network"):
+        fresh = {"lasts": False, "transience": Transience().state_dict()}
+        network["regimes"] = fresh | network["regimes"]
+    return stored
 
 
 def upgraded_summary(summary: Stored, record: Stored) -> Stored:
@@ -48,4 +59,4 @@ def upgraded_summary(summary: Stored, record: Stored) -> Stored:
             "An earlier release made these figures, without today's checks, so their intervals "
             "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
         )
-    return {"exact_act": summary.get("exact")} | summary
+    return {"exact_act": summary.get("exact"), "bias_phase": None} | summary

@@ -19,5 +19,5 @@ def test_a_body_with_momentum_keeps_a_long_trace_even_if_it_mixes_quickly():
     body, stock = moved_by(pushes, pushes.cumsum(0).cumsum(0)), moved_by(pushes, pushes.cumsum(0))
     regimes = Regimes(Normal((True,)))
     regimes.correlation, regimes.exploring = 0.0, False
-    assert regimes.choose(body, mixing_time=20) == ("momentum", pytest.approx(1 - 1 / 30), 0)
-    assert regimes.choose(stock, mixing_time=20) == ("noisy", 0, 1)
+    assert regimes.choose(body, mixing_time=20)[:3] == ("momentum", pytest.approx(1 - 1 / 30), 0)
+    assert regimes.choose(stock, mixing_time=20)[:3] == ("noisy", 0, 1)
