@@ -54,8 +54,8 @@ class Learning:
     objective: Literal["barrier", "gain", "bias", "penalty", "discounted"] = "barrier"
     """barrier is gain, then bias. penalty and discounted need a paper preset."""
     tie_tolerance: float | None = None
-    """The most estimated gain that may be given up for bias, in the reward's unit. 0 trusts the
-    point estimates. By default, 1% of the reward's mean distance from the gain."""
+    """The most estimated gain that may be given up for bias, in the reward's unit. 0 follows the
+    gain alone. By default, 1% of the reward's mean distance from the gain."""
     post_mixing: Literal["q1", "grad-qb", "none"] | None = None
     """The bias gradient's post-mixing term. By default q1, or grad-qb in a paper preset."""
 

@@ -23,7 +23,7 @@ pytestmark = [
     pytest.mark.filterwarnings("ignore::UserWarning"),
     pytest.mark.usefixtures("no_pictures"),
 ]
-SHOP = {"env": "just-in-time", "critic": "network", "steps": 200_000}
+SHOP = {"env": "just-in-time", "critic": "network", "steps": 300_000}
 
 
 def phase(tolerance=0.1, multiplier=20.0):
@@ -75,6 +75,7 @@ def test_the_barrier_rises_only_while_that_helps(second, goes_on):
 
 
 @pytest.mark.full_features
+@pytest.mark.iterations(None)
 def test_it_buys_late_says_so_and_resumes_from_inside_a_round(nbwpg):
     found = train(run_dir="whole", **SHOP).summary
     result, exact = found["bias_phase"], found["exact_act"]
