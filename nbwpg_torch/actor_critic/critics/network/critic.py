@@ -97,7 +97,7 @@ class NetworkCritic(Critic):
         self.features.restandardise(experience.observation, not self.has_calendar)
         (self.window.spread if self._events else self.window.top_up)(experience)
         self.regimes.see(self._priced(), sampling.traits.episodes.terminated, self._progress)
-        self.regimes.see_starts(experience, sampling, self._progress)
+        self.regimes.see_starts(experience, sampling, self._progress, self.mixing_time)
 
     def evaluate(self, parameters: Parameters) -> NetworkEvaluation:
         steps = self._priced()

@@ -43,12 +43,14 @@ class Regimes(Stateful):
         axes = self._distribution.axes
         self.exploring = self.exploring and is_uninformed(steps, axes, endings, progress)
 
-    def see_starts(self, steps: Steps, sampling: Sampling, progress: float) -> None:
+    def see_starts(
+        self, steps: Steps, sampling: Sampling, progress: float, mixing_time: float
+    ) -> None:
         """A task that ends, or that has a calendar, goes through its first steps often enough."""
         traits = sampling.traits
         self.lasts = traits.is_random and not (traits.has_calendar or traits.episodes.terminated)
         if self.lasts:
-            self.transience.see(steps, sampling.starts, progress)
+            self.transience.see(steps, sampling.starts, progress, mixing_time)
         else:
             self.transience = Transience()
 

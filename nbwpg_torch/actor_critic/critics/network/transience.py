@@ -30,7 +30,7 @@ class Transience(Stateful):
         """The inputs whose moves cannot be undone."""
         return [each for each in self.left_behind if each not in self.reversed]
 
-    def see(self, steps: Steps, starts: Floats, progress: float) -> None:
+    def see(self, steps: Steps, starts: Floats, progress: float, mixing_time: float) -> None:
         moved, oldest = moves(steps, starts), steps.age.max()
         reverses = np.minimum((moved > 0).sum(0), (moved < 0).sum(0)) > _STRAY_MOVES
         reverses[self.reversed] = True
@@ -49,7 +49,8 @@ class Transience(Stateful):
         has_left = abs((side * is_away).mean(0)) > tuning.LEFT_BEHIND
         drift = here[later].mean(0) - here[~later].mean(0)
         has_left &= abs(drift) < tuning.SETTLED * abs(here.mean(0))
-        has_left &= oldest > tuning.OUTGROWN * self.returned
+        # In a slow chain, an input may have come back only because the rollouts were short.
+        has_left &= oldest * (mixing_time > tuning.QUICK) >= tuning.OUTGROWN * self.returned
         # A queue that a poor first policy has filled moves both ways, and a better one empties it.
         has_left &= ~reverses | (progress > tuning.FIRST_POLICIES)
         has_left[self.left_behind] = True

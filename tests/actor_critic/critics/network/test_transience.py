@@ -25,13 +25,13 @@ COURSES = {
 }
 
 
-def seen(*names, progress=0.5):
+def seen(*names, progress=0.5, mixing_time=10):
     random, found = np.random.default_rng(1), Transience()
     for name in names:
         course = (COURSES[name] + random.uniform(-0.2, 0.2, 401))[:, None]
         columns = dict.fromkeys(Steps._fields, AGES[:-1])
         steps = Steps(**columns | {"observation": course[:-1], "next_observation": course[1:]})
-        found.see(steps, random.uniform(-0.2, 0.2, (32, 1)), progress)
+        found.see(steps, random.uniform(-0.2, 0.2, (32, 1)), progress, mixing_time)
     return found.left_behind, found.one_way
 
 
@@ -59,7 +59,7 @@ def test_a_server_that_goes_round_and_then_stops_has_not_moved_one_way():
     course, found = np.where(AGES < 60, AGES % 3, 2.0)[:, None], Transience()
     columns = dict.fromkeys(Steps._fields, AGES[:-1])
     steps = Steps(**columns | {"observation": course[:-1], "next_observation": course[1:]})
-    found.see(steps, np.zeros((4, 1)), 0.05)
+    found.see(steps, np.zeros((4, 1)), 0.05, 10)
     assert found.left_behind == []
 
 
