@@ -77,7 +77,7 @@ class Stakes(NamedTuple):
 class BiasPhase(Stateful):
     saved = (
         *("rounds", "left", "multiplier", "mean", "is_over"),
-        *("began", "stakes", "contender", "guard_share", "result"),
+        *("began", "stakes", "contender", "visited", "guard_share", "result"),
     )
 
     def __init__(self) -> None:
@@ -88,6 +88,7 @@ class BiasPhase(Stateful):
         self.is_over = False
         self.began, self.stakes = 0, Stakes()  # the step of the run, and the sizes then
         self.contender = 0.0  # the m that gave the best policy so far
+        self.visited: list[Tensor] = []  # where that policy goes, as the columns of a `Visited`
         self.guard_share = 0.0  # of the run's steps, which are kept for the guard
         self.result: dict[str, Any] | None = None  # as in the summary
 
@@ -165,7 +166,8 @@ class BiasPhase(Stateful):
     def _is_worth_another(self, found: Evidence, lost: bool) -> bool:
         """Beside a tie, a higher m ends a loss of gain and keeps the bias."""
         if not self.rounds:
-            is_free = not lost and found.wins_bias() and self._shows_tie(found._asdict())
+            may_win = found.wins_bias() or self.stakes.steps_worth(found.bias) > 1
+            is_free = may_win and not lost and self._shows_tie(found._asdict())
             return is_free or self._is_large(found)
         if not lost:
             return found.wins_bias()

@@ -1,5 +1,7 @@
 """The stages of the bias phase under the network critic: its rounds, and the guard after them."""
 
+import torch
+
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.barrier import balanced_multiplier, first_multiplier
@@ -101,6 +103,8 @@ def _end_round(run: Run, at: Evaluation) -> None:
     if not lost and (is_better or not phase.has_tie):
         run.candidates["bias"] = challenger
         phase.keep(found, budget.steps / ledger.total)
+        visited = learner.critic.visited(learner.parameters) or ()
+        phase.visited = [torch.tensor(column[-tuning.RECENT :]) for column in visited]
     if stakes.wins_gain(found):  # the gain is still being learned, and these steps helped
         run.candidates["gain"] = challenger
     elif stakes.wrecks_gain(found):

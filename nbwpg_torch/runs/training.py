@@ -177,6 +177,8 @@ class Training:
 
     def _visited(self) -> Visited | None:
         visited = self.run.learner.critic.visited(self.run.learner.parameters)
+        if self.run.favourite == "bias":  # the critic's last steps are those of another policy
+            visited = Visited._make(column.numpy() for column in self.run.bias_phase.visited)
         if not visited or self.run.problem.spaces.is_finite:
             return visited
         every = 1 + visited.observation.size // _MOST_VISITED

@@ -17,6 +17,7 @@ from nbwpg_torch.improve.bias_phase import BiasPhase, Evidence, Outcome, Stakes
 from nbwpg_torch.runs import bias_stages, stages
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.starting import new_run
+from nbwpg_torch.runs.store.folder import Folder
 
 pytestmark = [
     pytest.mark.iterations(50),
@@ -85,6 +86,7 @@ def test_it_buys_late_says_so_and_resumes_from_inside_a_round(nbwpg):
     assert sum(found["stages"].values()) == found["env_steps"] <= SHOP["steps"]
     assert curves("whole")["bias_phase/bias_won"][0][1] == pytest.approx(result["bias_won"])
     assert len(curves("whole")["bias_phase/gain_change"]) == len(result["rounds"])
+    assert Folder(Path("whole"), "run").checkpoint("").visited.observation.mean() < 4
     assert nbwpg("report", "whole").status == 0
     assert "The bias phase won" in Path("whole/report.html").read_text("utf-8")
 
