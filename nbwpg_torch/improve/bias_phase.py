@@ -161,7 +161,7 @@ class BiasPhase(Stateful):
         return bool(2 * found["gain_error"] - found["gain"] < self.stakes.tolerance)
 
     def _is_large(self, found: Evidence) -> bool:
-        return self.stakes.steps_worth(found.bias - found.bias_error) > 1
+        return self.stakes.steps_worth(found.bias - found.bias_error) > 0.5
 
     def _is_worth_another(self, found: Evidence, lost: bool) -> bool:
         """Beside a tie, a higher m ends a loss of gain and keeps the bias."""
