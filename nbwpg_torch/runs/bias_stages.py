@@ -13,13 +13,13 @@ from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.evaluation.playing import schedule
 from nbwpg_torch.improve.bias_phase import Evidence, Outcome, Stakes
 from nbwpg_torch.policies.networks.actor import Snapshot
+from nbwpg_torch.runs.ledger import MOST_MEASURED
 from nbwpg_torch.runs.run import Run
 
 _BEGINS, _ROUND = 0.3, 0.08  # shares of the iterations
 _FEWEST_ITERATIONS = 4  # in a round
 _TRIAL, _FOR_BIAS = 0.01, 0.5  # of the run, for each policy after a round; and of the guard's steps
 _LEAST_TRIAL, _SHORTEST = 1_000, 32  # steps of a trial, and of each of its rollouts
-_MOST_TRIAL = 5_000_000  # all its steps are held at once
 
 
 def follow(run: Run, at: Evaluation) -> None:
@@ -49,7 +49,8 @@ def steer(run: Run) -> None:
 
 def guard(run: Run) -> None:
     """Return the bias phase's policy, if it has the better bias and ties the favourite in gain."""
-    phase, learner, steps = run.bias_phase, run.learner, min(run.ledger.share() // 2, _MOST_TRIAL)
+    phase, learner = run.bias_phase, run.learner
+    steps = min(run.ledger.share() // 2, MOST_MEASURED)
     if not phase.guard_share:
         return
     if steps < _least_steps(run):
@@ -133,11 +134,8 @@ def _duel(
     run: Run, challenger: Snapshot, incumbent: str, budget: Budget, draws: bool = False
 ) -> tuple[Measurement, Measurement]:
     """Both, on the same seeds. `draws` is true if the incumbent draws its actions."""
-    with run.candidates[incumbent].in_use(run.learner.actor) as parameters:
-        theirs = run.measured(run.policy(parameters, draws), budget)
-    with challenger.in_use(run.learner.actor) as parameters:
-        ours = run.measured(run.policy(parameters, False), budget._replace(shared_warm=theirs.warm))
-    return ours, theirs
+    theirs = run.played(run.candidates[incumbent], draws, budget)
+    return run.played(challenger, False, budget._replace(shared_warm=theirs.warm)), theirs
 
 
 def _has_room(run: Run, iterations: int) -> bool:
@@ -151,7 +149,7 @@ def _round(run: Run) -> int:
 
 
 def _trial_steps(run: Run) -> int:
-    return min(int(_TRIAL * run.ledger.total), _MOST_TRIAL)
+    return min(int(_TRIAL * run.ledger.total), MOST_MEASURED)
 
 
 def _least_steps(run: Run) -> int:

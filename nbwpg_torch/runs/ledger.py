@@ -10,7 +10,7 @@ from nbwpg_torch.stateful import Stateful
 
 # The final measurement takes a tenth of a small budget, and a twentieth of a large one.
 _MEASURED, _AMPLE = (0.05, 0.1), 50_000
-_MOST = 5_000_000  # all the steps of a measurement are held at once
+MOST_MEASURED = 5_000_000  # all the steps of a measurement are held at once
 _PAIRED = 0.7  # of that, for each of two policies, since common random numbers cancel some noise
 _GLANCE = 0.15  # of that again, for the preview and for the survey
 _MOST_SURVEYED = 3_000
@@ -50,10 +50,10 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         return Shares()
     starts, copies = bool(config.start_from), problem.vector_size
     compares = bool(config.baseline or starts)
-    measuring = int(min(np.clip(_AMPLE, _MEASURED[0] * steps, _MEASURED[1] * steps), _MOST))
+    measuring = int(min(np.clip(_AMPLE, _MEASURED[0] * steps, _MEASURED[1] * steps), MOST_MEASURED))
 
     def trials(share: float, least: tuple[int, int]) -> int:
-        wanted = min(int(share * steps), _MOST)
+        wanted = min(int(share * steps), MOST_MEASURED)
         return 0 if has_table or wanted < max(least[0], least[1] * copies) else wanted
 
     measure, traits = 2 * int(_PAIRED * measuring) if compares else measuring, problem.traits

@@ -125,6 +125,11 @@ class Run(Stateful):
     def measured(self, policy: Policy, budget: Budget) -> Measurement:
         return evaluate(self.problem, {"": policy}, budget).measurements[""]
 
+    def played(self, candidate: Snapshot, draws: bool, budget: Budget) -> Measurement:
+        """Measured as the run would return it."""
+        with candidate.in_use(self.learner.actor) as parameters:
+            return self.measured(self.policy(parameters, draws), budget)
+
     def settle(self) -> None:
         """Spell out the settings, share out the budget, and build the first policies."""
         self.config = config = defaults.spelled_out(self.problem, self.config, self.own_module)

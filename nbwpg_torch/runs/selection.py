@@ -67,8 +67,7 @@ def fall_back(run: Run) -> None:
     def trial(contender: Contender, count: float, is_long: bool) -> Measurement:
         seeds, least = [run.seed_for("fall back", is_long)], int(length) * is_long
         budget = Budget(int(count), seeds, for_bias=0, length=least, spend=run.spend)
-        with run.candidates[contender.name].in_use(learner.actor) as parameters:
-            return run.measured(run.policy(parameters, contender.draws), budget)
+        return run.played(run.candidates[contender.name], contender.draws, budget)
 
     # Copies that must step together share a trial's steps, so their rollouts are shorter.
     together = run.problem.vector_size or (

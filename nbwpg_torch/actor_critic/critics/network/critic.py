@@ -138,7 +138,7 @@ class NetworkCritic(Critic):
             "q_1": fit.advantages[recent, 1:],
             "gap_error": fit.noise[recent, None],
             "emphasis": evened(latest.observation[:, one_way])[:, None],
-            "commits": moves(latest, self.starts)[:, one_way].any(1, keepdims=True),
+            "commits": moves(latest, self.starts, one_way).any(1, keepdims=True),
             "gain": gain,
             "bias": bias * (not self.regimes.exploring),
             "gain_error": td_error * np.linalg.norm(stationary),

@@ -57,9 +57,10 @@ class Transience(Stateful):
         self.left_behind = np.flatnonzero(has_left & ~comes_back).tolist()
 
 
-def moves(steps: Steps, starts: Floats) -> Floats:
-    """[N, D] the sign of each change that is beyond the noise, of which the starts show most."""
-    change, reach = steps.next_observation - steps.observation, np.ptp(starts, axis=0)
+def moves(steps: Steps, starts: Floats, inputs: list[int] | slice = slice(None)) -> Floats:
+    """[N, K] the sign of each change that is beyond the noise, of which the starts show most."""
+    change = steps.next_observation[:, inputs] - steps.observation[:, inputs]
+    reach = np.ptp(starts[:, inputs], axis=0)
     least = np.clip(abs(change).max(0) / 2, 1.5 * reach, 3 * reach)
     return np.sign(change) * (abs(change) > least)
 
