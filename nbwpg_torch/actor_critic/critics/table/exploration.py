@@ -54,12 +54,14 @@ class Explorer(Stateful):
             )
 
         # Long enough to reach the far end of the states seen so far, and then to mix, unless the
-        # rollout is in a state that nothing has ever left.
+        # rollout is in a state that nothing has ever left. Such a state must keep its share of the
+        # visits, or one that is only slow to leave would hide all that lies beyond it.
         reach = tuning.REACHING[0] + np.minimum(
             2 * sample.seen.sum(-1, keepdims=True), tuning.REACHING[1]
         )
         leaves = sample.mean(1.0 * (sample.successor != sample.pair // sample.shape[-1]))
-        absorbing = sample.seen & ~leaves.any(-1)
+        held = sample.visits.sum(-1) * sample.seen.sum(-1, keepdims=True)
+        absorbing = ~leaves.any(-1) & (2 * held >= sample.visits.sum((1, 2))[:, None])
         self.rollout_length = (reach + 2 * mixing_time[:, None] * ~absorbing).astype(np.int64)
 
 
