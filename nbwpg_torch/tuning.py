@@ -50,6 +50,9 @@ GAIN_PHASE = 0.02, 0.25  # the least and the most of a run that it takes
 TIE_TOLERANCE = 0.01  # of the rewards' spread: the gain that ties may cost, by default
 TIE_CAUTION = 1.3  # standard errors by which a gap may be wider than it seems: nine times in ten
 POOLED_SIGNIFICANCE = 4.0  # standard errors of all the ties' cost; one tie alone never reaches it
+TIE_PAYBACK = (
+    10.0  # mixing times. A loss of gain must take longer to use up the bias of joint ties.
+)
 TIE_PRIOR = 0.3  # the ties that a state is expected to hold, before any evidence
 
 # With the network critic, q_1 / m is this many times smaller than q_b in the bias phase. Much less

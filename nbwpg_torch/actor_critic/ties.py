@@ -6,12 +6,14 @@ have more of it, and leaving an open question to the bias is worse than tossing 
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.critics.table.critic import TableEvaluation
+from nbwpg_torch.actor_critic.critics.table.values import Fit
 from nbwpg_torch.actor_critic.gradients import post_mixing_term, pre_mixing_term
 
 _MOST_EXACT = 16  # states whose cost is worked out exactly, at one solve each
@@ -46,7 +48,36 @@ def tied(at: TableEvaluation, bias: Tensor, most: Tensor) -> Tensor:
     spent, noise = running_total(cost), (weight * error * close).amax(-1).norm(dim=-1, keepdim=True)
     served = spent + running_total(doubt**2).sqrt() <= most[:, None]
     served &= spent <= tuning.POOLED_SIGNIFICANCE * noise
-    return close & (gap <= widest * served[..., None])
+    one_by_one = close & (gap <= widest * served[..., None])
+    return one_by_one | _tied_together(at, bias, most, one_by_one)
+
+
+def _tied_together(at: TableEvaluation, bias: Tensor, most: Tensor, served: Tensor) -> Tensor:
+    """[B, S, A] the open questions, if the policy that leaves them all to the bias shows a tie.
+
+    Where the best bias lies in other states than the best estimate of the gain, a gap adds up the
+    noise along the whole way there. No state alone can then show a tie, but two more fits can.
+    """
+    gap = at.gap(at.q_b)
+    offer, wanted = bias.masked_fill(~at.indistinct, -torch.inf).max(-1, keepdim=True)
+    prize = (offer[..., 0] - bias.masked_fill(~served, -torch.inf).amax(-1)).sum(-1)
+    if (tempting := prize > at.ordinary).any():
+        tempting &= wins_a_tie(at, wanted[..., 0], gap.argmin(-1), most)
+    return at.indistinct & (gap <= gap.gather(-1, wanted)) & tempting[:, None, None]
+
+
+def wins_a_tie(at: TableEvaluation, actions: Tensor, others: Tensor, most: Tensor) -> Tensor:
+    """[B] whether taking `actions` [B, S] ties `others` in gain, and has a far better bias."""
+    sample = at.fit.sample
+    ours, theirs = (Fit.taking(sample, each.numpy()) for each in (actions, others))
+    moved = ours.stationary[..., None] * ours.policy - theirs.stationary[..., None] * theirs.policy
+    loss, error = theirs.gain - ours.gain, np.linalg.norm(moved * at.errors.backup, axis=(1, 2))
+    is_tie = loss <= np.minimum(
+        tuning.POOLED_SIGNIFICANCE * error, most.numpy() * sample.tick - error
+    )
+    # A real loss of gain raises the bias too, but only by what is lost while the chain mixes.
+    bought = tuning.TIE_PAYBACK * (1 + abs(ours.deviation).sum(-1)) * (loss.clip(0) + error)
+    return torch.from_numpy(is_tie & (ours.bias - theirs.bias > bought))
 
 
 def _exposure(at: TableEvaluation, bias: Tensor) -> Tensor:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from nbwpg_torch.actor_critic.loop import ActorCritic, Iteration
 from nbwpg_torch.actor_critic.scores import rehearse
@@ -56,7 +56,7 @@ class Run(Stateful):
 
     saved = (
         *("ledger", "module", "learner", "regimes", "history", "peak", "preview"),
-        *("favourite", "draws", "offered", "bias_phase"),
+        *("favourite", "draws", "offered", "bias_phase", "best_bias"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -88,6 +88,7 @@ class Run(Stateful):
         self.draws = False  # whether that one draws its actions, or takes the likeliest
         self.bias_phase = BiasPhase()
         self.peak: list[float] = []  # the best gain and bias that the learner's own steps showed
+        self.best_bias: Tensor | None = None  # [B] that a table has seen late in the run
         self.results: list[Comparison] = []  # for each run, unless it has learned more since
         self.offered = 0  # the steps that were left for the stages that gave those results
 

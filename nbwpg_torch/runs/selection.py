@@ -1,10 +1,12 @@
 """The stages that decide which policy a run returns, and the candidates kept for them."""
 
 from functools import partial
+from typing import Any
 
 import numpy as np
 
 from nbwpg_torch.actor_critic import ties
+from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.workers.shards import SHARDS
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement
@@ -102,6 +104,36 @@ def keep_if_best(run: Run, parameters: Parameters) -> None:
         best = run.candidates.get("feasible") or run.candidates.get("clone")
         if not best or beats_in_table(parameters, best, learner.critic, learner.prices):
             run.candidates["feasible"] = Snapshot.of(parameters)
+
+
+def keep_if_more_bias(run: Run, iteration: Iteration) -> None:
+    """Among many ties, noise makes a table's policy swing between the best bias and a poor one."""
+    learner, bias = run.learner, iteration.evaluation.bias
+    if learner.iteration > learner.plan.iterations / 2:
+        now = Snapshot.of(iteration.parameters)
+        kept, best = (
+            run.candidates.get("tie", now),
+            bias if run.best_bias is None else run.best_bias,
+        )
+        theta = now.theta.where((is_new := bias >= best)[:, None], kept.theta)
+        run.candidates["tie"] = (now if is_new.any() else kept)._replace(theta=theta)
+        run.best_bias = bias.maximum(best)
+
+
+def break_ties(run: Run) -> None:
+    """Go back to that policy, if the table shows that it ties the last one in gain."""
+    learner, kept = run.learner, run.candidates.get("tie")
+    if not kept or run.best_bias is None or not learner.critic.has_table:
+        return
+    at: Any = learner.evaluate()
+    if not (wins := run.best_bias - at.bias > at.ordinary).any():
+        return
+    with kept.in_use(learner.actor) as parameters:
+        actions = learner.critic.evaluate(parameters).likeliest[..., 0]
+    tolerance = ties.tolerance(at, run.config.tie_tolerance)
+    if (wins := wins & ties.wins_a_tie(at, actions, at.likeliest[..., 0], tolerance)).any():
+        learner.theta = kept.restore(learner.actor).theta.where(wins[:, None], learner.theta)
+        run.propose("learned", learner.parameters)
 
 
 def _choose_in_table(run: Run, rival: str) -> None:

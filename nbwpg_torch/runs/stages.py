@@ -24,7 +24,15 @@ from nbwpg_torch.policies.transfer import TransferredPolicy
 from nbwpg_torch.runs import bias_stages, defaults
 from nbwpg_torch.runs.pacing import first_guess
 from nbwpg_torch.runs.run import Run
-from nbwpg_torch.runs.selection import choose, fall_back, keep_if_best, keep_if_peak, meet_limits
+from nbwpg_torch.runs.selection import (
+    break_ties,
+    choose,
+    fall_back,
+    keep_if_best,
+    keep_if_more_bias,
+    keep_if_peak,
+    meet_limits,
+)
 
 Stage = Callable[[Run], None]
 _LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
@@ -77,6 +85,10 @@ def learn(run: Run) -> None:
             keep_if_peak(run, iteration.parameters)
         if run.problem.limits and learner.critic.has_table:
             keep_if_best(run, iteration.parameters)
+        elif (
+            learner.critic.has_table and run.config.objective == "barrier" and learner.plan.reserve
+        ):
+            keep_if_more_bias(run, iteration)
         # Once the critic is sure to stay a table, the steps that were kept for trials are free.
         left = learner.plan.iterations - learner.iteration
         if left and run.shares_for(ledger.total) != ledger.shares:
@@ -113,7 +125,15 @@ def measure(run: Run) -> None:
 
 
 OPENING: Sequence[Stage] = (preview, clone)
-CLOSING: Sequence[Stage] = (meet_limits, choose, fall_back, bias_stages.guard, survey, measure)
+CLOSING: Sequence[Stage] = (
+    break_ties,
+    meet_limits,
+    choose,
+    fall_back,
+    bias_stages.guard,
+    survey,
+    measure,
+)
 
 
 def begin(run: Run) -> None:

@@ -9,7 +9,7 @@ import torch
 from random_mdps import random_mdp
 from support import Hidden, problem, rows
 
-from nbwpg_torch import MDP, from_arrays, solve, train, tuning
+from nbwpg_torch import MDP, from_arrays, from_function, solve, train, tuning
 from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS, PROBLEMS
 from nbwpg_torch.runs.run import Start
@@ -31,10 +31,23 @@ def test_the_sigmoid_policy_is_solved_from_all_over_the_grid(name):
 @pytest.mark.parametrize("name", [name for name in PROBLEMS if name not in PAPER_PROBLEMS])
 def test_the_defaults_solve_ties_traps_and_periodic_chains(name):
     found = rows(name)
-    if name == "just-in-time":  # a table cannot prove so many ties at once, and keeps only the gain
+    if name == "just-in-time":  # a table breaks most of so many ties, and buying at random has -21
         assert found["gain"] == pytest.approx(3)
+        assert np.median(found["estimated_bias"]) > -5
     else:
         assert found["solved"].mean() >= 0.9
+
+
+def test_a_state_that_is_slow_to_leave_is_not_taken_for_the_end():
+    """Running hard pays more for 29 stages of wear, and then the machine must be replaced."""
+
+    def outcomes(stage, hard):
+        wears, pay = 0.02 + 0.06 * hard, 1 + 0.2 * hard
+        yield 1 - wears, stage, pay
+        yield (wears, 0, pay - 600) if stage == 29 else (wears, stage + 1, pay)
+
+    summary = train(from_function(0, lambda stage: range(2), outcomes), steps=300_000).summary
+    assert summary["exact_act"]["gain"] == pytest.approx(1 - 600 * 0.02 / 30, abs=0.01)
 
 
 @pytest.mark.parametrize("name", ["A3", "B3", "lure", "queue-completion"])

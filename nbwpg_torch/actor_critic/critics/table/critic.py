@@ -84,8 +84,7 @@ class TableCritic(Critic):
         That is NaN for an action with fewer visits.
         """
         chosen = np.append(actions, 0)[None, :, None]
-        log_probs = np.where(np.arange(self.available.shape[2]) == chosen, 0.0, -1e3)
-        fits = [Fit(Sample(counts), log_probs) for counts in (self.counts, *self.measures)]
+        fits = [Fit.taking(Sample(each), actions[None]) for each in (self.counts, *self.measures)]
         pairs, first = [(fit, standard_errors(fit)) for fit in fits], fits[0]
         if totals := bool(first.stationary[0, -1] > 0.5):
             weights, unit = first.deviation[0, :-1], 1.0
@@ -189,8 +188,7 @@ class TableCritic(Critic):
 
 def visits_under(counts: Counts, actions: Integers) -> Floats:
     """[S] visits on the chain that has been counted, if each state takes its one of `actions`."""
-    taken = np.arange(counts.shape[2]) == np.append(actions, 0)[None, :, None]
-    fit = Fit(Sample(counts), np.where(taken, 0.0, -50.0))
+    fit = Fit.taking(Sample(counts), actions[None])
     return (_VISITING * fit.stationary + fit.deviation)[0, :-1].clip(0) + 1e-300
 
 

@@ -51,6 +51,12 @@ class Fit:
         doubt = np.where(self.unit > 0, self.unit, 1.0)[..., None]
         self.q_b -= ~sample.tried * (doubt + np.ptp(self.q_b, axis=-1, keepdims=True))
 
+    @classmethod
+    def taking(cls, sample: Sample, actions: Integers) -> "Fit":
+        """Of the policies that always take `actions` [B, S], which lack the terminal state."""
+        chosen = np.pad(actions, ((0, 0), (0, 1)))[..., None]
+        return cls(sample, np.where(np.arange(sample.shape[2]) == chosen, 0.0, -1e3))
+
     def values(self, reward: Floats) -> Floats:
         """[B, S, ...] the sum of future `reward` [B, S, ...] from each state."""
         return self._resolvent.solve(self._per_stay(reward))

@@ -46,6 +46,7 @@ def upgraded_checkpoint(
 
 def _completed(stored: Stored) -> Stored:
     """A run that has no bias phase, and has not looked for a start that it leaves, begins both."""
+    stored["run"].setdefault("best_bias", None)
     stored["run"].setdefault("bias_phase", BiasPhase().state_dict())
     if network := stored["run"]["learner"]["critic"].get("network"):
         fresh = {"lasts": False, "transience": Transience().state_dict()}
