@@ -81,7 +81,7 @@ class Machine:
     """Where it runs."""
 
     device: str = "cpu"
-    """Where the policy runs. Only the CPU is tested."""
+    """Where the policy runs, such as cuda. The critic stays on the CPU."""
     threads: int = 1
     """Threads for torch. More than one helps only large networks."""
 
