@@ -10,6 +10,7 @@ import numpy as np
 from benchmarks.problems.problem import Policy
 from nbwpg_torch import MDP
 from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.policies.returned import ReturnedRule
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Start
 from nbwpg_torch.runs.store.events import read_events
@@ -24,6 +25,8 @@ _CHUNK = 211  # runs that train together, which makes eight chunks of the grid
 def batch_policy(act: Callable[..., Any], rows: int | None = None) -> Policy:
     """What `act` does, for a batch of observations with no masks, and optionally other `rows`."""
     agent = act.__self__
+    if isinstance(agent, ReturnedRule):  # the rules here all take batches
+        return agent.function
     agent = agent.with_rows(agent.spaces.with_rows(rows)) if rows else agent
     finite = agent.spaces.states
 

@@ -22,7 +22,7 @@ from nbwpg_torch.problems.environments import register_problems as _register_pro
 
 if TYPE_CHECKING:
     from nbwpg_torch.runs.analysis.comparison import compare
-    from nbwpg_torch.runs.starting import train
+    from nbwpg_torch.runs.starting import train, tune
     from nbwpg_torch.runs.store.loading import load_policy
 
 __all__ = [
@@ -36,12 +36,14 @@ __all__ = [
     "read_mdp",
     "solve",
     "train",
+    "tune",
     "write_mdp",
 ]
 
 _NEED_TORCH = {
     "compare": "runs.analysis.comparison",
     "train": "runs.starting",
+    "tune": "runs.starting",
     "load_policy": "runs.store.loading",
 }
 

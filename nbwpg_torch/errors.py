@@ -8,6 +8,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+REPEATED = ("measures", "limits", "ranges")  # their flags are in the singular, and may repeat
+
 
 class InputError(ValueError):
     """Something the user can put right. The command line prints it and exits with status 2."""
@@ -44,7 +46,7 @@ def explain(error: Exception) -> str:
 
 def flag(name: str) -> str:
     """A setting's name on the command line."""
-    return "--" + {"measures": "measure", "limits": "limit"}.get(name, name).replace("_", "-")
+    return "--" + (name[:-1] if name in REPEATED else name).replace("_", "-")
 
 
 def printable(text: str) -> str:

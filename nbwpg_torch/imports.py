@@ -20,17 +20,25 @@ from nbwpg_torch.errors import InputError, blaming
 
 Sources = dict[str, tuple[str, bytes]]  # by a module's name, its file and its text
 _RECEIVED: Sources = {}  # on a worker, all that runs have sent to it
+_FILE_AND_NAME = re.compile(r"(.*\.py):([^:]*|\w+:.*)", re.DOTALL)
 
 
 def file_of(name: str | None) -> Path | None:
-    """The file in `file.py:Name`."""
-    file = (name or "").rpartition(":")[0]
-    return Path(file) if file.endswith(".py") else None
+    """The file in `file.py:Name`, which a rule may follow with `:keyword=value`."""
+    found = _FILE_AND_NAME.fullmatch(name or "")
+    return Path(found[1]) if found else None
+
+
+def after_file(name: str) -> str:
+    """What follows that file and its colon."""
+    found = _FILE_AND_NAME.fullmatch(name)
+    assert found
+    return found[2]
 
 
 def from_file(name: str, what: str) -> Callable[..., Any]:
     """The class or function that `file.py:Name` names. `what` is its purpose, for a message."""
-    path, attribute = file_of(name), name.rpartition(":")[2]
+    path, attribute = file_of(name), after_file(name)
     assert path
     if (alias := _alias(path, what)) in _RECEIVED:
         with blaming(f"Cannot import {path}"):

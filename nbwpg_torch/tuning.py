@@ -44,6 +44,7 @@ ROW_WIDTHS, FEW_FEATURES = (32, 64), 2  # every row pays for the width, so few f
 # ---- The barrier, and ties in gain
 
 SIGNIFICANCE = 3.0  # standard errors within which two values count as equal
+CLEAR_LEAD = 2.0  # and those by which a policy must beat the rule that it started from
 STIFFNESS = 100.0  # losing one slack of gain costs this many times all the bias on offer
 LEAST_SLACK = 0.1  # of zeta. Past the barrier, this leaves a large but finite multiplier.
 GAIN_PHASE = 0.02, 0.25  # the least and the most of a run that it takes

@@ -63,7 +63,7 @@ def starts(bench: Bench) -> None:
         "the rule",
         "the policy",
         "over the rule, %",
-        "returned the clone",
+        "returned the rule",
         "verdicts",
     )
     publish("starts", (*headers, "contradicted"), rows)

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from nbwpg_torch.actor_critic.critics.critic import Levels
-from nbwpg_torch.envs.limits import Limit
+from nbwpg_torch.envs.limits import Limit, usage_of
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.stateful import Stateful
 
@@ -28,12 +28,7 @@ class Prices(Stateful):
     saved = ("guess", "spread", "integral", "history")
 
     def __init__(self, limits: Sequence[Limit], measures: Sequence[str]) -> None:
-        self.limits, self._usage = limits, np.zeros((len(measures), len(limits)))
-        for k, limit in enumerate(limits):
-            self._usage[measures.index(limit.measure), k] = limit.sign
-            if limit.per:
-                self._usage[measures.index(limit.per), k] -= limit.sign * limit.bound
-        self._allowance = np.array([limit.sign * limit.bound * (not limit.per) for limit in limits])
+        self.limits, (self._usage, self._allowance) = limits, usage_of(limits, measures)
         self.guess, self.spread, self.integral = np.zeros((3, len(limits)))
         self.history: list[list[list[float]]] = []  # [iterations, 2, K] the errors and log prices
 

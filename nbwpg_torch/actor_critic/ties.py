@@ -15,6 +15,7 @@ from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.critics.table.critic import TableEvaluation
 from nbwpg_torch.actor_critic.critics.table.values import Fit
 from nbwpg_torch.actor_critic.gradients import post_mixing_term, pre_mixing_term
+from nbwpg_torch.mdp.model import Floats, Integers
 
 _MOST_EXACT = 16  # states whose cost is worked out exactly, at one solve each
 
@@ -68,16 +69,36 @@ def _tied_together(at: TableEvaluation, bias: Tensor, most: Tensor, served: Tens
 
 def wins_a_tie(at: TableEvaluation, actions: Tensor, others: Tensor, most: Tensor) -> Tensor:
     """[B] whether taking `actions` [B, S] ties `others` in gain, and has a far better bias."""
-    sample = at.fit.sample
-    ours, theirs = (Fit.taking(sample, each.numpy()) for each in (actions, others))
-    moved = ours.stationary[..., None] * ours.policy - theirs.stationary[..., None] * theirs.policy
-    loss, error = theirs.gain - ours.gain, np.linalg.norm(moved * at.errors.backup, axis=(1, 2))
+    ours, theirs, error = _paired(at, actions.numpy(), others.numpy())
+    loss, sample = theirs.gain - ours.gain, at.fit.sample
     is_tie = loss <= np.minimum(
         tuning.POOLED_SIGNIFICANCE * error, most.numpy() * sample.tick - error
     )
     # A real loss of gain raises the bias too, but only by what is lost while the chain mixes.
     bought = tuning.TIE_PAYBACK * (1 + abs(ours.deviation).sum(-1)) * (loss.clip(0) + error)
     return torch.from_numpy(is_tie & (ours.bias - theirs.bias > bought))
+
+
+def is_ahead(at: TableEvaluation, actions: Integers, others: Integers, if_other: bool) -> bool:
+    """Whether one run's `actions` [S] clearly beat `others`, in gain or else in bias.
+
+    With `if_other`, it is enough that they differ in either.
+    """
+    ours, theirs, error = _paired(at, actions[None], others[None])
+    gain, bias = ours.gain - theirs.gain, ours.bias - theirs.bias
+    rounding = 1e-9 * (abs(theirs.gain) + abs(theirs.bias))
+    if if_other:
+        return bool(abs(gain) + abs(bias) > rounding)
+    clear = tuning.CLEAR_LEAD * error + rounding
+    by_bias = bias > tuning.CLEAR_LEAD * at.bias_error.numpy() + rounding
+    return bool(gain > clear or (by_bias and gain >= -2 * clear))
+
+
+def _paired(at: TableEvaluation, actions: Integers, others: Integers) -> tuple[Fit, Fit, Floats]:
+    """The fits of always taking each [B, S], and [B] the error of their difference in gain."""
+    ours, theirs = (Fit.taking(at.fit.sample, each) for each in (actions, others))
+    moved = ours.stationary[..., None] * ours.policy - theirs.stationary[..., None] * theirs.policy
+    return ours, theirs, np.linalg.norm(moved * at.errors.backup, axis=(1, 2))
 
 
 def _exposure(at: TableEvaluation, bias: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, is_dataclass
 from pathlib import Path
 from typing import Annotated, Any, Literal
 
@@ -10,21 +10,26 @@ from tyro.conf import Positional, arg
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
 from nbwpg_torch.envs.problem import Source
-from nbwpg_torch.errors import flag
+from nbwpg_torch.errors import REPEATED, flag
 from nbwpg_torch.runs import config
 from nbwpg_torch.runs.config import Learning, Machine, Paper, Speed
 
-_LISTS = ("--measure", "--limit")
+_LISTS = list(map(flag, REPEATED))
 Folder = Annotated[Path | None, arg(metavar="DIR")]
+Measures = Annotated[tuple[str, ...], arg(name="measure", metavar="NAME ...")]
+Limits = Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")]
+Ranges = Annotated[dict[str, Any] | None, arg(name="range", metavar="KEYWORD=LOW:HIGH ...")]
 
 
 @dataclass(frozen=True, kw_only=True)
 class Goals(config.Goals):
     """Today's rule, and what else matters besides the reward."""
 
-    measures: Annotated[tuple[str, ...], arg(name="measure", metavar="NAME ...")] = ()
+    ranges: Ranges = None
+    """Keywords of the --start-from rule to tune first, as in level=10:30."""
+    measures: Measures = ()
     """Keys of info to average over the long run."""
-    limits: Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")] = ()
+    limits: Limits = ()
     """Bounds on a measure or on a ratio of two, such as "lost<=0.25" or "lost/asked<=0.05"."""
 
 
@@ -51,6 +56,39 @@ class Train:
     speed: Speed
     machine: Machine
     paper: Paper
+
+
+@dataclass(frozen=True, kw_only=True)
+class Searching:
+    """Which values, and from how much experience."""
+
+    ranges: Ranges = None
+    """A keyword and its range, as in level=10:30. Two whole ends mean whole numbers, and
+    each:level=10:30 a value for every row."""
+    baseline: str | None = None
+    """A rule to compare the result with. By default, RULE with its own values."""
+    measures: Measures = ()
+    """Keys of info to average over the long run."""
+    limits: Limits = ()
+    """Bounds to keep, such as "lost/asked<=5%", or "each:lost/asked<=5%" for every row."""
+    seed: int = 0
+    """Fixes the whole run."""
+    steps: int | None = None
+    """The budget of environment steps. By default, 300,000."""
+    copies: int | None = None
+    """The most copies of the environment to open at once."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tune:
+    """Search for the best values of a rule's keyword arguments."""
+
+    rule: Annotated[Positional[str | None], arg(metavar="RULE")] = None
+    """file.py:name, or a built-in rule such as base-stock."""
+    problem: Source
+    search: Searching
+    run: Storage
+    speed: Speed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -96,9 +134,9 @@ class Compare(Source):
     rules: Annotated[Positional[tuple[str, ...]], arg(metavar="RULE")]
     """file.py:name, a run's folder, an exported CSV file, random, or a built-in rule such as
     base-stock:16."""
-    measures: Annotated[tuple[str, ...], arg(name="measure", metavar="NAME ...")] = ()
+    measures: Measures = ()
     """Keys of info to average over the long run."""
-    limits: Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")] = ()
+    limits: Limits = ()
     """Bounds to check each rule against, such as "lost/asked<=0.05"."""
     steps: int = 200_000
     """Steps to simulate for each rule."""
@@ -209,6 +247,7 @@ COMMANDS: dict[str, Callable[..., object]] = {
     command.__name__.lower(): command
     for command in (
         Train,
+        Tune,
         Report,
         Explain,
         Solve,
@@ -222,27 +261,24 @@ COMMANDS: dict[str, Callable[..., object]] = {
 }
 
 
-def settings(args: Train | Sweep) -> dict[str, Any]:
+def settings(args: Train | Tune | Sweep) -> dict[str, Any]:
     """The flags as one flat dict. They are in groups only to give the help its headings."""
-    speed = vars(args.speed) if isinstance(args, Train) else {}
-    return (
-        speed
-        | vars(args.problem)
-        | vars(args.learning)
-        | vars(args.goals)
-        | vars(args.machine)
-        | vars(args.paper)
+    groups = (
+        x for x in vars(args).values() if is_dataclass(x) and not isinstance(x, Storage | Runs)
     )
+    flags = {name: value for group in groups for name, value in vars(group).items()}
+    return flags | {"start_from": args.rule, "only_tune": True} if isinstance(args, Tune) else flags
 
 
-def given(args: Train | Sweep, words: Sequence[str]) -> dict[str, Any]:
+def given(args: Train | Tune | Sweep, words: Sequence[str]) -> dict[str, Any]:
     """The settings that the command line names, even at their defaults."""
     named = {word.partition("=")[0].replace("_", "-") for word in words}
+    named |= {"--start-from", "--only-tune"} if isinstance(args, Tune) else set()
     return {name: value for name, value in settings(args).items() if flag(name) in named}
 
 
 def gathered(words: Sequence[str]) -> list[str]:
-    """Merge the repeats of --measure and of --limit, since tyro keeps only a flag's last use."""
+    """Merge the repeats of such flags as --limit, since tyro keeps only a flag's last use."""
     rest: list[str] = []
     lists: dict[str, list[str]] = {}
     target = rest

@@ -1,6 +1,7 @@
 """What each command does. Those that need torch import it only when they run."""
 
 import json
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import fields
@@ -15,13 +16,14 @@ from nbwpg_torch.mdp.exact.blackwell import blackwell_discount
 from nbwpg_torch.mdp.exact.discounting import check_discount, discounted_solution
 from nbwpg_torch.mdp.files.models import write_mdp
 from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.policies.keywords import as_text
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.operations import OPERATIONS
 from nbwpg_torch.report.wording import Wording
 from nbwpg_torch.runs.config import Config
 
 
-def train(args: arguments.Train, given: dict[str, Any]) -> None:
+def train(args: arguments.Train | arguments.Tune, given: dict[str, Any]) -> None:
     from nbwpg_torch.runs.starting import new_run, resumed_run
     from nbwpg_torch.runs.store.folder import Folder
 
@@ -37,7 +39,8 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
             )
         scheduler = args.speed.scheduler
         with _resumable(
-            "train" + f" --scheduler {display.quoted(scheduler or '')}" * bool(scheduler),
+            type(args).__name__.lower()
+            + f" --scheduler {display.quoted(scheduler or '')}" * bool(scheduler),
             training.path,
         ):
             result = training.finish()
@@ -51,12 +54,20 @@ def train(args: arguments.Train, given: dict[str, Any]) -> None:
     display.outcome(result.summary)
 
 
+def tune(args: arguments.Tune, given: dict[str, Any]) -> None:
+    if not (args.rule or args.run.resume):
+        raise InputError("Name the rule first, as in nbwpg tune shop.py:today --range level=10:30.")
+    train(args, given)
+
+
 def _progress_of_a_run(show: Callable[..., None]) -> Callable[[Any, Any], None]:
     """A watcher that shows the whole run on one bar, and names its stage."""
 
     def watch(run: Any, iteration: Any) -> None:
         note = f"{run.ledger.taken:,} steps"
-        if iteration:
+        if run.ledger.stage == "tune":
+            note += f", {textwrap.shorten(as_text(run.search.values), 50, placeholder=' ...')}"
+        elif iteration:
             at, levels = iteration.evaluation, iteration.levels
             found = {"gain": float(at.gain), "bias": float(at.bias)}
             if run.problem.limits:  # the critic's own figures include the charges
@@ -144,6 +155,8 @@ def explain(args: arguments.Explain) -> None:
     )
     both = {"the policy": found["policy"], "the short rule": found}
     display.comparison(both, subject=str.capitalize)
+    if explanation.is_far_worse(found):
+        display.say("That is too far off for the report to show. Try more --leaves.")
 
 
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
@@ -193,9 +206,11 @@ def export(args: arguments.Export) -> None:
         from nbwpg_torch.policies.exports.columns import columns_of
         from nbwpg_torch.policies.transfer import for_rows_of
         from nbwpg_torch.runs.store.folder import Folder
-        from nbwpg_torch.runs.store.loading import policy_in
+        from nbwpg_torch.runs.store.loading import network_in
 
-        policy = policy_in(folder := Folder(args.run, "run", args.trust_code))
+        policy = network_in(
+            folder := Folder(args.run, "run", args.trust_code), "cannot be exported"
+        )
         if args.env_kwargs:
             policy = for_rows_of(policy, folder.other_problem(None, args.env_kwargs))
         policy.export(args.out)

@@ -19,7 +19,16 @@ from rich.table import Column, Table
 from rich.text import Text
 
 from nbwpg_torch.errors import printable
-from nbwpg_torch.report.wording import KEEPS, Wording, losses, percent, with_interval
+from nbwpg_torch.policies.keywords import as_text
+from nbwpg_torch.report.wording import (
+    CANDIDATES,
+    KEEPS,
+    Wording,
+    losses,
+    measure_lines,
+    percent,
+    with_interval,
+)
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence
@@ -106,7 +115,10 @@ def summary(report: dict[str, Any]) -> None:
     measured = {"policy": report} | (
         {"your rule": report["baseline"]} if report["baseline"] else {}
     )
-    if report["baseline"]:
+    if len(candidates := report["candidates"] or {}) > 1:
+        measured = {CANDIDATES[name]: found for name, found in candidates.items()}
+        _rules(measured, words)
+    elif report["baseline"]:
         _rules(measured | {"policy": report | report["estimate"]}, words)
     _measures(measured)
     if report["doubt"]:
@@ -133,6 +145,8 @@ def warn(entries: Iterable[dict[str, Any]]) -> None:
 
 def outcome(report: dict[str, Any]) -> None:
     """The last thing that a run says."""
+    if tuned := (report["candidates"] or {}).get("tuned"):
+        say(f"The tuned values: {as_text(tuned['parameters'])}")
     for sentence in Wording(report["is_cost"], report["unit"]).outcome(report):
         say(sentence)
 
@@ -211,11 +225,11 @@ def _limits(subject: str, entry: dict[str, Any]) -> None:
 
 
 def _measures(report: dict[str, dict[str, Any]]) -> None:
+    lines = zip(*(measure_lines(found["measures"]) for found in report.values()), strict=True)
     rows = [
-        (measure, name, *with_interval(x["estimate"], x["interval"]))
-        for measure in next(iter(report.values()))["measures"]
-        for name, found in report.items()
-        for x in [found["measures"][measure]]
+        (measure, name, *figures)
+        for each in lines
+        for name, (measure, *figures) in zip(report, each, strict=True)
     ]
     if rows:
         table(("measure", "under", "estimate", "95% interval"), rows)

@@ -14,7 +14,7 @@ import tyro
 
 from nbwpg_torch import startup
 from nbwpg_torch.cli import commands
-from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, gathered, given
+from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, Tune, gathered, given
 from nbwpg_torch.errors import InputError, printable
 
 
@@ -44,7 +44,7 @@ def main(argv: Sequence[str] | None = None) -> None:
             command is commands.export and not arguments.run
         )
         _load(needs_torch=not is_exact)
-        if isinstance(arguments, Train | Sweep):
+        if isinstance(arguments, Train | Tune | Sweep):
             command(arguments, given(arguments, words))
         else:
             command(arguments)

@@ -95,20 +95,6 @@ def duration_of(info: Any, key: str) -> float:
     return value
 
 
-def measures_of(info: Any, keys: tuple[str, ...]) -> list[float]:
-    values = []
-    for key in keys:
-        if key not in (info or ()):
-            raise EnvironmentFault(
-                f"There is no measure {key!r}: a step's info has only the keys {list(info or ())}. "
-                "Send each measure at every step, as 0 if nothing happened."
-            )
-        values.append(value := _number(info[key]))
-        if not math.isfinite(value):
-            raise EnvironmentFault(f"info[{key!r}] is {info[key]!r}, not one finite number.")
-    return values
-
-
 def _number(value: Any) -> float:
     try:
         return float(value.item() if hasattr(value, "item") else value)

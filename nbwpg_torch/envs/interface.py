@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from nbwpg_torch.envs.measures import Measures
 from nbwpg_torch.envs.spaces.changes import SpaceWatch
 from nbwpg_torch.envs.spaces.encoding import Spaces
 from nbwpg_torch.envs.wrappers import keeps_statistics
@@ -20,7 +21,7 @@ class Conventions(NamedTuple):
     on_terminal: str = "absorb"  # or restart, or truncate
     duration_key: str | None = None
     on_truncation: str = "continue"  # or end
-    measures: tuple[str, ...] = ()  # the keys of info to read at each step
+    measures: Measures = Measures()
 
     def is_real_end(self, terminated: Any, truncated: Any) -> Any:
         """Whether a step ends its episode for good, and not as a time limit does."""
@@ -48,6 +49,7 @@ class Envs(ABC):
     """
 
     observation: Any  # [L, ...] where each copy now is
+    info: Any = None  # of the first copy's first step
     env: Any  # the vector environment, or the first copy of a plain one
     time_limit: int | None = None  # the steps after which the environment truncates an episode
     group_size = 1  # how many neighbouring copies get each seed, for common random numbers

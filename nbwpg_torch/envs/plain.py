@@ -61,9 +61,8 @@ class PlainEnvs(Envs):
         reward, duration, key = calls.rewards_of(rewards), self._ones, self.conventions.duration_key
         if key is not None:
             duration = np.array([calls.duration_of(info, key) for info in infos])
-        measures = self._no_measures
-        if keys := self.conventions.measures:
-            measures = np.array([calls.measures_of(info, keys) for info in infos])
+        self.info, reader = self.info or infos[0], self.conventions.measures
+        measures = reader.read(infos, reward) if reader.keys else self._no_measures
         terminated, truncated = calls.flags_of(stops), calls.flags_of(limits)
         final = self.observation = self._encode_step(observations, terminated, truncated)
         ended, copies = terminated | truncated, list(range(self.size))
@@ -103,7 +102,8 @@ class PlainEnvs(Envs):
             now, mask = self.reset_alone()
         else:
             mask = self.spaces.masks.available(observation, info, self._own_mask(0))
-        measures = self.conventions.measures and calls.measures_of(info, self.conventions.measures)
+        reader = self.conventions.measures
+        measures = reader.keys and reader.read([info], [reward])[0].tolist()
         return now, final, reward, duration, mask, terminated, truncated, measures
 
     def shown(self, copy: int) -> tuple[Any, Any]:

@@ -16,6 +16,7 @@ from nbwpg_torch.envs.adapters.simulation import Simulated
 from nbwpg_torch.envs.interface import Conventions, Envs
 from nbwpg_torch.envs.limits import Limit
 from nbwpg_torch.envs.maker import Maker, by_name, may_lend
+from nbwpg_torch.envs.measures import Measures
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.published import read_model
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
@@ -76,7 +77,7 @@ class Problem:
     model: MDP | None = None  # it serves simulation and exact values, but never learning
     built_in: catalogue.BuiltIn | None = None
     conventions: Conventions = Conventions()  # noqa: RUF009
-    limits: tuple[Limit, ...] = ()
+    limits: tuple[Limit, ...] = ()  # as they were given
     traits: Traits = Traits()  # noqa: RUF009
     counts_costs: bool = False  # whether a model with its own loop reports costs
     told_costs: bool = False  # whether the user has said that the rewards are minus costs
@@ -102,15 +103,24 @@ class Problem:
         return not self.make and not self.operations
 
     @property
+    def bounds(self) -> list[Limit]:
+        """The limits, each on a single column of the measures or on a ratio of two."""
+        return [x for limit in self.limits for x in limit.by_row(self.conventions.measures)]
+
+    @property
     def ratios(self) -> list[tuple[str, str]]:
-        """The pairs of measures whose ratio a limit bounds."""
-        return list(dict.fromkeys((x.measure, x.per) for x in self.limits if x.per))
+        """The pairs of columns whose ratio a limit bounds. The totals come first."""
+        return list(
+            dict.fromkeys((x.measure, x.per) for x in (*self.limits, *self.bounds) if x.per)
+        )
 
     def seen_as(self, view: View) -> "Problem":
         return replace(self, spaces=self.spaces.seen_as(view), has_view=True)
 
     def with_traits(self, traits: Traits) -> "Problem":
-        return replace(self, traits=traits)
+        keys = tuple(dict.fromkeys([*self.conventions.measures.keys, *traits.arrays]))
+        conventions = self.conventions._replace(measures=Measures(keys, traits.arrays))
+        return replace(self, traits=traits, conventions=conventions)
 
     def measuring(self, measures: Sequence[str], limits: Sequence[Limit] = ()) -> "Problem":
         """With those limits, and with every key of info that they or `measures` name."""
@@ -121,7 +131,7 @@ class Problem:
                 f"{self.name} is a table, so it has no info that could hold {keys[0]!r}. "
                 "Measures and limits need a simulator."
             )
-        conventions = self.conventions._replace(measures=keys)
+        conventions = self.conventions._replace(measures=Measures(keys))
         return replace(self, conventions=conventions, limits=tuple(limits))
 
     def open(self, copies: int) -> Envs:

@@ -1,5 +1,6 @@
 """What is known of how an environment behaves. Probing finds it, and later steps add to it."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from nbwpg_torch.envs.collection.endings import Episodes
@@ -17,6 +18,7 @@ class Traits(NamedTuple):
 
     time_limit: int = 0  # the one that a wrapper declares, or 0
     episodes: Episodes = Episodes()
+    arrays: Mapping[str, int] = {}  # the measures that hold a number for each of so many rows
     # These two come from training, since a probe's random actions may end every episode early.
     longest_episode: int = 0
     latest_ending: int = 0  # the steps in the longest episode after which nothing followed

@@ -47,7 +47,7 @@ class VectorEnvs(Envs):
         if copies_have(inner, "action_space"):  # a wrapper may show another space than theirs
             first = {name: describe(inner.call(name)[0]) for name in spaces.declared}
             self.watch = SpaceWatch(first, inner.call)
-        inner._add_info = _exactly(inner, (conventions.duration_key, *conventions.measures))
+        inner._add_info = _exactly(inner, (conventions.duration_key, *conventions.measures.keys))
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         options = {} if which.all() else {"options": {"reset_mask": which.copy()}}
@@ -94,11 +94,11 @@ class VectorEnvs(Envs):
                 source = infos["final_info"] if moved_on[copy] else infos
                 duration[copy] = calls.duration_of(_info_of(source, copy), key)
         reward = calls.rewards_of(outcome[1])
-        measures = (
-            self._measures(infos, real, moved_on)
-            if self.conventions.measures
-            else self._no_measures
-        )
+        if self.info is None:
+            self.info = _info_of((infos["final_info"] if moved_on[0] else infos) or {}, 0)
+        measures = self._no_measures
+        if self.conventions.measures.keys:
+            measures = self._measures(infos, reward, real, moved_on)
         if self._mode == AutoresetMode.NEXT_STEP:
             self.waiting = ended
         elif self._mode == AutoresetMode.DISABLED and ended.any():
@@ -136,18 +136,20 @@ class VectorEnvs(Envs):
             return list(iterate(self.env.observation_space, observations))
         return np.asarray(observations)
 
-    def _measures(self, infos: Any, real: Flags, moved_on: Flags) -> Floats:
-        """[L, M] read as whole arrays where every copy has sent them, and else copy by copy."""
-        keys, infos = self.conventions.measures, infos or {}
+    def _measures(self, infos: Any, reward: Floats, real: Flags, moved_on: Flags) -> Floats:
+        """[L, M] read as whole arrays where every copy has sent numbers, and else copy by copy."""
+        reader, infos = self.conventions.measures, infos or {}
         with suppress(KeyError, TypeError, ValueError):
+            keys = reader.keys
             measures = np.array([infos[key] for key in keys], float).T.reshape(self.size, len(keys))
             sent = all(np.all(infos.get(f"_{key}", True)) for key in keys)
             if sent and np.isfinite(measures).all() and not moved_on.any():
                 return measures
-        measures = np.zeros((self.size, len(keys)))
-        for copy in np.flatnonzero(real).tolist():
-            source = infos["final_info"] if moved_on[copy] else infos
-            measures[copy] = calls.measures_of(_info_of(source, copy), keys)
+        copies = np.flatnonzero(real).tolist()
+        each = [_info_of(infos["final_info"] if moved_on[k] else infos, k) for k in copies]
+        measures = np.zeros((self.size, len(reader.keys) + sum(reader.arrays.values())))
+        if copies:
+            measures[real] = reader.read(each, reward[real])
         return measures
 
     def _masks(self, observations: Any, infos: Any, acting: Flags, starting: Flags) -> Flags | None:
@@ -197,7 +199,8 @@ def _exactly(env: VectorEnv, numbers: tuple[str | None, ...]) -> Callable[..., A
         kept = {k: v for k, v in (info or {}).items() if v is not None or not key_kind(k)}
         for key in kept.keys() & numbers:
             with suppress(TypeError, ValueError):  # it is refused by name when it is read
-                kept[key] = np.asarray(kept[key], float).item()
+                value = np.asarray(kept[key], float)
+                kept[key] = value.item() if value.size == 1 else value
         return type(env)._add_info(env, infos, kept, copy)
 
     return add_info

@@ -1,11 +1,13 @@
 """From the steps that a policy took to its measurement, by whichever estimator they suit."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from nbwpg_torch.envs.measures import ROW_REWARDS
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.evaluation import warnings
 from nbwpg_torch.evaluation.estimators import averages
@@ -32,6 +34,8 @@ class _Estimates(NamedTuple):
     clock: int | None = None  # an input that only ever grows
     never_left: bool = False  # whether a time limit always cuts in states that have no other steps
     warm: int = 0
+    # The leading figure of another column, with none of the checks made again.
+    likewise: Callable[[Trace, Pair], Estimate] | None = None
 
 
 def analyse(
@@ -55,7 +59,8 @@ def analyse(
     totals = found.episodic and found.gain.value == 0 and bool(distinct.absorbed.any())
     seen = problem.traits.episodes
     sizes = _sizes(problem, trace)
-    messages += [warnings.about_an_unseen_measure(k) for k, x in sizes.items() if not any(x)]
+    keys = problem.conventions.measures.keys
+    messages += [warnings.about_an_unseen_measure(key) for key in keys if not any(sizes[key])]
     rewards = _with(trace.reward, seen.least_reward, seen.most_reward)
     if problem.is_model and problem.model:
         rewards = _with(problem.model.reward, *rewards)
@@ -93,7 +98,11 @@ def _estimates(
         if trace.absorbed.sum() < _FEWEST_EPISODES and not traits.replays:
             doubt = doubt or Doubt.FEW_STEPS
         never_left = cut and unfinished > 0 and _has_a_deadline(problem, trace)
-        return _Estimates(gain, bias, "episodes", True, doubt, never_left=never_left)
+        return _Estimates(
+            *(gain, bias, "episodes", True, doubt),
+            never_left=never_left,
+            likewise=lambda other, rare: averages.episode_estimates(other, rare, cut)[1],
+        )
 
     settling = Settling(trace, partial(components, problem.spaces), shared_warm)
     cut = 0 < limit <= settling.length / 0.75
@@ -103,6 +112,11 @@ def _estimates(
     long_run = averages.LongRun(trace, settling, whole, surprises)
     gain = long_run.gain(traits.replays)
     bias = long_run.bias(gain, traits.replays or traits.has_calendar)
+
+    def likewise(other: Trace, rare: Pair) -> Estimate:
+        found = averages.LongRun(other, settling, whole, rare).gain(traits.replays)
+        return replace(found, slack=1e-12 * abs(found.value))  # the drift is in the reward's unit
+
     doubt = Doubt.PART_OF_SERIES if partly else None if whole else doubt
     may_yet_end = not cut and settling.length < 2 * traits.latest_ending
     if may_yet_end or (trace.absorbed & (trace.age >= settling.warm)).any():
@@ -119,15 +133,20 @@ def _estimates(
         else settling.clock(),
         never_left=doubt is Doubt.TIME_LIMIT and _ends_are_never_left(trace, settling),
         warm=settling.warm,
+        likewise=likewise,
     )
 
 
 def _sizes(problem: Problem, trace: Trace) -> dict[str, Pair]:
     """The least and the most that each measure has been in a step, here or under any policy."""
-    seen, names = problem.traits.episodes, problem.conventions.measures
-    earlier = list(zip(seen.least_measures, seen.most_measures, strict=True))
-    earlier = earlier or [(np.inf, -np.inf)] * len(names)
-    return {k: _with(x, *ends) for k, x, ends in zip(names, trace.measures.T, earlier, strict=True)}
+    seen, reader = problem.traits.episodes, problem.conventions.measures
+    least, most = trace.measures.min(0, initial=np.inf), trace.measures.max(0, initial=-np.inf)
+    if seen.least_measures:
+        # What a row earns under a poor policy is no rare event under this one.
+        events = [not name.startswith(ROW_REWARDS) for name in reader.columns]
+        np.minimum(least, seen.least_measures, out=least, where=events)
+        np.maximum(most, seen.most_measures, out=most, where=events)
+    return dict(zip(reader.columns, zip(least.tolist(), most.tolist(), strict=True), strict=True))
 
 
 def _with(values: Floats, least: float, most: float) -> Pair:
@@ -150,16 +169,24 @@ def _possible(problem: Problem, size: Pair) -> Pair:
 def _measures(
     problem: Problem, trace: Trace, limit: int, totals: bool, sizes: dict[str, Pair]
 ) -> dict[str, Figure]:
-    """Each is analysed as if it were the reward. An event that never came here may yet come."""
-    sizes = {name: size if any(size) else (0.0, 1.0) for name, size in sizes.items()}
+    """Each is analysed as if it were the reward. An event that never came here may yet come.
 
-    def average(column: Floats, size: Pair) -> tuple[Estimate, bool]:
+    There may be thousands of rows, so each takes the warm-up and the doubt of its measure's total.
+    """
+    sizes = {name: size if any(size) else (0.0, 1.0) for name, size in sizes.items()}
+    reader, analysed = problem.conventions.measures, dict[str, _Estimates]()
+    total_of = {name: key for key in reader.arrays for name in reader.row_names(key)}
+
+    def average(name: str, column: Floats, size: Pair) -> tuple[Estimate, bool]:
         rare = max(column.mean() - size[0], 0), max(size[1] - column.mean(), 0)
-        found = _estimates(problem, replace(trace, reward=column), rare, limit)
+        total, own = analysed.get(total_of.get(name, "")), trace.with_reward(column)
+        if total and total.likewise:
+            return total.likewise(own, rare), not total.doubt
+        analysed.setdefault(name, found := _estimates(problem, own, rare, limit))
         return found.bias if totals else found.gain, not found.doubt
 
-    columns = dict(zip(problem.conventions.measures, trace.measures.T, strict=True))
-    found = {name: average(column, sizes[name]) for name, column in columns.items()}
+    columns = dict(zip(reader.columns, np.ascontiguousarray(trace.measures.T), strict=True))
+    found = {name: average(name, column, sizes[name]) for name, column in columns.items()}
     figures = {k: Figure.of(*x).within(*_possible(problem, sizes[k])) for k, x in found.items()}
     for above, below in problem.ratios:
         top, bottom, name = figures[above], figures[below], f"{above}/{below}"
@@ -170,7 +197,7 @@ def _measures(
         ratio, (low, high) = top.estimate / bottom.estimate, found[below][0].interval()
         shift = ratio * columns[below].mean()
         size = sizes[above][0] - shift, sizes[above][1] - shift
-        excess, settled = average(columns[above] - ratio * columns[below], size)
+        excess, settled = average(above, columns[above] - ratio * columns[below], size)
         scale = 1 / min(low, high, key=abs) if low * high > 0 else 0.0
         estimate = excess.moved(scale, ratio - scale * excess.value)
         figures[name] = Figure.of(estimate, settled and bottom.settled and scale != 0)

@@ -3,6 +3,9 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from nbwpg_torch.envs.limits import Limit
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.evaluation import warnings
 from nbwpg_torch.evaluation.estimators.settling import Doubt
@@ -15,7 +18,7 @@ class Comparison:
 
     problem: Problem  # with the traits that these steps have added
     measurements: dict[str, Measurement]
-    differences: dict[str, Difference]  # each policy less the first
+    differences: dict[str, Difference]  # each policy less the first, or less its rival
 
     @classmethod
     def unmeasured(
@@ -42,14 +45,9 @@ class Comparison:
 
     def entry(self, name: str) -> dict[str, Any]:
         """One policy's figures, verdicts and warnings, under the keys that the docs give."""
-        found, limits = self.measurements[name], {}
-        for limit in self.problem.limits:
-            if figure := found.measures.get(limit.name):
-                limits[limit.text] = figure.as_json() | {
-                    "met": limit.is_met_by(figure.estimate),
-                    "verdict": limit.verdict(figure.interval),
-                }
-        return found.as_json() | {
+        found = self.measurements[name]
+        limits = {x.text: self._limit(x, found) for x in self.problem.limits if found.measures}
+        return self._json(found) | {
             "settled": not found.doubt,
             "doubt": found.doubt and {"cause": found.doubt.value, "message": found.warnings[0]},
             "unit": self.unit(name),
@@ -61,11 +59,41 @@ class Comparison:
     def against_the_first(self, name: str) -> dict[str, Any]:
         """That policy's `difference` and `verdict`, likewise."""
         apart = self.differences[name]
-        figures = {key: value for key, value in apart.as_json().items() if value != {}}
+        figures = {key: value for key, value in self._json(apart).items() if value != {}}
         return {"verdict": apart.verdict, "difference": figures}
 
     def as_json(self) -> dict[str, dict[str, Any]]:
         return {name: self.entry(name) | self.against_the_first(name) for name in self.measurements}
+
+    def _json(self, figures: Figures) -> dict[str, Any]:
+        """A measure that has rows gets lists, and its `total` beside them."""
+        problem, flat = self.problem, figures.measures
+        reader = problem.conventions.measures
+        rows = {key: reader.row_names(key) for key in reader.keys}
+        for limit in sorted(problem.limits, key=lambda limit: limit.each):
+            if limit.per:
+                rows[limit.name] = [x.name for x in limit.by_row(reader) if limit.each]
+        measures = {
+            key: _listed([flat[x] for x in names]) | {"total": flat[key].as_json()}
+            if names
+            else flat[key].as_json()
+            for key, names in rows.items()
+            if key in flat
+        }
+        return figures.as_json() | {"measures": measures}
+
+    def _limit(self, limit: Limit, found: Measurement) -> dict[str, Any]:
+        """With rows, the worst of them gives the verdict."""
+        figures = [found.measures[x.name] for x in limit.by_row(self.problem.conventions.measures)]
+        verdicts = {limit.verdict(figure.interval) for figure in figures}
+        entry = figures[0].as_json()
+        if limit.each:
+            excess = np.nan_to_num([limit.excess(x.estimate) for x in figures], nan=np.inf)
+            entry = _listed(figures) | {"worst_row": int(excess.argmax())}
+        return entry | {
+            "met": all(limit.is_met_by(figure.estimate) for figure in figures),
+            "verdict": min(verdicts, key=("missed", "unclear", "met").index),
+        }
 
     def stored(self) -> dict[str, Any]:
         """As plain values, for a checkpoint."""
@@ -83,6 +111,11 @@ class Comparison:
         measurements = {k: Measurement(**_restored(x)) for k, x in stored["measurements"].items()}
         differences = {k: Difference(**_restored(x)) for k, x in stored["differences"].items()}
         return cls(problem, measurements, differences)
+
+
+def _listed(figures: list[Figure]) -> dict[str, Any]:
+    each = [figure.as_json() for figure in figures]
+    return {key: [one[key] for one in each] for key in ("estimate", "interval")}
 
 
 def _stored(figures: Figures, *details: str) -> dict[str, Any]:

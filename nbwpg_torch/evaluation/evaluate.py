@@ -50,24 +50,30 @@ def evaluate(problem: Problem, policies: Mapping[str, Policy], budget: Budget) -
 
 
 def evaluate_runs(
-    problem: Problem, policies: Mapping[str, Policy], budget: Budget
+    problem: Problem,
+    policies: Mapping[str, Policy],
+    budget: Budget,
+    rivals: Mapping[str, str] | None = None,
 ) -> list[Comparison]:
-    """The same for each run of a batch. Only tables on a model come in batches of more than one."""
-    measure, traits, found = _after_episodes if budget.episodes else _measure, problem.traits, []
-    for policy in policies.values():
+    """The same for each run of a batch. Only tables on a model come in batches of more than one.
+
+    A policy that has two names is played once. Each is set against the first, unless `rivals`
+    names another.
+    """
+    measure, traits = _after_episodes if budget.episodes else _measure, problem.traits
+    found: dict[Policy, list[Measurement]] = dict.fromkeys(policies.values(), [])  # noqa: RUF024
+    for policy in found:
         view = policy.view or problem.spaces.rule_view()
         seen = problem if view == problem.spaces.view else problem.seen_as(view)
         # The fast path for tables draws other random numbers, so it would undo the pairing.
-        measurements, traits = measure(seen, policy, budget, traits, alone=len(policies) == 1)
-        found.append(measurements)
-    return [
-        Comparison(
-            problem.with_traits(traits),
-            dict(zip(policies, run, strict=True)),
-            {name: difference(each, run[0]) for name, each in zip(policies, run, strict=True)},
-        )
-        for run in zip(*found, strict=True)
-    ]
+        found[policy], traits = measure(seen, policy, budget, traits, alone=len(found) == 1)
+    comparisons = []
+    for run in zip(*map(found.__getitem__, policies.values()), strict=True):
+        named = dict(zip(policies, run, strict=True))
+        bases = {name: named.get((rivals or {}).get(name, ""), run[0]) for name in named}
+        differences = {name: difference(named[name], base) for name, base in bases.items()}
+        comparisons.append(Comparison(problem.with_traits(traits), named, differences))
+    return comparisons
 
 
 def _measure(

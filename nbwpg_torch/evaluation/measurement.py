@@ -118,6 +118,11 @@ class Difference(Figures):
 
 def difference(ours: Measurement, theirs: Measurement) -> Difference:
     """`ours` less `theirs`, which were measured on the same seeds, with the verdict on `ours`."""
+    if ours is theirs:
+        same = Figure(0.0, [0.0, 0.0])
+        return Difference(
+            gain=same, bias=same, measures=dict.fromkeys(ours.measures, same), verdict="unclear"
+        )
     paired = ours.replications == theirs.replications > 0
     gain, bias = _less(ours.gain, theirs.gain, paired), _less(ours.bias, theirs.bias, paired)
     measures = {k: _less(x, theirs.measures[k], paired) for k, x in ours.measures.items()}

@@ -8,17 +8,17 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Critic
 from nbwpg_torch.actor_critic.prices import CAUTION, Prices
 from nbwpg_torch.envs.limits import Limit
-from nbwpg_torch.evaluation.measurement import Measurement, lead
+from nbwpg_torch.evaluation.measurement import Measurement, lead, lead_in_bias
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 
 # It measures a policy for some steps. Trials with the same last number share their seed.
 Trial = Callable[[Parameters, float, int], Measurement]
 _FAR = 1e30
-_CLEAR_LEAD = 1.0  # standard errors by which a trained policy must beat its start
 
 
 def beats_in_table(
@@ -37,17 +37,29 @@ def beats_in_table(
 
 
 def beats_in_trials(
-    ours: Parameters, other: Snapshot, trial: Trial, steps: float, limits: Sequence[Limit]
+    ours: Measurement,
+    theirs: Measurement,
+    limits: Sequence[Limit],
+    has_margin: bool,
+    tolerance: float,
 ) -> bool:
-    """Whether `ours` is clearly ahead on the same seed, unless only one keeps the limits."""
-    found = trial(ours, steps / 2, -1)
-    with other.in_use(ours.actor) as rival:
-        theirs = trial(rival, steps / 2, -1)
-    (excess, error), (their_excess, their_error) = (excess_of(x, limits) for x in (found, theirs))
-    if (their_excess + CAUTION * their_error > 0).any():
-        return True
-    ahead, doubt = lead(found, theirs)
-    return bool(ahead >= _CLEAR_LEAD * doubt and (excess <= 2 * CAUTION * error).all())
+    """Whether `ours` is clearly ahead on the same seeds, unless only one keeps the limits.
+
+    If theirs `has_margin`, longer trials have put it inside them, so only a clear miss counts. A
+    better bias wins if the loss of gain is shown to be within `tolerance`.
+    """
+    (excess, error), (their_excess, their_error) = (excess_of(x, limits) for x in (ours, theirs))
+    clear = 2 * CAUTION  # among many rows, one will often seem to miss by less
+    unit = error + their_error + 1e-100
+    missed = ((excess - clear * error).clip(0) / unit).sum()
+    their_missed = ((their_excess - has_margin * clear * their_error).clip(0) / unit).sum()
+    if missed or their_missed:
+        return bool(missed < their_missed)
+    (ahead, doubt), (bias, bias_doubt) = lead(ours, theirs), lead_in_bias(ours, theirs)
+    rounding = 1e-9 * (abs(theirs.gain.estimate) + abs(theirs.bias.estimate))
+    is_tie = tuning.CLEAR_LEAD * doubt - ahead <= tolerance + rounding
+    by_bias = is_tie and bias > tuning.CLEAR_LEAD * bias_doubt + rounding
+    return by_bias or ahead > tuning.CLEAR_LEAD * doubt + rounding
 
 
 def excess_of(found: Measurement, limits: Sequence[Limit]) -> tuple[Floats, Floats]:

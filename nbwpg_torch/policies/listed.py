@@ -59,7 +59,7 @@ def listed_policy(path: Path, problem: Problem, name: str) -> FunctionPolicy:
         exact = np.allclose(leaves(spaces.action, rounded), table[key], 1e-6, 0)
         return rounded if exact else table[key]
 
-    return FunctionPolicy(act, problem, name)
+    return FunctionPolicy(act, problem, name, str(path))
 
 
 def _as_names(column: Column, texts: tuple[str, ...]) -> list[str]:

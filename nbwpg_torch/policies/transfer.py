@@ -56,8 +56,7 @@ class TransferredPolicy(Policy):
         (action,) = old.actions.decode(self.source.chosen(seen[None], available[None], random))
         action = action if self._actions is None else self._actions[action]
         numbers = np.clip(leaves(old.action, action), *self._action_range).tolist()
-        row = new.encode(assemble(new.space, iter(numbers)))
-        assert row is not None
+        (row,) = new.encode([assemble(new.space, iter(numbers))]).tolist()
         return new.nearest_allowed(mask, row)
 
 

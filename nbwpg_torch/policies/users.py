@@ -11,78 +11,84 @@ import sys
 from collections import deque
 from collections.abc import Callable, Iterator
 from types import FunctionType, ModuleType
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from nbwpg_torch.envs.problem import Problem
-from nbwpg_torch.envs.spaces.actions import ActionSpace
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.policies.function import FunctionPolicy, Row, own
+from nbwpg_torch.policies.function import FunctionPolicy, Question, own
 
 _AT_FIRST, _GAP = 64, 61  # calls that are all checked, and the mean gap between later checks
 _KEPT, _KINDS = 32, 64  # earlier questions, and answers that are checked when they first come
 _TRIES, _MOST_OBJECTS = 24, 20_000
 
 
-class _Question(NamedTuple):
-    observation: Any
-    info: Any
-    actions: ActionSpace
-    mask: Any
-
-
 class UsersRule(FunctionPolicy):
-    def __init__(self, function: Callable[..., Any], problem: Problem, name: str) -> None:
-        super().__init__(function, problem, name)
+    def __init__(self, *arguments: Any, **keywords: Any) -> None:
+        super().__init__(*arguments, **keywords)
         self._calls = self._due = 0
-        self._earlier: deque[tuple[_Question, Row]] = deque(maxlen=_KEPT)
-        self._kinds: set[tuple[Any, ...]] = set()
+        self._earlier: deque[tuple[Question, Any]] = deque(maxlen=_KEPT)
+        self._kinds: set[Any] = set()
         self._random, self._draws = random.Random(0), False
 
     def __getstate__(self) -> dict[str, Any]:
         """A worker asks its own questions, since these may hold what cannot be sent."""
         return vars(self) | {"_earlier": deque(maxlen=_KEPT)}
 
-    def _answer(self, observation: Any, info: Any, actions: ActionSpace, mask: Any) -> Row:
-        row, self._calls = super()._answer(observation, info, actions, mask), self._calls + 1
+    def _answer(self, question: Question) -> Any:
+        answer, self._calls = super()._answer(question), self._calls + 1
         # A rule that counts to 365 shows it only on the day when its answer is new.
-        is_new = not self._draws and len(self._kinds) < _KINDS and tuple(row) not in self._kinds
+        is_new = not self._draws and len(self._kinds) < _KINDS and _key(answer) not in self._kinds
         if is_new or self._calls >= self._due:
-            self._kinds.add(tuple(row))
-            self._earlier.append((_Question(own(observation), own(info), actions, mask), row))
+            self._kinds.add(_key(answer))
+            kept = question._replace(observation=own(question.observation), info=own(question.info))
+            self._earlier.append((kept, answer))
             self._check(*(self._earlier[-1] if is_new else self._random.choice(self._earlier)))
-        return row
+        return answer
 
-    def _check(self, question: _Question, row: Row) -> None:
+    def _check(self, question: Question, answer: Any) -> None:
         gap = self._random.randrange(2 * _GAP) * (self._calls > _AT_FIRST)
         self._due = self._calls + (4 * self._calls if self._draws else gap)
-        if super()._answer(*question) == row:
+        if self._answers(question, answer):
             return
         self._draws = True  # its answers will often differ, so the closer look must be rare
         if not self._is_only_random(question):
             raise InputError(
-                f"The rule {self._name} keeps state between calls: it gave different actions for "
+                f"The rule {self.name} keeps state between calls: it gave different actions for "
                 f"the same observation, {reprlib.repr(question.observation)}. Many rollouts share "
                 "it, so a counter or a memory would mix them up. Put what it remembers, such as "
                 "the day, into the observation or the info. If it is only random, let it draw "
                 "from a generator that is made once."
             )
 
-    def _is_only_random(self, question: _Question) -> bool:
+    def _answers(self, question: Question, expected: Any) -> bool:
+        """An action that is not in the space passes here, since it is refused anyway."""
+        if _key(answer := super()._answer(question)) == _key(expected):
+            return True
+        rows = question.actions.encode([answer, expected])
+        return rows is None or np.array_equal(*rows)
+
+    def _is_only_random(self, question: Question) -> bool:
         """Whether it draws random numbers, and always answers alike when it draws the same ones."""
-        generators, drew = list(_generators(self._function)), False
+        generators, drew = list(_generators(self.function)), False
         for _ in range(_TRIES):
             states = [read() for read, _ in generators]
-            first = super()._answer(*question)
+            first = super()._answer(question)
             drew = drew or list(map(_text, states)) != [_text(read()) for read, _ in generators]
             for _ in range(self._random.randrange(3)):
-                super()._answer(*self._random.choice(self._earlier)[0])
+                super()._answer(self._random.choice(self._earlier)[0])
             for (_, write), state in zip(generators, states, strict=True):
                 write(state)
-            if super()._answer(*question) != first:
+            if not self._answers(question, first):
                 return False
         return drew
+
+
+def _key(action: Any) -> Any:
+    """Actions with the same key are equal."""
+    if isinstance(action, dict | list | tuple):
+        return tuple(map(_key, action.values() if isinstance(action, dict) else action))
+    return action if isinstance(action, int | float) else np.asarray(action).tobytes()
 
 
 def _generators(function: Any) -> Iterator[tuple[Callable[[], Any], Callable[[Any], Any]]]:

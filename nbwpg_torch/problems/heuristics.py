@@ -1,5 +1,6 @@
 """The simple rules that are in common use on the built-in operations problems."""
 
+import inspect
 from collections.abc import Callable
 from functools import partial
 from itertools import cycle
@@ -14,29 +15,29 @@ from nbwpg_torch.problems.maintenance import Fleet
 from nbwpg_torch.problems.queueing import CrissCross, NModel, Reentrant
 
 
-def _base_stock(problem: LostSales, level: int, state: Any) -> int:
+def _base_stock(problem: LostSales, state: Any, *, level: int) -> int:
     """Order up to `level`, counting the stock and all that is on its way."""
-    return min(max(level - sum(state.tolist()), 0), problem.most_order)
+    return min(max(level - sum(np.asarray(state).tolist()), 0), problem.most_order)
 
 
-def _base_stocks(problem: Items, level: int, state: Any) -> Any:
+def _base_stocks(problem: Items, state: Any, *, level: int) -> Any:
     return (level - state.sum(1, float)).clip(0, problem.most_order).astype(int)
 
 
-def _dual_index(problem: DualSourcing, slow: int, instant: int, state: Any) -> list[int]:
+def _dual_index(problem: DualSourcing, state: Any, *, slow: int, instant: int) -> list[int]:
     """Order at once up to the level `instant`, and then slowly up to `slow` in all."""
-    stock, *on_their_way = state.tolist()
+    stock, *on_their_way = map(int, state)
     now = min(max(instant - stock, 0), 5)
     return [min(max(slow - stock - now - sum(on_their_way), 0), 5), now]
 
 
-def _priority(problem: CrissCross, job_class: int, state: Any) -> int:
+def _priority(problem: CrissCross, state: Any, *, job_class: int) -> int:
     if job_class not in (1, 3):
         raise InputError("The first server can give priority to class 1 or to class 3.")
     return int(job_class == 3)
 
 
-def _threshold(problem: NModel, jobs: int, state: Any) -> int:
+def _threshold(problem: NModel, state: Any, *, jobs: int) -> int:
     """The second server helps class 1 while that has more than `jobs`."""
     return int(state[0] <= jobs)
 
@@ -50,7 +51,7 @@ def _fixed_priority(problem: Reentrant, state: Any) -> list[int]:
     ]
 
 
-def _thresholds(problem: Fleet, visit: int, even: int, odd: int, state: Any) -> Any:
+def _thresholds(problem: Fleet, state: Any, *, visit: int, even: int, odd: int) -> Any:
     """Visit once any wear reaches `visit`, and replace each part that has reached its own limit."""
     wear, kind = state.T
     return ((wear.max() >= visit) & np.where(kind, wear >= odd, wear >= even)).astype(np.int8)
@@ -67,19 +68,19 @@ RULES: dict[type[Operations], tuple[str, Callable[..., Any]]] = {
 }
 
 
-def built_in_rule(problem: Operations, text: str) -> Callable[[Any], Any] | None:
-    """The rule that a text such as base-stock:16 names, or None if it names none."""
+def built_in_rule(problem: Operations, text: str) -> Callable[..., Any] | None:
+    """The rule that a text such as base-stock:16 names, or None if it names none.
+
+    With no numbers, its keywords are left open.
+    """
     form, rule = RULES[type(problem)]
     name, _, numbers = text.partition(":")
     if name != form.partition(":")[0]:
         return None
-    if ":" not in form:
-        if text != form:
-            raise InputError(f"Write the rule as {form}, with no numbers, and not as {text}.")
+    if text == name:
         return partial(rule, problem)
-    levels = numbers.split(",")
-    if len(levels) != form.count(",") + 1 or not all(
-        x.removeprefix("-").isdecimal() for x in levels
-    ):
-        raise InputError(f"Write the rule as {form}, with whole numbers, and not as {text}.")
-    return partial(rule, problem, *map(int, levels))
+    keywords, levels = inspect.getfullargspec(rule).kwonlyargs, numbers.split(",")
+    if len(levels) != len(keywords) or not all(x.removeprefix("-").isdecimal() for x in levels):
+        kind = "whole" if keywords else "no"
+        raise InputError(f"Write the rule as {form}, with {kind} numbers, and not as {text}.")
+    return partial(rule, problem, **dict(zip(keywords, map(int, levels), strict=True)))

@@ -18,9 +18,11 @@ def learning_curves(curves: Curves, summary: dict[str, Any], words: Wording) -> 
     # A rule's value that has not settled may be far off, and a line would make it look certain.
     show_rule = not baseline or baseline["settled"]
     with drawing(10, 3.3) as figure:
-        panels = figure.subplots(1, len(words.quantities) + (_RETURN in curves), squeeze=False)[0]
-        for axes, quantity in zip(panels, words.quantities, strict=False):
-            lines = {kind: curves.get(f"{quantity}/{kind}") for kind in ("estimated", "exact")}
+        quantities = [x for x in ("gain", "bias") if f"{x}/tuning" in curves][-1:]
+        quantities = list(words.quantities) if "gain/estimated" in curves else quantities
+        panels = figure.subplots(1, len(quantities) + (_RETURN in curves), squeeze=False)[0]
+        for axes, quantity in zip(panels, quantities, strict=False):
+            lines = {x: curves.get(f"{quantity}/{x}") for x in ("tuning", "estimated", "exact")}
             best = optimum and words.value(optimum[quantity])
             _draw(axes, {k: v for k, v in lines.items() if v}, words, best)
             if show_rule and (rule := curves.get(f"{quantity}/baseline")):

@@ -40,14 +40,14 @@ class Decisions(NamedTuple):
 
 def likeliest_actions(policy: TrainedPolicy) -> Any:
     """The actions in every state of a finite problem, or else where the policy has been."""
-    if _is_listed(policy.interface):
+    if is_listed(policy.interface):
         return policy.everywhere()
     return policy.visited and policy.likeliest(*policy.visited[:2])
 
 
 def decisions_of(interface: Interface, visited: Visited | None, chosen: Any) -> Decisions:
     """`chosen` are the policy's `likeliest_actions`."""
-    if _is_listed(interface):
+    if is_listed(interface):
         return _listed(interface, visited, chosen)
     assert visited
     decisions = _met(interface, visited.observation, chosen)
@@ -150,7 +150,7 @@ def _listed(interface: Interface, visited: Visited | None, chosen: Any) -> Decis
     )
 
 
-def _is_listed(interface: Interface) -> bool:
+def is_listed(interface: Interface) -> bool:
     return interface.spaces.is_finite or interface.names is not None
 
 

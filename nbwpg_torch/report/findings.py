@@ -19,3 +19,4 @@ class Findings(NamedTuple):
     settings: dict[str, Any]
     differences: tuple[Decisions, float] | None  # where and how often the user's rule differs
     explanation: dict[str, Any] | None  # the short rule that `nbwpg explain` found
+    rule: str | None  # the name of the user's rule, if that is what the run returns

@@ -12,11 +12,12 @@ import numpy as np
 
 from nbwpg_torch import atomic
 from nbwpg_torch.errors import flag, printable
+from nbwpg_torch.policies.keywords import as_text
 from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
 from nbwpg_torch.report.findings import Findings
 from nbwpg_torch.report.picture import has_picture, left_out, picture
-from nbwpg_torch.report.wording import KEEPS, Wording, with_interval
+from nbwpg_torch.report.wording import CANDIDATES, KEEPS, Wording, measure_lines
 
 
 def write_report(found: Findings, path: Path) -> None:
@@ -30,15 +31,17 @@ def write_report(found: Findings, path: Path) -> None:
     )
     templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
     templates.globals.update(
+        CANDIDATES=CANDIDATES,
         KEEPS=KEEPS,
+        as_text=as_text,
         commonest_states=_commonest_states,
         has_picture=has_picture,
         learning_curves=learning_curves,
         left_out=left_out,
+        measure_lines=measure_lines,
         np=np,
         picture=picture,
         setting_rows=_setting_rows,
-        with_interval=with_interval,
     )
     words = Wording(found.is_cost, found.summary.get("unit"))
     page = templates.get_template("report.html.jinja").render(found._asdict(), words=words)

@@ -4,6 +4,8 @@ import re
 from pathlib import PureWindowsPath
 from typing import Any
 
+from nbwpg_torch.improve.search.ranges import parse_ranges
+from nbwpg_torch.policies.naming import split_values
 from nbwpg_torch.problems.catalogue import find
 from nbwpg_torch.problems.operations import OPERATIONS
 
@@ -27,5 +29,19 @@ def shareable(settings: dict[str, Any]) -> dict[str, Any]:
         return f"{key}={value if is_plain or is_built_in else '(not shown)'}"
 
     arguments = " ".join(argument(*each) for each in (settings.get("env_kwargs") or {}).items())
-    paths = {name: without_folders(settings[name]) for name in _PATHS if settings.get(name)}
-    return settings | paths | {"env_kwargs": arguments or None}
+    paths = {name: _without_texts(settings[name]) for name in _PATHS if settings.get(name)}
+    ranges = " ".join(
+        f"{x.key}={x.low}:{x.high}" for x in parse_ranges(settings.get("ranges") or {})
+    )
+    return (
+        settings
+        | paths
+        | {"env_kwargs": arguments or None, "ranges": ranges or None, "only_tune": None}
+    )
+
+
+def _without_texts(name: str) -> str:
+    """A rule's values are shown only if they are all numbers."""
+    base, text = split_values(name)
+    is_plain = text and not _SECRET.search(text) and re.fullmatch(r"(\w+=[-+.,e\d\[\] ]+)+", text)
+    return without_folders(base) + f":{text}" * bool(is_plain)

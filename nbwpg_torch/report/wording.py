@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
+from nbwpg_torch.envs.measures import ROW_REWARDS
 from nbwpg_torch.evaluation.measurement import UNBOUNDED
 
 _UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each unit of time"}
@@ -13,6 +14,12 @@ KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
     ("unclear", True): "seems to meet",
     ("unclear", False): "seems to miss",
     ("missed", False): "misses",
+}
+CANDIDATES = {"rule": "your rule", "tuned": "the tuned rule", "learned": "the learned policy"}
+_RETURNS = {
+    "rule": "The run returns your rule as it was, since nothing clearly beat it in the trials.",
+    "tuned": "The run returns your rule with the tuned values.",
+    "learned": "The run returns the learned policy.",
 }
 _NOT_ADOPTED = {  # by the outcome of the bias phase
     "no-better": "found no better bias",
@@ -110,18 +117,43 @@ class Wording(NamedTuple):
         """A sentence on each limit, and a last one on the policy against the user's rule."""
         for text, limit in summary.get("limits", {}).items():
             keeps = KEEPS[limit["verdict"], limit["met"]]
+            limit, where = _worst_row(limit)
             figure = "{} ({})".format(*with_interval(limit["estimate"], limit["interval"]))
-            yield f"The policy {keeps} the limit {text}, with {figure}.{self._price(limit)}"
-        if not (baseline := summary.get("baseline")):
-            return
-        for text, limit in baseline["limits"].items():
+            price = "" if where else self._price(limit)
+            yield f"The policy {keeps} the limit {text}, with {figure}{where}.{price}"
+        baseline, candidates = summary.get("baseline"), summary.get("candidates") or {}
+        is_baseline = (
+            baseline
+            and candidates.get(summary["returned"], {}).get("interval") == baseline["interval"]
+        )
+        for text, limit in baseline["limits"].items() if baseline and not is_baseline else ():
             keeps = KEEPS[limit["verdict"], limit["met"]]
+            limit, where = _worst_row(limit)
             figure, _ = with_interval(limit["estimate"], limit["interval"], settled=False)
-            yield f"Your rule {keeps} the limit {text}, with {figure}."
-        if baseline["kept_start"]:
+            yield f"Your rule {keeps} the limit {text}, with {figure}{where}."
+        for name, found in candidates.items():
+            # The last sentence makes this comparison, if the policy is set against the same rule.
+            base = candidates.get(found.get("against"))
+            is_last = (
+                name == summary["returned"]
+                and baseline
+                and base
+                and base["interval"] == baseline["interval"]
+            )
+            if base and not is_last:
+                yield self.verdict(
+                    CANDIDATES[name].capitalize(), found, CANDIDATES[found["against"]], base
+                )
+        if candidates:
+            yield _RETURNS[summary["returned"]]
+        elif baseline and baseline["kept_start"]:
             yield "Training did not clearly improve on its start, so the policy is that first copy."
-        ours = baseline | {"settled": summary["settled"]}
-        yield self.verdict("The policy", ours, "your rule", baseline)
+        if baseline and not is_baseline:
+            ours = baseline | {"settled": summary["settled"]}
+            subject = (
+                CANDIDATES[summary["returned"]] if summary["returned"] == "tuned" else "the policy"
+            )
+            yield self.verdict(subject.capitalize(), ours, "your rule", baseline)
 
     def bias_phase(self, phase: dict[str, Any]) -> str:
         """What it won, and the most that it could have cost."""
@@ -160,6 +192,24 @@ class Wording(NamedTuple):
             f"{self.name(key)} {self.value(values[key]) + 0.0:.{digits}g}"
             for key in ("gain", "bias")
         )
+
+
+def measure_lines(measures: dict[str, Any]) -> list[tuple[str, str, str]]:
+    """The name, the estimate and the interval of each. One that has rows shows its total."""
+    return [
+        (name + ", in all" * ("total" in x), *with_interval(total["estimate"], total["interval"]))
+        for name, x in measures.items()
+        for total in [x.get("total", x)]
+        if name != ROW_REWARDS  # their total is the reward
+    ]
+
+
+def _worst_row(limit: dict[str, Any]) -> tuple[dict[str, Any], str]:
+    """A limit's figures where it comes nearest to failing, and words for that place."""
+    if (row := limit.get("worst_row")) is None:
+        return limit, ""
+    figures = {key: limit[key][row] for key in ("estimate", "interval")}
+    return limit | figures, f" in the worst row, which is number {row}"
 
 
 def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float | None]:

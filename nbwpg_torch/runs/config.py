@@ -68,7 +68,9 @@ class Goals:
     """A rule to compare the policy with: file.py:name, a run's folder, an exported CSV file,
     random, or a built-in rule such as base-stock:16."""
     start_from: str | None = None
-    """A rule that the first policy copies. It is also the baseline, unless another is given."""
+    """A rule to learn from, which the run returns unless it finds a clearly better policy. It is
+    also the baseline, unless another is given."""
+    ranges: dict[str, Any] | None = None
     measures: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
 
@@ -124,8 +126,17 @@ class Paper:
     """paper-sampled: rollouts for each step. By default, 16."""
 
 
+LEARNER_ONLY = [
+    each.name
+    for each in fields(Learning) + fields(Paper)
+    if each.name not in ("seed", "steps", "copies")
+]
+
+
 @dataclass(frozen=True, kw_only=True)
 class Config(Paper, Speed, Machine, Goals, Learning, Source):
+    only_tune: bool = False  # whether the run ends with the rule, and learns no policy
+
     def __post_init__(self) -> None:
         vars(self).update(plain_settings(self.settings()))  # the class is frozen
         if self.seed >= 2**63:
@@ -150,6 +161,8 @@ class Config(Paper, Speed, Machine, Goals, Learning, Source):
             raise InputError("--limit bounds a long-run average, which --objective bias ignores.")
         if self.workers and self.scheduler:
             raise InputError("Give either --workers or --scheduler.")
+        if self.only_tune and not self.ranges:
+            raise InputError("Name the keywords to tune, as in --range level=10:30.")
         if self.start_from and self.init:
             raise InputError("--start-from and --init both set the first policy. Give one.")
         if (self.objective == "discounted") != (self.discount is not None):
@@ -194,6 +207,7 @@ def _plain(value: Any, hint: Any, name: str) -> Any:
         with suppress(TypeError, ValueError, AttributeError):
             return json.loads(json.dumps(dict(value), default=lambda part: part.tolist())) or None
         wanted = "a dict that JSON can store (a function that makes the environment can pass more)"
+        wanted = 'a dict such as {"level": (10, 30)}' if name == "ranges" else wanted
     elif hint is str:
         return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
     else:

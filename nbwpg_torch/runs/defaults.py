@@ -10,6 +10,7 @@ from gymnasium.spaces import Discrete
 from torch import nn
 
 from nbwpg_torch import tuning
+from nbwpg_torch.envs.limits import EACH
 from nbwpg_torch.envs.probing.probe import probe
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import MOST_ONE_HOT, MOST_PAIRS, View
@@ -30,23 +31,27 @@ def probed(
     steps, was_decided = config.steps or _usual_steps(problem), problem.has_view
     is_own = module is not None or config.policy not in (None, *BUILT_IN)
     if not was_decided:
-        rows = reads_rows(config.policy if module is None else module)
-        view = _row_view(problem, config) if rows else _view(problem, config, steps, is_own)
-        problem = problem.seen_as(view)
+        problem = problem.seen_as(_first_view(problem, config, module, steps, is_own))
     if config.preset == "default":
-        problem = probe(problem, steps, spend)
+        by_row = any(key.startswith(EACH) for key in config.ranges or ())
+        by_row |= bool(problem.spaces.layout) and not config.only_tune
+        problem = probe(problem, steps, spend, wants_row_rewards=by_row)
         alone = problem.traits.shares_state or (
             problem.pool and problem.make and problem.make.allows_one
         )
         config = replace(config, copies=1) if alone else config
         problem = replace(problem, most_copies=config.copies)
     # This comes last, since those steps may have shown a mask.
-    return problem if is_own or was_decided else _by_axes(problem, config), config
+    return problem if is_own or was_decided or config.only_tune else _by_axes(
+        problem, config
+    ), config
 
 
 def spelled_out(problem: Problem, config: Config, module: nn.Module | None) -> Config:
     spaces, policy = problem.spaces, config.policy
     labels_of(spaces, config.observation_names, config.action_names)  # it refuses a misfit
+    if config.only_tune:
+        return replace(config, steps=config.steps or tuning.VECTOR_BUDGET)
     if (
         policy is None
         and problem.built_in
@@ -102,6 +107,19 @@ def _width(problem: Problem) -> int:
     if problem.spaces.is_finite:
         return tuning.ONE_HOT_WIDTH
     return next(width for inputs, width in tuning.WIDTHS if size <= inputs)
+
+
+def _first_view(
+    problem: Problem, config: Config, module: nn.Module | None, steps: int, is_own: bool
+) -> View:
+    """A rule can take any view, and one with rows gives it the better picture."""
+    spaces = problem.spaces
+    if config.only_tune:
+        has_rows = could_be_rows(spaces.observation, spaces.action) and not spaces.states
+        return _row_view(problem, config) if has_rows else spaces.rule_view()
+    if reads_rows(config.policy if module is None else module):
+        return _row_view(problem, config)
+    return _view(problem, config, steps, is_own)
 
 
 def _row_view(problem: Problem, config: Config) -> View:

@@ -11,11 +11,15 @@ from nbwpg_torch.stateful import Stateful
 # The final measurement takes a tenth of a small budget, and a twentieth of a large one.
 _MEASURED, _AMPLE = (0.05, 0.1), 50_000
 MOST_MEASURED = 5_000_000  # all the steps of a measurement are held at once
-_PAIRED = 0.7  # of that, for each of two policies, since common random numbers cancel some noise
+_PAIRED = (
+    0.7  # of that, for each of several policies, since common random numbers cancel some noise
+)
 _GLANCE = 0.15  # of that again, for the preview and for the survey
 _MOST_SURVEYED = 3_000
 _CLONING, _MOST_CLONING = 0.04, 60_000
-_CHOOSING, _LIMITS = 0.06, 0.3
+_TUNING, _CONFIRMING = (0.1, 0.25), 0.03  # the first goes from a large budget to a small one
+_AMPLE_TUNING = 250_000
+_CHOOSING, _MOST_CHOOSING, _LIMITS = 0.06, 0.15, 0.3
 # The fewest steps with which those two stages' trials can tell anything: in all, and for each copy
 # of a vector environment, which must all step together.
 _LEAST_CHOOSING, _LEAST_LIMITS = (200, 100), (3_500, 400)
@@ -27,21 +31,23 @@ class Shares(NamedTuple):
     """The steps that are set aside for each stage. Probing and learning share the rest."""
 
     preview: int = 0
+    tune: int = 0
+    confirm: int = 0
     clone: int = 0
     meet_limits: int = 0
-    choose: int = 0
     fall_back: int = 0
     guard: int = 0
+    choose: int = 0
     survey: int = 0
     measure: int = 0
 
     @property
-    def before_learning(self) -> int:
-        return self.preview + self.clone
+    def after_tuning(self) -> int:
+        return sum(self) - self.preview - self.tune
 
     @property
     def after_learning(self) -> int:
-        return sum(self) - self.before_learning
+        return self.after_tuning - self.confirm - self.clone
 
 
 def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> Shares:
@@ -53,24 +59,33 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
     measuring = int(min(np.clip(_AMPLE, _MEASURED[0] * steps, _MEASURED[1] * steps), MOST_MEASURED))
 
     def trials(share: float, least: tuple[int, int]) -> int:
-        wanted = min(int(share * steps), MOST_MEASURED)
-        return 0 if has_table or wanted < max(least[0], least[1] * copies) else wanted
+        wanted = max(min(int(share * steps), MOST_MEASURED), least[0], least[1] * copies)
+        return wanted * (wanted <= max(share, _MOST_CHOOSING) * steps)
 
-    measure, traits = 2 * int(_PAIRED * measuring) if compares else measuring, problem.traits
+    count = bool(config.baseline) + starts + bool(config.ranges) + (not config.only_tune)
+    measure, traits = count * int(_PAIRED * measuring) if compares else measuring, problem.traits
+    shares = Shares(
+        preview=int(_GLANCE * measuring) * compares,
+        survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
+        measure=measure,
+    )
+    if config.only_tune:
+        shares = shares._replace(confirm=trials(_CHOOSING, _LEAST_CHOOSING))
+        return shares._replace(tune=steps - sum(shares))
     least = max(_LEAST_CHECKING[0], _LEAST_CHECKING[1] * copies)
     # A model hides nothing, and its table forgets nothing, so its last policy is its best.
     needless = config.limits or (problem.is_model and has_table)
     # The trials may borrow half the measurement, in which two policies must each see a whole year.
     year = traits.episode_length if traits.has_calendar and not traits.latest_ending else 0
     checks = not needless and least <= _CHECKING[1] * steps and 4 * year <= measure
-    return Shares(
-        preview=int(_GLANCE * measuring) * compares,
+    tunes = bool(config.ranges)
+    return shares._replace(
+        tune=int(np.clip(_AMPLE_TUNING, _TUNING[0] * steps, _TUNING[1] * steps)) * tunes,
+        confirm=trials(_CONFIRMING, _LEAST_CHOOSING) * tunes,
         clone=min(int(_CLONING * steps), _MOST_CLONING) * starts,
-        meet_limits=trials(_LIMITS, _LEAST_LIMITS) * bool(config.limits),
-        choose=trials(_CHOOSING, _LEAST_CHOOSING) * starts,
+        meet_limits=trials(_LIMITS, _LEAST_LIMITS) * (bool(config.limits) and not has_table),
         fall_back=max(min(int(_CHECKING[0] * steps), measuring // 8), least) * checks,
-        survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
-        measure=measure,
+        choose=trials(_CHOOSING, _LEAST_CHOOSING) * (starts and not problem.spaces.is_finite),
     )
 
 

@@ -8,10 +8,12 @@ from contextlib import closing
 from dataclasses import replace
 
 from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.errors import note
+from nbwpg_torch.improve.search.trials import Scores
 from nbwpg_torch.policies.policy import RandomPolicy
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run
@@ -56,12 +58,23 @@ class Pacer:
     def __init__(self, run: Run, deadline: float | None) -> None:
         self._run, self._deadline, self._advised = run, deadline, False
         self._began = self._then = time.perf_counter()
-        self._collecting = run.learner.rollouts.seconds
+        self._collecting, self._taken = 0.0, run.ledger.taken
         self._each_step = self._each_iteration = self._batch = 0.0
         self._count = 0
 
-    def see(self, batch: int) -> None:
-        """After an iteration of that many steps."""
+    def see(self, progress: Iteration | Scores) -> None:
+        if isinstance(progress, Iteration):
+            return self._see_iteration(progress.steps)
+        run, now = self._run, time.perf_counter()
+        if self._deadline and run.config.only_tune:
+            pace = (run.ledger.taken - self._taken) / (now - self._began)
+            steps = run.ledger.taken + int(pace * max(self._deadline - now - _CLOSING, 0))
+            while steps - run.shares_for(steps).after_tuning < run.ledger.taken:
+                steps += steps // 50 + 1  # the result must still be measured
+            run.set_budget(steps)
+        self._then = now
+
+    def _see_iteration(self, batch: int) -> None:
         learner, now, self._count = self._run.learner, time.perf_counter(), self._count + 1
         collecting = max(learner.rollouts.seconds - self._collecting, 0.0)
         weight = 1.0 if self._count <= _SETTLED else _PACE  # the first iterations also compile

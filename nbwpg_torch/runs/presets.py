@@ -49,7 +49,7 @@ def open_learner(
         raise
     length = np.full(len(seeds), config.rollout_length) if config.rollout_length else None
     rollouts = Rollouts(sampler, problem.traits, is_default and bool(problem.make), length)
-    prices = Prices(problem.limits, problem.conventions.measures)
+    prices = Prices(problem.bounds, problem.conventions.measures.columns)
     return ActorCritic(start, first, rollouts, *method, prices)
 
 

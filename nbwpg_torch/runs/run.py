@@ -13,6 +13,7 @@ import torch
 from torch import Tensor, nn
 
 from nbwpg_torch.actor_critic.loop import ActorCritic, Iteration
+from nbwpg_torch.actor_critic.plan import Plan
 from nbwpg_torch.actor_critic.scores import rehearse
 from nbwpg_torch.envs.collection.opening import open_sampler
 from nbwpg_torch.envs.problem import Problem
@@ -21,6 +22,10 @@ from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.improve.bias_phase import BiasPhase
+from nbwpg_torch.improve.search.search import Search
+from nbwpg_torch.improve.search.trials import Scores
+from nbwpg_torch.policies.function import FunctionPolicy
+from nbwpg_torch.policies.interface import Interface
 from nbwpg_torch.policies.labelling import Examples
 from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Actor, Parameters, Snapshot, flat_parameters
@@ -32,6 +37,11 @@ from nbwpg_torch.runs.ledger import Ledger, Shares, shares_of
 from nbwpg_torch.runs.presets import open_learner
 from nbwpg_torch.runs.results.exact import ExactValues
 from nbwpg_torch.stateful import Stateful, to_plain
+
+# A run's watcher is called whenever steps have been taken. After an iteration of the learner, or a
+# trial of the search, it gets that, and the run can be saved or stopped.
+Progress = Iteration | Scores | None
+_PARTS = ("search", "module", "learner")  # those that a run may lack
 
 
 class Start(NamedTuple):
@@ -51,12 +61,17 @@ class UsersRules(NamedTuple):
     start: Policy | None = None
 
 
+def can_play(rule: Policy | None) -> bool:
+    """A function that is to be tuned may have no values of its own."""
+    return not rule.keywords.required if isinstance(rule, FunctionPolicy) else rule is not None
+
+
 class Run(Stateful):
     """Making one simulates nothing. `stages.begin` and `stages.finish` do the work."""
 
     saved = (
-        *("ledger", "module", "learner", "regimes", "history", "peak", "preview"),
-        *("favourite", "draws", "offered", "bias_phase", "best_bias"),
+        *("ledger", "regimes", "history", "peak", "preview", "favourite", "draws", "offered"),
+        *("bias_phase", "best_bias", "best_rule", "returned"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -80,8 +95,12 @@ class Run(Stateful):
         self.rules, self.own_module, self.ledger = rules, module, Ledger()
         self._starts = starts or [Start(config.seed, config.init)]
         self.seeds = [start.stream() for start in self._starts]
-        # It is called whenever steps have been taken, with the iteration if the learner took them.
-        self.watch: Callable[[Iteration | None], None] = lambda iteration: None
+        self.watch: Callable[[Progress], None] = lambda progress: None
+
+        self.search: Search | None = None  # for the rule's values
+        # The best of "rule" and "tuned". A start that is no function has at best an exact "copy".
+        self.best_rule = ""
+        self.returned = "learned"  # or else the best rule
 
         self.candidates: dict[str, Snapshot] = {}  # by what proposed them
         self.favourite = ""  # the one that the run will return, unless a later stage finds better
@@ -97,6 +116,26 @@ class Run(Stateful):
         self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
         # For each iteration, the first run's estimated gain and bias, and the length of its step.
         self.history: list[list[float]] = []
+
+    @property
+    def has_learner(self) -> bool:
+        """A run has none while it tunes a rule."""
+        return hasattr(self, "learner")
+
+    @property
+    def returned_rule(self) -> FunctionPolicy | None:
+        return self.rule(self.returned) if self.returned in ("rule", "tuned") else None
+
+    def rule(self, name: str) -> FunctionPolicy:
+        """The user's function: as the "rule" that it was, or "tuned" as far as it has been."""
+        start = self.rules.start
+        assert isinstance(start, FunctionPolicy)
+        return start.with_values(self.search.values) if self.search and name == "tuned" else start
+
+    def interface(self) -> Interface:
+        has_masks = self.has_learner and self.problem.spaces.is_finite
+        available = self.learner.sampler.available[0] if has_masks else None
+        return Interface.of(self.problem, available, self.draws and not self.returned_rule)
 
     @property
     def progress(self) -> float:
@@ -136,6 +175,8 @@ class Run(Stateful):
         self.config = config = defaults.spelled_out(self.problem, self.config, self.own_module)
         spaces, self.ledger.total = self.problem.spaces, config.steps or 0
         self.ledger.shares = shares_of(self.problem, config, self.ledger.total, spaces.is_finite)
+        if config.only_tune:
+            return
         policy = str(config.policy) if self.own_module is None else self.own_module
         if policy != "sigmoid" and any(start.init for start in self._starts):
             raise InputError("--init and --grid set the sigmoid policy. Add --policy sigmoid.")
@@ -155,7 +196,7 @@ class Run(Stateful):
         self.exact = ExactValues(self.problem, self.learner)
 
     def close(self) -> None:
-        if hasattr(self, "learner"):
+        if self.has_learner:
             self.learner.sampler.close()
 
     @contextmanager
@@ -170,30 +211,45 @@ class Run(Stateful):
 
     def shares_for(self, steps: int) -> Shares:
         """How a budget of that many steps would be shared, with the critic as it now is."""
-        shares = shares_of(self.problem, self.config, steps, self.learner.critic.keeps_table)
+        has_table = (
+            self.learner.critic.keeps_table if self.has_learner else self.problem.spaces.is_finite
+        )
+        shares = shares_of(self.problem, self.config, steps, has_table)
         return shares._replace(guard=int(self.bias_phase.guard_share * steps))
+
+    def set_budget(self, steps: int) -> None:
+        self.config = replace(self.config, steps=steps)
+        self.ledger.total, self.ledger.shares = steps, self.shares_for(steps)
 
     def replan(self, steps: int, iterations: int) -> None:
         """Spread what is left of a budget of `steps` over that many more iterations."""
         learner, ledger = self.learner, self.ledger
-        self.config = replace(self.config, steps=steps)
-        ledger.total, ledger.shares = steps, self.shares_for(steps)
+        self.set_budget(steps)
         plan = learner.plan._replace(iterations=learner.iteration + iterations)
         reserve = ledger.shares.after_learning
         learner.plan = plan.through(learner.iteration, ledger.taken, steps, reserve)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
+            **{name: to_plain(getattr(self, name, None)) for name in _PARTS},
             "candidates": {name: to_plain(each) for name, each in self.candidates.items()},
             "results": [each.stored() for each in self.results],
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         """If the budget has changed, the run goes on as if it had had the new one all along."""
-        learner, ledger, fresh = self.learner, self.ledger, self.learner.plan
+        fresh = self.learner.plan if self.has_learner else None
         super().load_state_dict(state)
+        for name in _PARTS:
+            if state[name] is not None:
+                getattr(self, name).load_state_dict(state[name])
         self.candidates = {name: Snapshot(**each) for name, each in state["candidates"].items()}
         self.results = [Comparison.restored(self.problem, each) for each in state["results"]]
+        if fresh:
+            self._follow(fresh)
+
+    def _follow(self, fresh: Plan) -> None:
+        learner, ledger = self.learner, self.ledger
         if ledger.shares != (shares := self.shares_for(ledger.total)):
             ledger.shares, fresh = shares, fresh._replace(reserve=shares.after_learning)
         if self.config.preset != "default":

@@ -10,7 +10,7 @@ from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.workers.shards import SHARDS
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement
-from nbwpg_torch.improve.choosing import beats_in_table, beats_in_trials
+from nbwpg_torch.improve.choosing import beats_in_table
 from nbwpg_torch.improve.falling_back import Contender, fallback, has_fallen
 from nbwpg_torch.improve.margins import within_limits
 from nbwpg_torch.improve.switching import with_switches
@@ -29,7 +29,7 @@ def meet_limits(run: Run) -> None:
     if not run.problem.limits:
         return
     if learner.critic.has_table:
-        _choose_in_table(run, "feasible" if "feasible" in run.candidates else "clone")
+        choose_in_table(run, "feasible" if "feasible" in run.candidates else "clone")
         best, binds = run.candidates[run.favourite].restore(actor), learner.prices.bind()
         if binds and (better := with_switches(learner, best, run.problem.spaces)):
             run.propose("adjusted", better)
@@ -37,18 +37,7 @@ def meet_limits(run: Run) -> None:
         run.propose(
             "adjusted", Parameters(actor, within_limits(learner, partial(_trial, run), steps))
         )
-
-
-def choose(run: Run) -> None:
-    """Go back to the clone, unless training has improved on it."""
-    learner, start = run.learner, run.candidates.get("clone")
-    if learner.critic.has_table:
-        _choose_in_table(run, "clone")
-    elif start and (steps := run.ledger.share()):
-        ours = run.candidates[run.favourite].restore(learner.actor)
-        if not beats_in_trials(ours, start, partial(_trial, run), steps, run.problem.limits):
-            run.favourite = "clone"
-    learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
+    learner.theta = run.candidates[run.favourite].restore(actor).theta
 
 
 def fall_back(run: Run) -> None:
@@ -136,7 +125,7 @@ def break_ties(run: Run) -> None:
         run.propose("learned", learner.parameters)
 
 
-def _choose_in_table(run: Run, rival: str) -> None:
+def choose_in_table(run: Run, rival: str) -> None:
     """The favourite may give up the gain that its ties cost, and what noise could hide."""
     if rival not in run.candidates or rival == run.favourite:
         return

@@ -16,17 +16,18 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate_runs
 from nbwpg_torch.improve.bias_phase import BiasPhase
 from nbwpg_torch.improve.cloning import cloned
+from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.labelling import labelled
 from nbwpg_torch.policies.network import NetworkPolicy
 from nbwpg_torch.policies.networks.actor import Parameters, flat_parameters
 from nbwpg_torch.policies.networks.build import take_weights
+from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.policies.transfer import TransferredPolicy
-from nbwpg_torch.runs import bias_stages, defaults
+from nbwpg_torch.runs import bias_stages, defaults, rule_stages
 from nbwpg_torch.runs.pacing import first_guess
-from nbwpg_torch.runs.run import Run
+from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import (
     break_ties,
-    choose,
     fall_back,
     keep_if_best,
     keep_if_more_bias,
@@ -46,6 +47,7 @@ def probe(run: Run) -> None:
         run.config = first_guess(run.problem, run.config, run.spend)
     run.problem, run.config = defaults.probed(run.problem, run.config, run.own_module, run.spend)
     run.settle()
+    rule_stages.open_search(run)
 
 
 def preview(run: Run) -> None:
@@ -58,7 +60,10 @@ def preview(run: Run) -> None:
 
 def clone(run: Run) -> None:
     """Fit the first policy to the user's rule."""
-    if not (rule := run.rules.start):
+    if isinstance(rule := run.rules.start, FunctionPolicy):
+        run.best_rule = run.best_rule or "rule"
+        rule = run.rule(run.best_rule)
+    if not rule:
         return
     problem, actor, seed = run.problem, run.start.actor, run.seed_for("clone")
     source = rule.source.trained if isinstance(rule, TransferredPolicy) and rule.view else None
@@ -70,7 +75,9 @@ def clone(run: Run) -> None:
         for theta, steps in cloned(run.start, collector, rule, share, seed, bool(source)):
             run.start = Parameters(actor, theta)
             run.spend(steps)
-    if not is_copy:  # an exact copy is the better candidate, but is too sure to learn from
+    if is_copy:  # an exact copy is the better candidate, but is too sure to learn from
+        run.best_rule = "copy"
+    else:
         run.propose("clone", run.start)
 
 
@@ -98,52 +105,64 @@ def learn(run: Run) -> None:
 
 
 def survey(run: Run) -> None:
-    """Note where the policy and the baseline differ, for the report."""
+    """Note what the policy and the baseline do where the policy goes, for the report."""
     problem, ledger, run.survey = run.problem, run.ledger, None
     steps = min(
         ledger.shares.survey, ledger.left // 4, _MOST_ENTRIES // problem.spaces.action_count
     )
-    if not run.rules.baseline or steps < _LEAST_SURVEY + run.learner.sampler.copies:
+    teacher = run.rules.baseline or run.returned_rule
+    if not teacher or steps < _LEAST_SURVEY + _copies(run):
         return
-    policy = NetworkPolicy(run.learner.parameters, problem.spaces, run.draws)
+    policy = run.returned_rule or NetworkPolicy(run.learner.parameters, problem.spaces, run.draws)
     with closing(open_collector(problem, run.seed_for("survey"), _FEW_COPIES)) as collector:
         run.spend(steps)
         with suppress(InputError):  # a rule need have no answer in states that it never reaches
-            run.survey = labelled(collector, policy, run.rules.baseline, steps)
+            run.survey = labelled(collector, policy, teacher, steps)
 
 
 def measure(run: Run) -> None:
-    """Spend all that is left on the returned policy, and on the baseline."""
-    learner, ledger = run.learner, run.ledger
-    surprises = learner.critic.surprises(learner.evaluate())
-    policies = {"baseline": run.rules.baseline} if run.rules.baseline else {}
-    policies["policy"] = run.policy(learner.parameters, run.draws)
+    """Spend all that is left on the returned policy, the baseline, and the other candidates."""
+    ledger, policies = run.ledger, _candidates(run)
+    surprises = run.learner.critic.surprises(run.learner.evaluate()) if run.has_learner else ()
     seeds = [(seed + ledger.taken + 1) % 2**64 for seed in run.seeds]
-    budget = Budget(ledger.left // len(policies), seeds, surprises=surprises, spend=run.spend)
-    run.results = evaluate_runs(run.problem, policies, budget)
+    steps = ledger.left // len(set(policies.values()))
+    budget = Budget(steps, seeds, surprises=surprises, spend=run.spend)
+    rivals = {"tuned": "rule", "learned": run.best_rule}
+    run.results = evaluate_runs(run.problem, policies, budget, rivals)
     run.problem = run.results[0].problem
 
 
-OPENING: Sequence[Stage] = (preview, clone)
 CLOSING: Sequence[Stage] = (
     break_ties,
     meet_limits,
-    choose,
     fall_back,
     bias_stages.guard,
-    survey,
-    measure,
+    rule_stages.choose,
 )
 
 
 def begin(run: Run) -> None:
-    """The stages before learning. Any mistake in the settings or the rules shows by their end."""
-    play(run, probe)
-    _open(run)
+    """The first stages. Any mistake in the settings or the rules shows by their end."""
+    play(run, probe, preview)
+    if run.search:
+        run.ledger.stage = "tune"
+        rule_stages.rehearse(run)
+    else:
+        _open(run)
 
 
 def finish(run: Run) -> None:
-    """Learn, and then close the run, unless more steps than are left have already done that."""
+    """Tune and learn, and then close the run, unless more steps than are left have done that."""
+    if not (run.has_learner or run.results):
+        play(run, rule_stages.tune, rule_stages.confirm)
+        if run.config.only_tune:
+            return play(run, survey, measure)
+        _open(run)
+    if run.has_learner:
+        _learn_and_close(run)
+
+
+def _learn_and_close(run: Run) -> None:
     try:
         play(run, learn)
     except JointMask as fault:
@@ -151,14 +170,30 @@ def finish(run: Run) -> None:
         play(run, learn)
     left, copies = run.ledger.left, run.learner.sampler.copies
     together = copies if run.problem.vector_size or run.problem.pool else 1  # those step at once
-    least = max(
-        run.ledger.shares.measure // 2, copies // 2, together * (1 + bool(run.rules.baseline))
-    )
+    least = max(run.ledger.shares.measure // 2, copies // 2, together * (len(_candidates(run)) - 1))
     if run.learner.plan.reserve and left >= least and left > run.offered * bool(run.results):
         run.propose("learned", run.learner.parameters)
-        run.draws = False
-        play(run, *CLOSING)
+        run.draws, run.returned = False, "learned"
+        play(run, *CLOSING, survey, measure)
         run.offered = left
+
+
+def _candidates(run: Run) -> dict[str, Policy]:
+    """All that the run measures, by name. The baseline comes first, and some have two names."""
+    policies = {"baseline": run.rules.baseline} if run.rules.baseline else {}
+    if run.best_rule in ("rule", "tuned"):
+        if can_play(rule := run.rule("rule")):
+            policies["rule"] = rule
+        if run.search:
+            is_same = run.search.values == run.search.scopes.own(rule.keywords.defaults)
+            policies["tuned"] = rule if is_same else run.rule("tuned")
+    if run.has_learner:
+        policies["learned"] = run.policy(run.learner.parameters, run.draws)
+    return policies | {"policy": policies.get(run.returned) or policies["learned"]}
+
+
+def _copies(run: Run) -> int:
+    return run.learner.sampler.copies if run.has_learner else run.problem.vector_size
 
 
 def play(run: Run, *stages: Stage) -> None:
@@ -168,9 +203,9 @@ def play(run: Run, *stages: Stage) -> None:
 
 
 def _open(run: Run) -> None:
-    due = run.ledger.taken + run.ledger.shares.before_learning
+    due = run.ledger.taken + run.ledger.shares.clone
     try:
-        play(run, *OPENING)
+        play(run, clone)
     except JointMask as fault:
         return _begin_jointly(run, fault, due)
     run.open_learner()
@@ -183,7 +218,9 @@ def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
     """
     spaces, ledger = run.problem.spaces, run.ledger
     ledger.spend(max(due - ledger.taken, 0))
-    share = 1 - ledger.taken / max(ledger.total - sum(ledger.shares), 1)
+    share = 1 - ledger.taken / max(
+        ledger.total - ledger.shares.after_learning - ledger.shares.clone, 1
+    )
     if spaces.layout or spaces.actions.plain_outputs != "joint" or share <= 0:
         raise fault
     run.close()
@@ -215,5 +252,6 @@ def _record(run: Run, iteration: Iteration) -> None:
         longest_episode=max(episodes.limit, episodes.longest),
         latest_ending=episodes.longest * absorbs,
     )
-    run.problem, run.results, run.draws = replace(run.problem, traits=traits), [], False
+    run.problem, run.results = replace(run.problem, traits=traits), []
+    run.draws, run.returned = False, "learned"
     refuse_wrong_sign(run.problem)  # a rare cost may have escaped the probe

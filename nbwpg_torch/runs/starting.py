@@ -12,9 +12,9 @@ from torch import nn
 
 from nbwpg_torch.envs.problem import open_problem
 from nbwpg_torch.envs.spaces.description import is_described_by
-from nbwpg_torch.errors import InputError, blaming
+from nbwpg_torch.errors import REPEATED, InputError, blaming
 from nbwpg_torch.policies.networks.actor import Snapshot
-from nbwpg_torch.runs.config import RULE_SETTINGS, Config, plain_settings
+from nbwpg_torch.runs.config import LEARNER_ONLY, RULE_SETTINGS, Config, plain_settings
 from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.sources import rules_of
 from nbwpg_torch.runs.store import storage
@@ -49,11 +49,12 @@ def train(
     as `seed` and `steps`. Nothing is written unless `run_dir` names a folder, or `resume` continues
     one. `baseline` and `start_from` may be functions too.
     """
-    for name in ("measures", "limits"):  # their flags are in the singular
+    for name in REPEATED:
         if name[:-1] in settings:
             settings[name] = settings.pop(name[:-1])
     if unknown := sorted(settings.keys() - Config().settings().keys()):
-        raise InputError(f"Unknown setting {unknown[0]!r}. Use {', '.join(Config().settings())}.")
+        known = ", ".join(name for name in Config().settings() if name != "only_tune")
+        raise InputError(f"Unknown setting {unknown[0]!r}. Use {known}.")
     if not isinstance(policy, str | nn.Module | None):
         raise InputError(
             f"policy must be a name or an instance of torch.nn.Module, not {policy!r}."
@@ -76,6 +77,17 @@ def train(
     return result
 
 
+def tune(env: Any = None, rule: Any = None, ranges: Any = None, **settings: Any) -> Result:
+    """Search the keyword arguments of `rule`, each within its range, as in {"level": (10, 30)}.
+
+    Two whole ends mean whole numbers, and the key "each:level" a value for every row. The result
+    and the `settings` are those of `train`, and the values are in summary["parameters"].
+    """
+    if unused := [name for name in LEARNER_ONLY if settings.get(name) is not None]:
+        raise InputError(f"tune learns no policy, so it takes no {unused[0]!r}. Use train.")
+    return train(env, start_from=rule, ranges=ranges, only_tune=True, **settings)
+
+
 def new_run(
     config: Config,
     run_dir: PathLike | None = None,
@@ -89,6 +101,8 @@ def new_run(
     """Ready to learn. No folder is made until the settings and the rules have passed."""
     if config.minutes and config.steps:
         raise InputError("--minutes sets --steps. Give one of them.")
+    if config.ranges and not config.start_from:
+        raise InputError("--range needs a rule to tune. Name it with --start-from.")
     problem = open_problem(config, env)
     played = rules_of(config, problem, rules, trust_code)
     if not config.policy and played.start and played.start.view and played.start.view.rows:
@@ -140,8 +154,9 @@ def resumed_run(
         elif (folder.path / CHECKPOINT).exists():
             checkpoint = folder.checkpoint("Remove it and resume, to run from the start.")
         config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
-        # Once a checkpoint holds the clone, the start is needed only as the baseline.
-        needed = replace(config, start_from=None) if checkpoint and config.baseline else config
+        # Once a checkpoint holds the clone, a start that is no function is only the baseline.
+        is_cloned = checkpoint and checkpoint.run["best_rule"] in ("", "copy") and not config.ranges
+        needed = replace(config, start_from=None) if is_cloned and config.baseline else config
         played = rules_of(needed, problem, rules, folder.trust_code)
         training = Training(Run(problem, config, played, module), watch)
         training.begin(checkpoint)
@@ -153,7 +168,7 @@ def resumed_run(
             ):
                 training.restore(checkpoint)
         if is_finished and not goes_on:
-            training.run.candidates["finished"] = Snapshot.of(training.run.learner.parameters)
+            _go_further(training.run, further)
         if further and steps and not is_finished:
             folder.extend(steps)
         training.extends, training.was_raised = is_finished, further
@@ -161,6 +176,15 @@ def resumed_run(
     # A run that has finished once, or was given steps, no longer goes by the clock.
     training.paced &= not (folder.record["earlier_steps"] or (folder.path / SUMMARY).exists())
     return training
+
+
+def _go_further(run: Run, has_more_steps: bool) -> None:
+    """From a finished result."""
+    if run.has_learner:
+        run.candidates["finished"] = Snapshot.of(run.learner.parameters)
+    elif run.search and has_more_steps and run.ledger.left > 2 * run.ledger.shares.after_tuning:
+        run.search.refine()
+        run.results = []
 
 
 def _budget_after(extension: Checkpoint, folder: Folder, asked: int | None) -> int | None:

@@ -4,48 +4,55 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
 from torch import nn
 
 from nbwpg_torch import atomic
-from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.workers.pools import open_pool
 from nbwpg_torch.errors import EnvironmentFault, InputError, note
-from nbwpg_torch.imports import file_of
-from nbwpg_torch.policies.interface import Interface
+from nbwpg_torch.imports import after_file, file_of
 from nbwpg_torch.policies.networks.backend import torch_settings
-from nbwpg_torch.policies.policy import Visited
+from nbwpg_torch.policies.returned import ReturnedRule
 from nbwpg_torch.policies.trained import TrainedPolicy
-from nbwpg_torch.report.decisions import decisions_of, likeliest_actions
+from nbwpg_torch.report.decisions import decisions_of
 from nbwpg_torch.report.picture import has_picture, picture
-from nbwpg_torch.runs import stages
+from nbwpg_torch.runs import rule_stages, stages
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config
 from nbwpg_torch.runs.pacing import Pacer
 from nbwpg_torch.runs.results.curves import Curves
+from nbwpg_torch.runs.results.returned import Returned
 from nbwpg_torch.runs.results.summary import summarise
-from nbwpg_torch.runs.run import Run
+from nbwpg_torch.runs.run import Progress, Run
 from nbwpg_torch.runs.stopping import deferred_signals
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.checkpoint import Checkpoint
 from nbwpg_torch.runs.store.folder import CHECKPOINT, EXTENSION, FREE, SUMMARY, Folder
 
-# It is called whenever the run has taken steps, with the iteration if the learner took them.
-Watch = Callable[[Run, Iteration | None], None]
+Watch = Callable[[Run, Progress], None]
 _SAVE_EVERY = 2.0  # seconds
 _QUICK_SAVE = 0.1  # seconds; a slower one is made that much less often
 _WORTH_LEARNING = 1.1  # times the steps that a run has taken
-_MOST_VISITED = 2_000_000  # numbers in the observations that a checkpoint shows to a report
 
 
 @dataclass(frozen=True)
 class Result:
-    policy: nn.Module  # maps a batch of observations to logits, or to means and log deviations
-    act: Callable[..., Any]  # the most likely action for one of the environment's observations
+    _returned: TrainedPolicy | ReturnedRule
     summary: dict[str, Any]  # as in summary.json
     run_dir: Path | None
+
+    @property
+    def act(self) -> Callable[..., Any]:
+        """It gives the most likely action for one of the environment's observations."""
+        return self._returned.act
+
+    @property
+    def policy(self) -> nn.Module:
+        """It maps a batch of observations to logits, or to means and log deviations."""
+        return self._returned.module
 
 
 class _Stopped(Exception):
@@ -78,7 +85,9 @@ class Training:
             if checkpoint:
                 run.problem = run.problem.with_traits(checkpoint.traits)
                 run.settle()
-                run.open_learner()
+                rule_stages.open_search(run)
+                if checkpoint.run["learner"]:
+                    run.open_learner()
             else:
                 stages.begin(run)
             self.held.enter_context(held.pop_all())
@@ -93,18 +102,25 @@ class Training:
 
     def finish(self) -> Result:
         with self.held, torch_settings(self.run.config.threads):
-            learned = self.run.learner.iteration
+            run, learned = self.run, self._learned()
             with deferred_signals() as signals:
                 self._play(signals)
-            if self.was_raised and self.run.learner.iteration == learned:
-                note(_too_small(self.run))
-            summary = {"format": storage.FORMAT} | summarise(self.run, self._seconds)
+                self.curves.add_measurement()
+                self._save(returned := Returned(run, has_ended=not signals), last=not signals)
+            if self.was_raised and self._learned() == learned:
+                note(_too_small(run))
+            summary = {"format": storage.FORMAT} | summarise(run, returned, self._seconds)
             if self.folder and self.extends:
-                self.folder.replace_result(summary, self.run.problem, self.run.ledger.total)
+                self.folder.replace_result(summary, run.problem, run.ledger.total)
             elif self.path:
                 storage.write_json(self.path / SUMMARY, summary)
-            policy = TrainedPolicy(self.run.module, self._interface())
-        return Result(policy.module, policy.act, summary, self.path)
+            return Result(returned.policy(), summary, self.path)
+
+    def _learned(self) -> int:
+        """The iterations and the trials so far."""
+        run = self.run
+        trials = len(run.search.trials) if run.search else 0
+        return trials + (run.learner.iteration if run.has_learner else 0)
 
     def _play(self, signals: list[int]) -> None:
         run = self.run
@@ -113,15 +129,15 @@ class Training:
         minutes = run.config.minutes if self.paced else None
         pacer = Pacer(run, minutes and self._opened - self._seconds + 60 * minutes)
 
-        def watch(iteration: Iteration | None) -> None:
+        def watch(progress: Progress) -> None:
             nonlocal due
-            self._watch(run, iteration)
-            if not iteration:
+            self._watch(run, progress)
+            if not progress:
                 return
             self._seconds = time.perf_counter() - began
             if self.path:
-                self.curves.add(iteration, self._seconds)
-            pacer.see(iteration.steps)
+                self.curves.add(progress, self._seconds)
+            pacer.see(progress)
             if signals:
                 raise _Stopped
             if self._seconds >= due:
@@ -138,22 +154,21 @@ class Training:
         except EnvironmentFault:
             self._save()  # it failed while collecting, before anything was changed
             raise
-        self.curves.add_measurement()
-        self._save(last=not signals)
 
-    def _save(self, last: bool = False) -> None:
+    def _save(self, returned: Returned | None = None, last: bool = False) -> None:
         run = self.run
-        # While the barrier is lowered, the learner's own policy is not fit to be used.
-        run.learner.actor.assign(run.candidates.get("gain", run.learner).theta[0])
+        if run.has_learner:
+            # While the barrier is lowered, the learner's own policy is not fit to be used.
+            run.learner.actor.assign(run.candidates.get("gain", run.learner).theta[0])
         if not self.folder:
             return
         if not self.extends:
             self.folder.follow(run.problem, run.ledger.total if self.paced else None)
-        interface, visited, chosen, image = self._interface(), self._visited(), None, None
-        if last:
-            chosen = likeliest_actions(TrainedPolicy(run.module, interface, visited))
-            decisions = None if chosen is None else decisions_of(interface, visited, chosen)
-            image = picture(decisions) if decisions and has_picture(decisions) else None
+        returned = returned or Returned(run, has_ended=bool(run.results))
+        interface, visited, chosen, image = returned.interface, returned.visited(), None, None
+        if last and (chosen := returned.actions(visited)) is not None:
+            decisions = decisions_of(interface, visited, chosen)
+            image = picture(decisions) if has_picture(decisions) else None
         # The curves go first, since the checkpoint records how far they reach.
         self.curves.write(self.folder.path, image)
         checkpoint = Checkpoint(
@@ -166,28 +181,16 @@ class Training:
             visited=visited,
             likeliest=chosen,
             survey=run.survey,
+            rule=returned.stored_rule(self.folder.path),
         )
         name = EXTENSION if self.extends else CHECKPOINT
         storage.write_tensors(self.folder.path / name, checkpoint.stored())
 
-    def _interface(self) -> Interface:
-        problem, sampler = self.run.problem, self.run.learner.sampler
-        available = sampler.available[0] if problem.spaces.is_finite else None
-        return Interface.of(problem, available, self.run.draws)
-
-    def _visited(self) -> Visited | None:
-        visited = self.run.learner.critic.visited(self.run.learner.parameters)
-        if self.run.favourite == "bias":  # the critic's last steps are those of another policy
-            visited = Visited._make(column.numpy() for column in self.run.bias_phase.visited)
-        if not visited or self.run.problem.spaces.is_finite:
-            return visited
-        every = 1 + visited.observation.size // _MOST_VISITED
-        return Visited._make(column[::every] for column in visited)
-
 
 def _too_small(run: Run) -> str:
     enough = run.ledger.total
-    while enough - run.shares_for(enough).after_learning < _WORTH_LEARNING * run.ledger.taken:
+    closing = attrgetter("after_learning" if run.has_learner else "after_tuning")
+    while enough - closing(run.shares_for(enough)) < _WORTH_LEARNING * run.ledger.taken:
         enough += enough // 20 + 1
     return (
         "This extension took no steps of learning, since a new result must be measured within the "
@@ -214,6 +217,6 @@ def identity_of(run: Run) -> dict[str, Any]:
     """What must not change under a checkpoint. The user's files may move, and so may the run."""
     settings, env = run.config.settings(), run.config.env
     settings["steps"] = run.ledger.total
-    settings["env"] = env.rpartition(":")[2] if env and file_of(env) else env
+    settings["env"] = after_file(env) if env and file_of(env) else env
     settings |= {name: bool(settings[name]) for name in RULE_SETTINGS}
     return {name: value for name, value in settings.items() if name not in ("policy", *FREE)}

@@ -16,6 +16,7 @@ from nbwpg_torch.evaluation.measurement import Figure, Measurement
 from nbwpg_torch.improve.falling_back import Contender, fallback
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.results.returned import Returned
 from nbwpg_torch.runs.results.summary import summarise
 
 pytestmark = [
@@ -87,7 +88,7 @@ def test_a_run_that_goes_wrong_near_its_end_returns_an_earlier_policy(ruined):
 
     run.watch = watch
     stages.finish(run)
-    summary = summarise(run, 0.0)
+    summary = summarise(run, Returned(run), 0.0)
     assert summary["estimate"]["gain"] > 0.9
     assert any("returns the earlier one" in text for text in summary["warnings"]) == ruined
     assert (summary["stages"]["fall_back"] > 400) == ruined

@@ -81,11 +81,14 @@ def test_a_measure_is_a_rate_or_an_episode_s_total(env, settings, scrap):
     ],
 )
 def test_a_table_keeps_its_limits_and_finds_their_prices(limits, speed, prices):
-    result = train(Press, steps=12_000, limits=limits)
-    assert result.act(0) == speed
-    found = result.summary["limits"].values()
-    assert [limit["verdict"] for limit in found] == ["met"] * len(limits)
-    assert [limit["price"] for limit in found] == pytest.approx(prices, rel=0.3)
+    learned = []
+    for seed in range(3):
+        result = train(Press, steps=12_000, limits=limits, seed=seed)
+        assert result.act(0) == speed
+        found = result.summary["limits"].values()
+        assert [limit["verdict"] for limit in found] == ["met"] * len(limits)
+        learned.append([np.inf if x["price"] is None else x["price"] for x in found])
+    assert np.median(learned, 0) == pytest.approx(prices, rel=0.3)
 
 
 def test_a_limit_that_is_out_of_reach_is_named():
@@ -103,8 +106,8 @@ def test_a_malformed_limit_is_refused(text):
 
 
 def test_a_limit_is_only_ever_read_as_names_and_a_number():
-    assert parse_limit(" on time / all ≥ 95% ")[1:] == ("on time", "all", -1, 0.95)
-    assert parse_limit("stats/lost<1", ["stats/lost"])[1:] == ("stats/lost", None, 1, 1)
+    assert parse_limit(" on time / all ≥ 95% ")[1:5] == ("on time", "all", -1, 0.95)
+    assert parse_limit("stats/lost<1", ["stats/lost"])[1:5] == ("stats/lost", None, 1, 1)
     with pytest.raises(InputError, match=r"no measure.*\['scrap', 'made', 'hours', 'note'\]"):
         train(Press, steps=100, limits=["open('made', 'w')<=1"])
     assert not Path("made").exists()
@@ -198,7 +201,8 @@ def test_a_run_starts_a_problem_of_another_size_and_its_table_is_a_rule():
     )
     rules = {"run": "small", "table": "rule.csv", "saved": "saved.csv"}
     report = compare(partial(Store, 3, Discrete(4)), rules, steps=500)
-    assert report["run"] == report["table"] == report["saved"]
+    assert report["table"] == report["saved"]
+    assert report["run"] | {"difference": None} == report["table"] | {"difference": None}
     Path("broken.csv").write_text("state,action\n0,#DIV/0!\n")
     with pytest.raises(InputError, match=r"broken.csv: Line 2: .* is not a finite number"):
         compare(partial(Store, 3), {"broken": "broken.csv"}, steps=100)

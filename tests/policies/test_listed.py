@@ -21,7 +21,7 @@ def answers(text, observations, actions, seen, path="rule.csv", **names):
     if text:
         Path(path).write_text(text)
     problem = open_problem(Source(**names), lambda: Scripted(None, observations, actions))
-    act = listed_policy(Path(path), problem, "")._function
+    act = listed_policy(Path(path), problem, "").function
     return [x for one in seen for x in leaves(actions, act(one))]
 
 

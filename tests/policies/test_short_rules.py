@@ -14,6 +14,8 @@ from nbwpg_torch import train
 from nbwpg_torch.envs.problem import Source, open_problem
 from nbwpg_torch.envs.spaces.enumeration import extent
 from nbwpg_torch.policies.short_rules.masking import masking_of
+from nbwpg_torch.policies.short_rules.sums import row_sums_of
+from nbwpg_torch.runs.analysis.explanation import is_far_worse
 
 pytestmark = [
     pytest.mark.iterations(5),
@@ -100,3 +102,22 @@ def test_it_reads_every_form_of_mask(actions, mask, nearest):
     problem.spaces.masks.seen = True
     exec(masking_of(problem, extent(actions).shape[1], None).code, names)
     assert list(names["allowed"]([1, 0], 0, {"action_mask": mask})) == nearest
+
+
+def test_a_row_s_stock_is_not_added_to_what_describes_the_row():
+    random, rows = np.random.default_rng(0), 6
+    stock, due = random.integers(0, 20, (2, 500, rows))
+    cost, code, day = np.arange(rows) % 3 + 4, np.arange(rows), random.integers(0, 7, (500, 1))
+    values = np.stack(np.broadcast_arrays(cost, code, stock, day, due), -1).reshape(-1, 5) * 1.0
+    orders = 60 - values.sum(1, keepdims=True)  # each column seems to count as stock
+    sums, levels = row_sums_of(values, orders, 5, rows)
+    assert [sums[k] for k in levels] == [{2: 1}, {4: 1}, {2: 1, 4: 1}]
+
+
+@pytest.mark.parametrize(("gain", "is_far"), [(-10.5, False), (-14.0, True)])
+def test_a_short_rule_that_costs_far_more_is_no_likeness(gain, is_far):
+    policy = {"gain": -10.0, "settled": True, "unit": "step"}
+    assert (
+        is_far_worse({"gain": gain, "settled": True, "verdict": "worse", "policy": policy})
+        == is_far
+    )

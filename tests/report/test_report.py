@@ -70,7 +70,7 @@ def test_names_stay_text(nbwpg, count):
 
 def test_a_page_is_made_from_data_alone_and_all_its_text_stays_text():
     text, shown = "<b>=1+1 {{ 7 }}\x1b", "<b>=1+1 {{ 7 }}\\x1b"
-    summary = dict.fromkeys(["interval", "exact", "optimum"]) | {
+    summary = dict.fromkeys(["interval", "exact", "optimum", "parameters", "candidates"]) | {
         "estimate": {"gain": 0.0, "bias": 2.0},
         "warnings": [text],
         "ties": {text: [text]},
@@ -79,7 +79,7 @@ def test_a_page_is_made_from_data_alone_and_all_its_text_stays_text():
     }
     two = Variables([text], np.array([[-0.0], [0.25]]), [None])
     decisions = Decisions(np.array([0.5, 0.5]), two, two, None)
-    found = Findings(text, False, summary, {}, decisions, {}, {"env": text}, None, None)
+    found = Findings(text, False, summary, {}, decisions, {}, {"env": text}, None, None, text)
     Path("run").mkdir()
     write_report(found, Path("run/report.html"))
     page = Page()

@@ -111,7 +111,7 @@ def test_the_command_sets_a_run_against_a_rule_in_one_sentence(nbwpg):
             "observation 0, the rule mine returned 1, which the action mask forbids",
         ),
         (partial(Store, 3), lambda level: [1, 2], r"returned \[1, 2\], which is not in Discrete"),
-        ("lost-sales", "base-stock", "Write the rule as base-stock:LEVEL"),
+        ("lost-sales", "base-stock", "needs a value for level"),
         ("lost-sales", "nothing", "is no rule. Use base-stock:LEVEL"),
         (ROOT / "examples/inventory.csv", lambda state: state + "?", "is not in the actions"),
     ],
@@ -130,6 +130,6 @@ def test_encoding_an_action_undoes_decoding(seed):
     )
     space.seed(seed)
     actions, action = ActionSpace(space), space.sample()
-    (back,) = actions.decode(np.array([actions.encode(action)]))
+    (back,) = actions.decode(actions.encode([action]))
     assert all(np.allclose(back[key], action[key]) for key in action)
-    assert actions.encode(action | {"c": 100}) is actions.encode(action | {"b": [0, 0]}) is None
+    assert actions.encode([action | {"c": 100}]) is actions.encode([action | {"b": [0, 0]}]) is None

@@ -15,6 +15,7 @@ from functools import partial
 from typing import Any, ClassVar
 
 import gymnasium
+import numpy as np
 from greenlet import GreenletExit, getcurrent, greenlet
 
 from nbwpg_torch.envs.watchdog import Deadline
@@ -28,7 +29,7 @@ _SILENT = (
     "it goes on asking, whatever is decided, and that its copies share nothing."
 )
 _SPACES = (("OBSERVATIONS", "ACTIONS"), ("observation_space", "action_space"))
-Reading = tuple[float | None, float, dict[str, float]]  # the clock, the reward and the measures
+Reading = tuple[float | None, float, dict[str, Any]]  # the clock, the reward and the measures
 
 
 def from_simulation(
@@ -191,7 +192,7 @@ class Simulated(gymnasium.Env):
         return (
             None if now is None else _finite("now", now),
             _finite("total_reward", reward) if cost is None else -_finite("total_cost", cost),
-            {name: _finite(name, value) for name, value in totals.items()} if totals else {},
+            {name: _total(name, value) for name, value in totals.items()} if totals else {},
         )
 
     def _closing(self, returned: Any) -> Reading:
@@ -215,6 +216,11 @@ class Simulated(gymnasium.Env):
         began, earned, counted = self._first
         totals = {name: value + counted.get(name, 0) for name, value in totals.items()}
         return now and now + (began or 0), total + earned, totals
+
+
+def _total(name: str, value: Any) -> Any:
+    """An array is copied, since the model goes on adding to it."""
+    return np.array(value, float) if np.ndim(value) and np.size(value) > 1 else _finite(name, value)
 
 
 def _finite(name: str, value: Any) -> float:

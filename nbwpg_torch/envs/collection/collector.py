@@ -1,5 +1,6 @@
 """Collecting steps from copies of an environment, which share each call of the policy."""
 
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -25,13 +26,14 @@ class Collector(Sampler):
 
     def __init__(self, envs: Envs, seed: int) -> None:
         super().__init__()
-        self.envs, self.copies = envs, envs.size
+        self.envs, self.copies, self.together = envs, envs.size, envs.size
         self.largest_group = envs.size if envs.can_share_seeds else 1
         self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
         self.moments = 0  # the steps that each copy has taken
 
-    def restart(self) -> None:
-        self.envs.reset(np.ones(self.copies, bool), int(self.random.integers(2**31)))
+    def restart(self, seed: int | None = None) -> None:
+        seed = int(self.random.integers(2**31)) if seed is None else seed
+        self.envs.reset(np.ones(self.copies, bool), seed)
         self.starts = self.envs.observation[-_STARTS:]
         self.age = np.zeros(self.copies, np.int64)  # [L] steps since the rollout began
         self.turn = np.arange(self.copies)  # [L] each copy's own count of its rollouts
@@ -44,6 +46,10 @@ class Collector(Sampler):
             self.envs.share_seeds(group_size)
             self.group_size = group_size
             self.restart()
+
+    def map(self, job: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        """`job(collector, argument)` for each, on `together` copies, wherever those are."""
+        return [job(self, argument) for argument in arguments]
 
     def next_table(self) -> None:
         self.turn = self.turn + 1

@@ -31,8 +31,8 @@ class TableCollector(Collector):
         self._actions = actions.tolist() if getattr(actions, "ndim", 0) == 1 else list(actions)
         super().__init__(envs, seed)
 
-    def restart(self) -> None:
-        super().restart()
+    def restart(self, seed: int | None = None) -> None:
+        super().restart(seed)
         if self._alone:
             self._note(int(self.envs.observation[0]), self.envs.mask[0])
 

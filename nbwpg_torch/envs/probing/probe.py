@@ -10,6 +10,7 @@ import numpy as np
 from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.experience import as_transitions, causes_and_effects
 from nbwpg_torch.envs.collection.opening import open_collector
+from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.probing.calendar import follows_a_calendar
 from nbwpg_torch.envs.probing.copies import check_copies
 from nbwpg_torch.envs.probing.refusals import refuse_unsound_copies, refuse_wrong_sign
@@ -25,9 +26,14 @@ _ROLLOUTS, _SHORTEST = 8, 16  # of the calendar's check: their number, and their
 
 
 def probe(
-    problem: Problem, budget: int, spend: Callable[[int], None] = lambda steps: None
+    problem: Problem,
+    budget: int,
+    spend: Callable[[int], None] = lambda steps: None,
+    wants_row_rewards: bool = False,
 ) -> Problem:
     """The problem with its traits, unless they are refused. `budget` is for the work to follow."""
+    if not problem.is_model and (problem.conventions.measures.keys or wants_row_rewards):
+        problem = _with_arrays(problem, wants_row_rewards, spend)
     if not problem.make:
         refuse_wrong_sign(problem)
         return problem.with_traits(problem.traits._replace(is_random=True))
@@ -50,6 +56,20 @@ def probe(
     return replace(
         problem, traits=traits, most_copies=1 if traits.shares_state else problem.most_copies
     )
+
+
+def _with_arrays(
+    problem: Problem, wants_row_rewards: bool, spend: Callable[[int], None]
+) -> Problem:
+    """One step shows which of the measures have rows."""
+    blind = replace(problem.measuring(()), pool=None).seen_as(problem.spaces.rule_view())
+    with closing(open_collector(blind, 0, 1)) as collector:
+        collector.step(RandomPolicy(), NEVER)
+        spend(collector.copies)
+    arrays = problem.conventions.measures.shown_by(collector.envs.info, wants_row_rewards)
+    problem = problem.with_traits(problem.traits._replace(arrays=arrays))
+    problem.bounds  # noqa: B018 (it refuses a limit on rows that are not there)
+    return problem
 
 
 def _after_rollouts(

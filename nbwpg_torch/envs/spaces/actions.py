@@ -1,7 +1,6 @@
 """An environment's actions, whether they are finite choices, real amounts or a mix of both."""
 
-from collections.abc import Iterator
-from itertools import accumulate
+from collections.abc import Iterator, Sequence
 from typing import Any, Literal
 
 import numpy as np
@@ -56,6 +55,10 @@ class ActionSpace:
                 f"{space} needs {self.size:,} logits, and the limit is {MOST_LOGITS:,}. Present it "
                 "as a Box."
             )
+        # A rule's actions are encoded at every step, so these are worked out once.
+        self._is_nested, self._order = isinstance(space, spaces.Tuple | spaces.Dict), self.order()
+        self._starts, self._sizes = np.array([self.choices.starts, sizes], np.int64)
+        self._places, self._firsts = np.argsort(self._order), np.cumsum((0, *self.axes))[:-1]
 
     def decode(self, rows: Any) -> Any:
         """The environment's own N actions, from the N `rows` that a policy drew."""
@@ -66,28 +69,34 @@ class ActionSpace:
             return numbers.astype(self.space.dtype).reshape(-1, *self.space.shape)
         return [assemble(self.space, iter(row)) for row in numbers.tolist()]
 
-    def encode(self, action: Any) -> list[Any] | None:
-        """The row that decodes to one of the environment's own actions, or else None."""
+    def encode(self, actions: Sequence[Any]) -> Any:
+        """The N rows that decode to those actions, or None if the space lacks any of them."""
         try:
-            if self.is_finite and len(self.axes) == 1:
-                return [self.choices.index(action)]
-            numbers = np.array(leaves(self.space, action), float)
-            if numbers.shape != (len(order := self.order()),):
-                return None
+            if self._is_nested or len({getattr(x, "shape", type(x)) for x in actions}) > 1:
+                actions = [leaves(self.space, action) for action in actions]
+            numbers = np.array(actions).reshape(len(actions), len(self._order))
         except (LookupError, TypeError, ValueError):
             return None
-        chosen, amounts = np.split(numbers[np.argsort(order)], [len(self.choices.sizes)])
-        digits, draws = chosen - self.choices.starts, self.amounts.draws(amounts)
-        if (
-            draws is None
-            or not ((digits >= 0) & (digits < self.choices.sizes) & (digits % 1 == 0)).all()
+        if numbers.dtype.kind not in "biuf":
+            return None
+        numbers, count = numbers[:, self._places] if self._is_nested else numbers, len(self._sizes)
+        digits = numbers[:, :count] - self._starts
+        if not ((digits >= 0) & (digits < self._sizes)).all() or (
+            numbers.dtype.kind == "f" and (digits % 1).any()
         ):
             return None
-        return [*digits.astype(int).tolist(), *draws.tolist()]
+        rows = digits.astype(np.int64, copy=False)
+        if len(self.axes) < count:
+            rows = np.ravel_multi_index(tuple(rows.T), self.choices.sizes)[:, None]
+        if self.is_finite:
+            return rows
+        draws = self.amounts.draws(numbers[:, count:].astype(float))
+        return None if draws is None else np.hstack([rows, draws])
 
-    def allows(self, mask: Any, row: list[Any]) -> bool:
-        firsts = accumulate(self.axes, initial=0)
-        return all(mask[first + k] for first, k in zip(firsts, row[: len(self.axes)], strict=False))
+    def allows(self, masks: Any, rows: Any) -> Any:
+        """[N] whether each of the `masks` [N, A] allows its row."""
+        chosen = self._firsts + rows[:, : len(self.axes)].astype(np.int64, copy=False)
+        return masks[np.arange(len(rows))[:, None], chosen].all(1)
 
     def nearest_allowed(self, mask: Any, row: list[Any]) -> list[Any]:
         offers = map(np.flatnonzero, np.split(mask, np.cumsum(self.axes, dtype=int))[:-1])
@@ -102,7 +111,7 @@ class ActionSpace:
         if not first:
             return self.amounts.values(rows)
         chosen = self._digits(rows[:, :first].astype(np.int64)) + self.choices.starts
-        return np.hstack([chosen, self.amounts.values(rows[:, first:])])[:, self.order()]
+        return np.hstack([chosen, self.amounts.values(rows[:, first:])])[:, self._order]
 
     def order(self) -> list[int]:
         """Where each component of the space stands, if all the choices come before the amounts."""

@@ -48,7 +48,7 @@ class Amounts:
         return np.minimum(np.maximum(amounts, self.limits[0]), self.limits[1])
 
     def draws(self, amounts: Floats) -> Floats | None:
-        """[size] the draws that give those amounts, or None if the Boxes do not hold them."""
+        """[N, size] the draws that give those amounts, or None if the Boxes do not hold them."""
         rounding = 1e-6 * abs(amounts)  # a bound may be a float32
         inside = (amounts + rounding >= self.limits[0]) & (amounts - rounding <= self.limits[1])
         if not (inside & ~(self.whole & (amounts % 1 != 0))).all():

@@ -5,7 +5,7 @@ are the same however many workers share the shards, and wherever they run.
 """
 
 import uuid
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial, reduce
@@ -45,19 +45,22 @@ class Shards(Collector):
     def __init__(self, problem: Problem, seed: int, copies: int, table: bool) -> None:
         Sampler.__init__(self)
         self._pool, self._spaces, self.takes_tables = problem.pool, problem.spaces, table
-        count, self._size = _split(copies, self._pool.size, table, problem.most_copies == 1)
-        self.copies, self._keys = count * self._size, [(uuid.uuid4().hex, k) for k in range(count)]
+        count, self.together = _split(copies, self._pool.size, table, problem.most_copies == 1)
+        self.copies, self._keys = (
+            count * self.together,
+            [(uuid.uuid4().hex, k) for k in range(count)],
+        )
         self._problem = replace(problem, pool=None, model=None if problem.make else problem.model)
         self.random, self.was_cut, self._open = np.random.default_rng(seed), False, True
-        self.moments, self.largest_group = 0, self._size
+        self.moments, self.largest_group = 0, self.together
         if table:
             self.available = np.ones(
                 (1, problem.spaces.observation_size, problem.spaces.action_count), bool
             )
             self.saved, self.shared = TableCollector.saved, TableCollector.shared
 
-    def restart(self) -> None:
-        entropy = int(self.random.integers(2**63))
+    def restart(self, seed: int | None = None) -> None:
+        entropy = int(self.random.integers(2**63)) if seed is None else seed
         self.turn = np.arange(self.copies)
         self._call(partial(_restart, entropy, self.group_size), range(len(self._keys)))
 
@@ -66,8 +69,13 @@ class Shards(Collector):
             self.group_size = group_size
             self.restart()
 
+    def map(self, job: Callable[..., Any], arguments: Sequence[Any]) -> list[Any]:
+        count = len(self._keys)
+        replies = self._call(partial(_map, job), [arguments[k::count] for k in range(count)])
+        return [replies[k % count][k // count] for k in range(len(arguments))]
+
     def collect(self, policy: Policy, steps: int, horizon: Integers) -> Any:
-        count, size = len(self._keys), self._size
+        count, size = len(self._keys), self.together
         by_copy = horizon.shape == (self.copies,) and not self.takes_tables
         horizons = np.split(horizon, count) if by_copy else [horizon] * count
         job = partial(_collect, policy, steps // self.copies * size, self.moments)
@@ -89,7 +97,7 @@ class Shards(Collector):
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
         Sampler.load_state_dict(self, state)
-        self.group_size = min(self.group_size, self._size)
+        self.group_size = min(self.group_size, self.together)
         self.restart()
 
     def close(self) -> None:
@@ -126,7 +134,7 @@ class Shards(Collector):
                     opener = partial(
                         _open,
                         self._problem,
-                        self._size,
+                        self.together,
                         self.takes_tables,
                         self.group_size,
                         self.moments,
@@ -189,6 +197,10 @@ def _restart(entropy: int, group_size: int, collector: Collector, number: int) -
     collector.random = np.random.default_rng([entropy, number])
     collector.envs.share_seeds(group_size)
     collector.restart()
+
+
+def _map(job: Callable[..., Any], collector: Collector, arguments: Sequence[Any]) -> list[Any]:
+    return collector.map(job, arguments)
 
 
 def _collect(policy: Policy, steps: int, moments: int, collector: Collector, place: Any) -> Any:

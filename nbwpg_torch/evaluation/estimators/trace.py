@@ -1,5 +1,6 @@
 """The steps that a frozen policy took, in the one form that both estimators read."""
 
+from copy import copy
 from dataclasses import dataclass, fields
 from functools import cached_property
 from typing import Any
@@ -29,6 +30,11 @@ class Trace:
     def joined(cls, traces: "list[Trace]") -> "Trace":
         columns = ([getattr(trace, field.name) for trace in traces] for field in fields(cls))
         return cls(*map(np.concatenate, columns))
+
+    def with_reward(self, reward: Floats) -> "Trace":
+        """It keeps all that has been worked out of the rollouts."""
+        vars(other := copy(self))["reward"] = reward  # the class is frozen
+        return other
 
     def first_rollout(self) -> "Trace":
         return self.take(slice(self.lengths[0]))

@@ -16,7 +16,7 @@ from nbwpg_torch.policies.labelling import labelled
 from nbwpg_torch.policies.policy import Policy, Situation
 from nbwpg_torch.policies.short_rules.inputs import Inputs, inputs_of
 from nbwpg_torch.policies.short_rules.masking import Masking, masking_of
-from nbwpg_torch.policies.short_rules.sums import sums_of
+from nbwpg_torch.policies.short_rules.sums import row_sums_of, sums_of
 from nbwpg_torch.policies.short_rules.tree import Output, grown
 from nbwpg_torch.policies.short_rules.writing import as_python, as_text
 
@@ -73,7 +73,8 @@ def _written(
     """From the examples: `values` [N, inputs], and the numbers of the actions `wanted` there."""
     spaces, outputs = problem.spaces, list(_outputs(problem, labels))
     ordered = [output.is_ordered for output in outputs]
-    sums, levels = sums_of(values, wanted[:, ordered], inputs.summed)
+    examples = values, wanted[:, ordered], inputs.summed
+    sums, levels = row_sums_of(*examples, spaces.rows) if spaces.layout else sums_of(*examples)
     table = np.transpose([values[:, list(each)] @ list(each.values()) for each in sums])
     tree = grown(table, wanted, outputs, levels, leaves)
     features = [{inputs.reading.labels[k]: x for k, x in each.items()} for each in sums]

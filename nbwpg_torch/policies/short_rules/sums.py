@@ -7,6 +7,7 @@ from nbwpg_torch.mdp.model import Floats
 Sum = dict[int, int]  # each input in it, and its sign
 
 _MOST_SUMMED = 16  # with more inputs, there are too many partial sums to try
+_MOVING = 0.02  # the share of the steps in which a stock changes, at least
 _ALIKE = 3.0  # inputs are counted together if their effects on an order are within this factor
 
 
@@ -26,6 +27,26 @@ def sums_of(values: Floats, orders: Floats, count: int) -> tuple[list[Sum], list
         if each and each not in sums:
             sums.append(each)
     return sums, [k for k, each in enumerate(sums) if each in levels]
+
+
+def row_sums_of(
+    values: Floats, orders: Floats, count: int, rows: int
+) -> tuple[list[Sum], list[int]]:
+    """The same for examples that come in `rows`, step after step.
+
+    A row's columns are seldom of one kind, so only those that its orders treat alike are added.
+    What merely describes a row, such as its price, and what all rows share, are no part of a stock.
+    """
+    table = values.reshape(-1, rows, values.shape[1])
+    moves = (np.diff(table, axis=0) != 0).mean((0, 1)) > _MOVING
+    is_own = np.ptp(table, axis=1).any(0) | (rows == 1)
+    amounts = [
+        k for k in range(count) if moves[k] and is_own[k] and len(np.unique(values[:, k])) > 2
+    ]
+    sums: list[Sum] = [{k: 1} for k in range(values.shape[1])]
+    levels = [_position(values, order, amounts) for order in orders.T if amounts]
+    sums += [each for k, each in enumerate(levels) if each and each not in sums + levels[:k]]
+    return sums, [k for k, each in enumerate(sums) if each in levels or k in amounts]
 
 
 def _runs(inputs: list[int]) -> list[Sum]:

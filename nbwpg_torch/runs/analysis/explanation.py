@@ -13,11 +13,13 @@ from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate
 from nbwpg_torch.policies.networks.backend import torch_settings
 from nbwpg_torch.policies.short_rules.fitting import fitted, rule_in
-from nbwpg_torch.policies.transfer import TransferredPolicy
 from nbwpg_torch.runs.analysis.playback import probed
+from nbwpg_torch.runs.sources import policy_of
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.folder import EXPLANATION, Folder
 from nbwpg_torch.runs.store.loading import policy_in
+
+_FAR = 0.1  # of what the policy earns or costs
 
 
 def explain(folder: Folder, leaves: int, steps: int, seed: int, out: Path | None) -> dict[str, Any]:
@@ -29,7 +31,7 @@ def explain(folder: Folder, leaves: int, steps: int, seed: int, out: Path | None
     policy, problem = policy_in(folder), probed(folder)
     if problem.spaces.layout and isinstance(problem.spaces.action, Discrete):
         raise InputError("A tree cannot choose among rows. `nbwpg report` shows which get chosen.")
-    played = TransferredPolicy(policy, problem, "the policy")
+    played = policy_of(policy, "the policy", problem, folder.trust_code)
     with torch_settings(1):
         count, text, code = fitted(problem, played, policy.interface.labels, leaves, seed)
         both = {"policy": played, "rule": rule_in(code, problem)}
@@ -42,6 +44,17 @@ def explain(folder: Folder, leaves: int, steps: int, seed: int, out: Path | None
         folder.path / EXPLANATION, found | {"env_steps": trained, "digest": _digest(code.encode())}
     )
     return found
+
+
+def is_far_worse(found: dict[str, Any]) -> bool:
+    """Whether the short rule loses so much that it would give a false picture of the policy."""
+    policy, quantity = (
+        found["policy"],
+        "bias" if found["policy"].get("unit") == "episode" else "gain",
+    )
+    is_unstable = policy["settled"] and not found["settled"]
+    is_far = found[quantity] < policy[quantity] - _FAR * abs(policy[quantity])
+    return is_far and (is_unstable or found["verdict"] == "worse")
 
 
 def _place_for(code: bytes, folder: Folder) -> Path:

@@ -8,16 +8,18 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.exact.discounting import discounted_solution
 from nbwpg_torch.mdp.exact.solver import optimal_series, solution_of, solve
 from nbwpg_torch.mdp.model import MDP
+from nbwpg_torch.policies.naming import split_values
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import OPERATIONS
 from nbwpg_torch.report.decisions import Decisions, decisions_of, differences_of, likeliest_actions
 from nbwpg_torch.report.findings import DISCOUNTS, Findings, Values
 from nbwpg_torch.report.sharing import shareable, without_folders
+from nbwpg_torch.runs.analysis.explanation import is_far_worse
 from nbwpg_torch.runs.store import storage
 from nbwpg_torch.runs.store.checkpoint import Checkpoint
 from nbwpg_torch.runs.store.events import read_events
 from nbwpg_torch.runs.store.folder import EXPLANATION, FROM_PYTHON, Folder
-from nbwpg_torch.runs.store.loading import policy_in
+from nbwpg_torch.runs.store.loading import network_in
 
 _MOST_STATES = 60_000  # of a simulator's model, which then solves in seconds
 
@@ -26,6 +28,7 @@ def findings_of(folder: Folder) -> Findings:
     checkpoint, curves = folder.checkpoint("Resume the run first."), read_events(folder.path)
     keys = "estimate", "interval", "exact", "optimum", "ties", "gain_tolerance", "tie_tolerance"
     summary: dict[str, Any] = dict.fromkeys(keys) | {"env_steps": checkpoint.env_steps}
+    summary |= dict.fromkeys(("returned", "parameters", "candidates"))
     if finished := folder.summary():
         summary |= finished | {"exact": finished["exact_act"]}  # as it was measured
     else:
@@ -42,13 +45,18 @@ def findings_of(folder: Folder) -> Findings:
     config = folder.config
     known = (folder.config.env or "").lower() in OPERATIONS or "gain/optimal" in curves
     problem = folder.problem() if checkpoint.interface.names or (known and config.env) else None
-    discounted, survey = {}, checkpoint.survey
+    is_code = checkpoint.rule and checkpoint.rule.table is None  # which a report must not run
+    is_baseline = not config.baseline and summary["returned"] == "rule"
+    discounted, survey = (
+        {},
+        checkpoint.survey if summary.get("baseline") and not is_baseline else None,
+    )
     if problem and not config.limits and (model := _model(problem, checkpoint)):
         optimal = optimal_series(model)
         summary["optimum"] = _values(solution_of(optimal))
         discounted = {each: _values(discounted_solution(optimal, each)) for each in DISCOUNTS}
         summary["exact"] = summary["exact"] or (
-            None if checkpoint.interface.draws else _exact(problem, folder)
+            None if checkpoint.interface.draws or is_code else _exact(problem, folder)
         )
     return Findings(
         without_folders(summary.get("env") or config.env or "A run"),
@@ -60,15 +68,16 @@ def findings_of(folder: Folder) -> Findings:
         shareable(folder.record["config"]),
         differences_of(checkpoint.interface, survey) if survey and finished else None,
         _explanation(folder, checkpoint),
+        checkpoint.rule and without_folders(split_values(checkpoint.rule.name)[0]),
     )
 
 
 def _explanation(folder: Folder, checkpoint: Checkpoint) -> dict[str, Any] | None:
-    """Unless the policy has trained further since."""
+    """Unless the policy has trained further since, or the rule is a poor likeness of it."""
     if not (folder.path / EXPLANATION).exists():
         return None
     found = storage.read_json(folder.path / EXPLANATION, "Remove it, or run nbwpg explain again.")
-    return found if found["env_steps"] == checkpoint.env_steps else None
+    return found if found["env_steps"] == checkpoint.env_steps and not is_far_worse(found) else None
 
 
 def _model(problem: Problem, checkpoint: Checkpoint) -> MDP | None:
@@ -83,16 +92,17 @@ def _exact(problem: Problem, folder: Folder) -> Values | None:
     """The values of the most likely action on a simulator, if it reaches few enough states."""
     if not problem.operations or folder.config.policy == FROM_PYTHON:
         return None
-    policy = policy_in(folder).on_states
     with suppress(InputError):
+        policy = network_in(folder, "has no table").on_states
         return _values(solve(model_of(problem.operations, policy, 2 * _MOST_STATES)))
     return None
 
 
 def _decisions(folder: Folder, checkpoint: Checkpoint) -> Decisions | None:
     chosen = checkpoint.likeliest
-    if chosen is None and folder.config.policy != FROM_PYTHON and checkpoint.visited:
-        chosen = likeliest_actions(policy_in(folder))
+    can_load = folder.config.policy != FROM_PYTHON and not checkpoint.rule
+    if chosen is None and can_load and checkpoint.visited:
+        chosen = likeliest_actions(network_in(folder, "has no network"))
     return (
         None if chosen is None else decisions_of(checkpoint.interface, checkpoint.visited, chosen)
     )

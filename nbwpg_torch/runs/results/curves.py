@@ -10,6 +10,7 @@ import torch
 from nbwpg_torch.actor_critic.critics.critic import Evaluation, Levels
 from nbwpg_torch.actor_critic.gradients import gradient, post_mixing_term, pre_mixing_term
 from nbwpg_torch.actor_critic.loop import Iteration
+from nbwpg_torch.improve.search.trials import Scores
 from nbwpg_torch.policies.networks.actor import SampledChoices
 from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.store.events import Point, append_events
@@ -28,7 +29,19 @@ class Curves(Stateful):
         self._pending: list[tuple[Point, Evaluation | None]] = []
         self.size = self.last_step = 0  # how far the event file reaches
 
-    def add(self, iteration: Iteration, seconds: float) -> None:
+    def add(self, progress: Iteration | Scores, seconds: float) -> None:
+        if isinstance(progress, Iteration):
+            return self._add_iteration(progress, seconds)
+        run, middle = self._run, np.median(progress.values.mean(0), 0)
+        assert run.search
+        self.last_step = run.ledger.taken
+        scalars = {f"{'bias' if progress.are_totals else 'gain'}/tuning": middle[0]}
+        scalars |= {f"parameters/{name}": np.mean(x) for name, x in run.search.values.items()}
+        scalars |= {f"{name}/baseline": level for name, level in run.preview.items()}
+        scalars |= self._totals(middle[1:])
+        self._pending.append(((self.last_step, time.time(), scalars), None))
+
+    def _add_iteration(self, iteration: Iteration, seconds: float) -> None:
         (_, _, at, levels, scores, step), run = iteration, self._run
         learner, taken = run.learner, run.ledger.taken
         position = taken if run.ledger.total else learner.iteration
@@ -80,18 +93,18 @@ class Curves(Stateful):
         run = self._run
         if run.results and run.ledger.taken > self.last_step:
             found, self.last_step = run.results[0].measurements, run.ledger.taken
-            measures = found["policy"].measures.items()
-            scalars = {f"measures/{k}": x.estimate for k, x in measures if x.is_number}
-            for name, each in found.items():
-                kind = "measured" if name == "policy" else name
+            scalars = self._totals([x.estimate for x in found["policy"].measures.values()])
+            for name in filter(found.__contains__, ("baseline", "tuned", "policy")):
+                each, kind = found[name], "measured" if name == "policy" else name
                 scalars |= {f"gain/{kind}": each.gain.estimate, f"bias/{kind}": each.bias.estimate}
             if phase := run.bias_phase.result:
                 scalars |= {f"bias_phase/{k}": phase[k] for k in ("bias_won", "gain_at_risk")}
             self._pending.append(((self.last_step, time.time(), scalars), None))
 
     def write(self, folder: Path, picture: bytes | None = None) -> None:
-        self._run.exact.audit()
-        if self._run.exact.model and (evaluations := [at for _, at in self._pending if at]):
+        if self._run.has_learner:
+            self._run.exact.audit()
+        if (evaluations := [at for _, at in self._pending if at]) and self._run.exact.model:
             self._add_exact(evaluations)
         for (_, _, scalars), _ in self._pending * self._run.problem.is_cost:
             gains = {tag[5:]: value for tag, value in scalars.items() if tag.startswith("gain/")}
@@ -102,15 +115,21 @@ class Curves(Stateful):
 
     def _measures(self, levels: Levels) -> dict[str, float]:
         problem, prices = self._run.problem, self._run.learner.prices
-        names = problem.conventions.measures
-        values = dict(zip(names, levels.values[1:], strict=False))
-        values |= {f"{a}/{b}": values[a] / values[b] for a, b in problem.ratios if values[b]}
-        scalars = {f"measures/{name}": value for name, value in values.items()}
+        scalars = self._totals(levels.values[1:])
         if prices.limits:  # the critic's own gain and bias include the charges
             scalars[f"{'bias' if levels.are_totals else 'gain'}/estimated"] = levels.values[0]
-            each = zip(prices.limits, prices.charges[len(names) :], strict=True)
-            scalars |= {f"prices/{limit.text}": price for limit, price in each}
+            texts, charges = np.array([x.text for x in prices.limits]), prices.charges
+            charges = charges[-len(texts) :]
+            scalars |= {f"prices/{x.text}": charges[texts == x.text].mean() for x in problem.limits}
         return scalars
+
+    def _totals(self, values: Any) -> dict[str, float]:
+        """Of the measures, from the `values` of their columns. Rows get no curves of their own."""
+        problem = self._run.problem
+        totals = dict(zip(problem.conventions.measures.keys, values, strict=False))
+        ratios = [x for x in problem.limits if x.per and totals[x.per]]
+        totals |= {x.name: totals[x.measure] / totals[str(x.per)] for x in ratios}
+        return {f"measures/{name}": value for name, value in totals.items()}
 
     def _add_exact(self, evaluations: list[Evaluation]) -> None:
         """All at once, since a batch of policies costs little more than one."""

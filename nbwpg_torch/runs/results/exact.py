@@ -82,9 +82,13 @@ class ExactValues:
         """The optimal gain and bias, as far as they are known."""
         if self.model:
             return {"gain": self.optimum().gain, "bias": self.optimum().bias}
-        simulator = self._problem.operations
-        return (
-            {"gain": -simulator.optimal_cost, "bias": None}
-            if simulator and simulator.optimal_cost
-            else None
-        )
+        return known_optimum(self._problem)
+
+
+def known_optimum(problem: Problem) -> dict[str, float | None] | None:
+    """Of a model, or as published for a simulator."""
+    if problem.is_model:
+        best = solve(problem.require_model("Solving"))
+        return {"gain": best.gain, "bias": best.bias}
+    cost = problem.operations and problem.operations.optimal_cost
+    return {"gain": -cost, "bias": None} if cost else None

@@ -8,7 +8,10 @@ import torch
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.evaluation.comparison import Comparison
+from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.runs.results import warnings
+from nbwpg_torch.runs.results.exact import known_optimum
+from nbwpg_torch.runs.results.returned import Returned, parameters_of
 from nbwpg_torch.runs.run import Run
 
 _TABLE_ONLY = (
@@ -22,36 +25,39 @@ _TABLE_ONLY = (
 )
 
 
-def summarise(run: Run, seconds: float) -> dict[str, Any]:
-    problem, at = run.problem, run.learner.evaluate()
-    (comparison,) = results_of(run, at)
+def summarise(run: Run, returned: Returned, seconds: float) -> dict[str, Any]:
+    problem, at = run.problem, run.learner.evaluate() if run.has_learner else None
+    (comparison,) = results_of(run, at) if at else run.results
     found, entry = comparison.measurements["policy"], comparison.entry("policy")
-    run.exact.audit()
     summary = {
         "env": problem.name,
         "env_steps": run.ledger.taken,
         "stages": run.ledger.spent,
         "train_seconds": seconds,
-        "critic": "table" if run.learner.critic.has_table else "network",
-        "regime": at.regime.value,
-        "regimes": run.regimes,
-        "copies": run.learner.sampler.copies,
-        "draws": run.draws,
+        "returned": "rule" if run.returned == "copy" else run.returned,
+        "parameters": parameters_of(run, run.best_rule),
+        **_learner(run, at),
+        "draws": returned.interface.draws,
         "choices": problem.labels().choices,
         "estimate": {"gain": entry.pop("gain"), "bias": entry.pop("bias")},
         **entry,
         "measurement": {"method": found.method, "steps": found.steps},
         **dict.fromkeys(_TABLE_ONLY),
-        "optimum": None if problem.limits else run.exact.best(),  # that keeps no limit
+        "optimum": None if problem.limits else _optimum(run),  # that keeps no limit
         "baseline": _baseline(run, comparison),
-        "bias_phase": run.bias_phase.result,
+        "candidates": _candidates(run, comparison),
     }
-    _add_prices(run, summary)
-    summary["warnings"] += [
-        *warnings.about_the_run(run, at, found),
-        *warnings.about_the_goals(run, summary),
-    ]
-    return summary | _ties_and_tables(run, at)
+    summary["warnings"] += warnings.about_the_rule(run)
+    if returned.rule or not at:
+        for limit in summary["limits"].values():
+            limit["price"] = None
+        summary |= _rule_as_table(run, returned)
+    else:
+        _add_prices(run, summary)
+        summary["warnings"] += warnings.about_the_run(run, at, found)
+        summary |= _ties_and_tables(run, at)
+    summary["warnings"] += warnings.about_the_goals(run, summary)
+    return summary
 
 
 def results_of(run: Run, at: Evaluation) -> list[Comparison]:
@@ -61,23 +67,72 @@ def results_of(run: Run, at: Evaluation) -> list[Comparison]:
     return run.results or [Comparison.unmeasured(run.problem, "policy", *x, exact) for x in values]
 
 
+def _learner(run: Run, at: Evaluation | None) -> dict[str, Any]:
+    if not at:
+        return dict.fromkeys(("critic", "regime", "copies", "bias_phase")) | {"regimes": []}
+    run.exact.audit()
+    return {
+        "critic": "table" if run.learner.critic.has_table else "network",
+        "regime": at.regime.value,
+        "regimes": run.regimes,
+        "copies": run.learner.sampler.copies,
+        "bias_phase": None if run.returned_rule else run.bias_phase.result,
+    }
+
+
+def _optimum(run: Run) -> dict[str, Any] | None:
+    return run.exact.best() if run.has_learner else known_optimum(run.problem)
+
+
+def _candidates(run: Run, comparison: Comparison) -> dict[str, Any] | None:
+    """Each with its `difference` from the best before it, which is named `against`."""
+    names = [name for name in ("rule", "tuned", "learned") if name in comparison.measurements]
+    if not set(names) - {"learned"}:
+        return None
+    entries: dict[str, Any] = {name: comparison.entry(name) for name in names}
+    for name, entry in entries.items():
+        entry["parameters"] = None if name == "learned" else parameters_of(run, name)
+        if name != names[0]:
+            entry["against"] = run.best_rule if name == "learned" else "rule"
+            entry |= comparison.against_the_first(name)
+    return entries
+
+
+def _rule_as_table(run: Run, returned: Returned) -> dict[str, Any]:
+    if returned.table is None:
+        return {}
+    (states, actions), problem = run.problem.names(), run.problem
+    chances = np.eye(len(actions))[returned.table]
+    rows = zip(states, chances.tolist(), strict=True)
+    summary: Any = {"policy": {state: dict(zip(actions, row, strict=True)) for state, row in rows}}
+    if problem.is_model:
+        values = evaluate(problem.require_model("Judging"), chances[None])
+        exact = {"gain": float(values.gain[0]), "bias": float(values.bias[0])}
+        summary |= {"exact": exact, "exact_act": exact}
+    return summary | {"ties": {}}
+
+
 def _add_prices(run: Run, summary: dict[str, Any]) -> None:
     """A limit's price is None if the run has not learned it."""
-    prices = run.learner.prices
-    for limit, price in zip(
-        prices.limits, prices.settled() if prices.history else (), strict=False
-    ):
-        if limit.text in summary["limits"]:
-            units = summary["measures"][limit.per]["estimate"] if limit.per else 1.0
-            summary["limits"][limit.text]["price"] = price and (price * units or None)
+    prices, measures = (
+        run.learner.prices,
+        run.results and run.results[0].measurements["policy"].measures,
+    )
+    if not (prices.history and measures):
+        return
+    for limit, price in zip(prices.limits, prices.settled(), strict=True):
+        price = price and (price * (measures[limit.per].estimate if limit.per else 1.0) or None)
+        entry = summary["limits"][limit.text]
+        entry["price"] = [*entry.get("price", ()), price] if limit.each else price
 
 
 def _baseline(run: Run, comparison: Comparison) -> dict[str, Any] | None:
     if "baseline" not in comparison.measurements:
         return None
     rule = run.config.baseline or run.config.start_from
+    kept = run.returned in ("rule", "copy") or (run.favourite == "clone" and not run.returned_rule)
     figures = comparison.entry("baseline") | comparison.against_the_first("policy")
-    return {"rule": rule, "kept_start": run.favourite == "clone"} | figures
+    return {"rule": rule, "kept_start": kept} | figures
 
 
 def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:

@@ -4,6 +4,8 @@ import math
 from collections.abc import Iterator
 from typing import Any
 
+import numpy as np
+
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.envs.spaces.rows import ROWS_ADVICE, could_be_rows
@@ -14,19 +16,17 @@ from nbwpg_torch.runs.results import progress
 from nbwpg_torch.runs.run import Run
 
 _LARGE_RISK = 0.05  # of the gain
+_EDGE = 0.01  # of a range
 _QUICK = 30  # steps in which a chain mixes
 
 
 def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]:
     """`at` is the critic's view of the final policy, and `found` its measurement."""
     problem, spaces = run.problem, run.problem.spaces
-    if not run.results and (problem.conventions.measures or run.rules.baseline):
+    if not run.results and (problem.conventions.measures.keys or run.rules.baseline):
         yield "There were too few steps to measure the rule or the measures. Raise --steps."
-    elif not run.learner.critic.has_table:
-        if problem.limits and not run.ledger.shares.meet_limits:
-            yield "There were too few steps to give the limits a margin. Raise --steps."
-        if run.config.start_from and not run.ledger.shares.choose:
-            yield "There were too few steps to try the policy against its start. Raise --steps."
+    elif problem.limits and not (run.learner.critic.has_table or run.ledger.shares.meet_limits):
+        yield "There were too few steps to give the limits a margin. Raise --steps."
     if run.draws:
         early = " from an earlier policy" * (run.favourite in ("first", "peak"))
         yield (
@@ -51,11 +51,38 @@ def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]
         yield f"{complaint} So no exact values are given. Learning does not use it."
 
 
+def about_the_rule(run: Run) -> Iterator[str]:
+    """Of the search for its values, and of the trials against it."""
+    shares, has_trials = run.ledger.shares, not run.problem.spaces.is_finite
+    if run.has_learner and run.config.start_from and has_trials and not shares.choose:
+        yield "There were too few steps to try the policy against its start. Raise --steps."
+    if not (search := run.search):
+        return
+    if run.best_rule == "rule" and not shares.confirm:
+        yield "There were too few steps to try the tuned values against your own. Raise --steps."
+    for each in search.scopes.ranges:
+        places, idle = each.place(search.values[each.name]), search.idle.get(each.name, [False])
+
+        def rows(flags: Any, places: Any = places) -> str:
+            count = np.broadcast_to(flags, places.shape or 1).sum()
+            return f" in {count:,} of {places.size:,} rows" * bool(places.shape)
+
+        if any(idle):
+            yield f"Across its range, {each.name} makes no difference{rows(idle)}."
+        for end, at_end in ((each.low, places), (each.high, 1 - places)):
+            if (is_edge := (at_end < max(each.grain, _EDGE)) & ~np.array(idle)).any():
+                yield (
+                    f"The search left {each.name} at the edge of its range{rows(is_edge)}. If "
+                    f"values beyond {end:g} make sense, widen the range."
+                )
+
+
 def about_the_goals(run: Run, summary: dict[str, Any]) -> Iterator[str]:
-    prices = run.learner.prices
-    far = [
-        x.text for k, x in enumerate(prices.limits) if prices.history and prices.out_of_reach()[k]
-    ]
+    far: list[str] = []
+    if run.has_learner and (prices := run.learner.prices).history:
+        far = [
+            x.text for x, is_far in zip(prices.limits, prices.out_of_reach(), strict=True) if is_far
+        ]
     for text, limit in summary["limits"].items():
         if text in far and not limit["met"]:
             yield (
@@ -63,7 +90,8 @@ def about_the_goals(run: Run, summary: dict[str, Any]) -> Iterator[str]:
                 "or conflict with another. Loosen it, or raise --steps."
             )
         elif limit["verdict"] == "missed":
-            yield f"The policy misses the limit {text}. Train further, with a larger --steps."
+            advice = "Widen the ranges, or raise" if run.search else "Train further, with a larger"
+            yield f"The policy misses the limit {text}. {advice} --steps."
     baseline = summary["baseline"] or {"verdict": None}
     if baseline["verdict"] == "worse" and all(x["met"] for x in baseline["limits"].values()):
         yield "Your rule beats this policy. Keep the rule, or train further with a larger --steps."

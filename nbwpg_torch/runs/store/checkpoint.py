@@ -12,6 +12,16 @@ from nbwpg_torch.policies.policy import Visited
 from nbwpg_torch.stateful import from_plain, to_plain
 
 
+class StoredRule(NamedTuple):
+    """No code is stored. A rule is found again by its name, unless it is a table."""
+
+    name: str
+    source: str | None  # with all its values. It is None for a function that has no file.
+    is_in_script: bool
+    values: dict[str, Any]  # of the keywords that had a range
+    table: Any  # [S] its actions
+
+
 class Checkpoint(NamedTuple):
     run: dict[str, Any]
     curves: dict[str, Any]
@@ -22,6 +32,7 @@ class Checkpoint(NamedTuple):
     visited: Visited | None
     likeliest: Any  # once the run has finished, its actions there, so that a report runs no code
     survey: Examples | None
+    rule: StoredRule | None  # if the run returns one
 
     @property
     def env_steps(self) -> int:
@@ -34,6 +45,7 @@ class Checkpoint(NamedTuple):
     def stored(self) -> dict[str, Any]:
         return self._asdict() | {
             "interface": self.interface.stored(),
+            "rule": self.rule and to_plain(self.rule),
             "traits": to_plain(self.traits),
             "visited": self.visited and list(map(torch.tensor, self.visited)),
             "likeliest": None if self.likeliest is None else torch.tensor(self.likeliest),
@@ -53,4 +65,5 @@ class Checkpoint(NamedTuple):
             visited and Visited(*map(np.asarray, visited)),
             None if likeliest is None else likeliest.numpy(),
             survey and Examples(*map(np.asarray, survey)),
+            stored["rule"] and StoredRule(**stored["rule"]),
         )

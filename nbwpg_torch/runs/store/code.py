@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from nbwpg_torch.errors import InputError, note
-from nbwpg_torch.imports import file_of, module_files
+from nbwpg_torch.imports import after_file, file_of, module_files
 
 FROM_PYTHON = "python"  # the stored name of a policy or a rule that was passed as an object
 _KEYWORDS = (FROM_PYTHON, "random")
@@ -15,7 +15,7 @@ def relative(name: str | None, folder: Path) -> str | None:
     """`file.py:Name` with its path taken from `folder`, so that the two can move together."""
     if name is None or (file := file_of(name)) is None:
         return name
-    return f"{_from(folder, file).as_posix()}:{name.rpartition(':')[2]}"
+    return f"{_from(folder, file).as_posix()}:{after_file(name)}"
 
 
 def located(name: str | None, folder: Path, first_folder: str | None) -> str | None:
@@ -25,7 +25,7 @@ def located(name: str | None, folder: Path, first_folder: str | None) -> str | N
     here = folder.resolve()
     places = [here / file, Path(first_folder or here) / file]
     places = [Path(os.path.normpath(place)) for place in places]
-    return f"{next((p for p in places if p.is_file()), places[0])}:{name.rpartition(':')[2]}"
+    return f"{next((p for p in places if p.is_file()), places[0])}:{after_file(name)}"
 
 
 def relative_rule(name: str | None, folder: Path) -> str | None:
@@ -59,7 +59,7 @@ def vet(name: str | None, folder: Path, trusted: bool) -> None:
             f"This run would import {inside[0]}, which lies inside its own folder and could do "
             "anything. Read it, and then add --trust-code (from Python, trust_code=True)."
         )
-    what = module if file else f"the module {module}"
+    what = file or f"the module {module}"
     note(f"This run imports {what}.")
 
 

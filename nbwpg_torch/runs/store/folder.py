@@ -35,7 +35,8 @@ Kind = Literal["run", "sweep"]
 def fresh_path(problem: Problem, config: Config) -> Path:
     """A new folder under runs/ whose name says what ran."""
     preset = [] if config.preset == "default" else [config.preset]
-    parts = [Path(problem.name).name, Path(config.policy or "").name, *preset, f"seed{config.seed}"]
+    policy = "tune" if config.only_tune else Path(config.policy or "").name
+    parts = [Path(problem.name).name, policy, *preset, f"seed{config.seed}"]
     label = "_".join(re.sub(r"[^\w.-]+", "-", part)[:40] for part in parts)
     stem = f"{label}_{datetime.now():%Y%m%d-%H%M%S}"
     with atomic.writing(Path("runs")):
@@ -66,7 +67,7 @@ class Folder:
         env, policy = (code.located(name, path, first) for name in (config.env, config.policy))
         # Someone else's run must not choose whom this machine talks to, or swamp it.
         workers = config.workers and min(config.workers, max(os.cpu_count() or 1, 2))
-        rules: Any = {k: code.located_rule(getattr(config, k), path, first) for k in RULE_SETTINGS}
+        rules: Any = {k: self.located(getattr(config, k)) for k in RULE_SETTINGS}
         self.config = replace(
             config, env=env, policy=policy, scheduler=None, workers=workers, **rules
         )
@@ -126,10 +127,14 @@ class Folder:
             arguments = (self.config.env_kwargs or {}) | (arguments or {})
         return open_problem(replace(self.config, env=env or self.config.env, env_kwargs=arguments))
 
-    def policy(self) -> str:
+    def policy(self) -> Any:
         """Its name, once it is safe to import."""
         self._vet(self.config.policy)
-        return str(self.config.policy)
+        return self.config.policy
+
+    def located(self, rule: str | None) -> str | None:
+        """A rule's name as it was stored, with the path at which its file now is."""
+        return code.located_rule(rule, self.path, self.record["first_folder"])
 
     def vet_rules(self) -> None:
         """A rule may be a file of code, or another run that names one."""

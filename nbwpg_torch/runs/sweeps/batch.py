@@ -5,6 +5,7 @@ from contextlib import closing, suppress
 from typing import Any
 
 import numpy as np
+import torch
 
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.loop import Iteration
@@ -16,8 +17,9 @@ from nbwpg_torch.policies.networks.backend import torch_settings
 from nbwpg_torch.policies.networks.modules import parameter_grid
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config
+from nbwpg_torch.runs.results.returned import Returned
 from nbwpg_torch.runs.results.summary import results_of
-from nbwpg_torch.runs.run import Run, Start
+from nbwpg_torch.runs.run import Progress, Run, Start
 from nbwpg_torch.runs.sources import rules_of
 
 _CURVE_POINTS = 20
@@ -51,8 +53,8 @@ def train_batch(
         steps.append(run.ledger.taken or run.learner.iteration)
         points.append(_values(run, at))
 
-    def watch(iteration: Iteration | None) -> None:
-        if iteration:
+    def watch(iteration: Progress) -> None:
+        if isinstance(iteration, Iteration):
             done, planned = run.learner.iteration, run.learner.plan.iterations
             if stop_early and run.learner.optimiser.finished:
                 raise _Settled
@@ -68,8 +70,13 @@ def train_batch(
     run.exact.audit()
     note(at)
     columns = _measured(results_of(run, at))
-    if not run.exact.model:
+    if not run.exact.model or run.returned_rule:
         points[-1] = columns["estimated_gain"], columns["estimated_bias"]
+    if run.exact.model and run.returned_rule and (chosen := Returned(run).table) is not None:
+        exact = run.exact.values(torch.eye(problem.spaces.actions.choices.size)[None, chosen].log())
+        points[-1] = exact.gain, exact.bias
+    if run.config.start_from:
+        columns["returned"] = np.array([run.returned.replace("copy", "rule")])
     gain, bias = points[-1]
     columns = {"gain": gain, "bias": bias} | columns
     optimum = None

@@ -45,10 +45,13 @@ def upgraded_checkpoint(
 
 
 def _completed(stored: Stored) -> Stored:
-    """A run that has no bias phase, and has not looked for a start that it leaves, begins both."""
-    stored["run"].setdefault("best_bias", None)
-    stored["run"].setdefault("bias_phase", BiasPhase().state_dict())
-    if network := stored["run"]["learner"]["critic"].get("network"):
+    """Earlier runs tuned no rule, returned a network, and had neither a bias phase nor a search for
+    a start that they leave."""
+    stored["traits"].setdefault("arrays", {})
+    stored.setdefault("rule", None)
+    unused = {"search": None, "best_rule": "", "returned": "learned", "best_bias": None}
+    run = stored["run"] = unused | {"bias_phase": BiasPhase().state_dict()} | stored["run"]
+    if run["learner"] and (network := run["learner"]["critic"].get("network")):
         fresh = {"lasts": False, "transience": Transience().state_dict()}
         network["regimes"] = fresh | network["regimes"]
     return stored
@@ -60,4 +63,5 @@ def upgraded_summary(summary: Stored, record: Stored) -> Stored:
             "An earlier release made these figures, without today's checks, so their intervals "
             "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
         )
-    return {"exact_act": summary.get("exact"), "bias_phase": None} | summary
+    unused = dict.fromkeys(("bias_phase", "parameters", "candidates")) | {"returned": "learned"}
+    return unused | {"exact_act": summary.get("exact")} | summary

@@ -1,0 +1,1 @@
+"""Tuning the keyword arguments of a rule, with common random numbers."""
