@@ -26,6 +26,7 @@ from benchmarks.sections import (
     solver,
     speed,
     third_party,
+    tuning,
 )
 
 SECTIONS = {  # in the order of docs/results.md
@@ -42,6 +43,10 @@ SECTIONS = {  # in the order of docs/results.md
     "specialist": peers.specialist,
     "discounting": peers.discounting,
     "starts": rules.starts,
+    "tuning": tuning.tuning,
+    "tuned-starts": tuning.tuned_starts,
+    "beyond-rules": tuning.beyond_rules,
+    "tuning-speed": tuning.tuning_speed,
     "limits": rules.limits,
     "short-rules": rules.short_rules,
     "rows": rows.rows,

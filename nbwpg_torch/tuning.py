@@ -39,6 +39,7 @@ TABLE_TRIAL = 0.2  # of a run, within which a table of vectors may still give wa
 HEADROOM = 4  # after that, it may grow to this many times its limit, and ignores the rest
 ONE_HOT_WIDTH = 32  # of a network that only has to tell states apart
 WIDTHS = (32, 64), (256, 128), (math.inf, 256)  # up to that many inputs, this many units
+WIDE_ROWS = 8.0  # times by which rows differ in size, before networks read logarithms
 ROW_WIDTHS, FEW_FEATURES = (32, 64), 2  # every row pays for the width, so few features get less
 
 # ---- The barrier, and ties in gain
@@ -192,6 +193,13 @@ UPDATES = 150, 60  # in an iteration, for each width: about the same work
 MINIBATCH, RATE = 256, 3e-3  # Adam's
 EMPHASIS = 1.0, 0.1  # v_b decides most steps, and v_1 only breaks ties
 LEAST_NEWS = 0.6  # the share of the updates after a small batch, which amid noise changes little
+
+# ---- Rows that have rewards of their own
+
+ROW_TRACE = 0.9  # so many samples can bear the noise of a trace, which mends errors in the values
+ROW_MINIBATCH = 1024
+INTERACTION_MEMORY = 0.95  # the weight of the earlier batches' evidence that rows affect each other
+INTERACTION = 30.0  # squared standard errors of such an effect, which chance all but never gives
 
 # ---- Events
 

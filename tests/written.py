@@ -213,3 +213,24 @@ class Waste(Bakery):
 
     def info(self):
         return {"waste": self.waste}
+
+
+class Stalls(Written):
+    """Each row is a stall, whose demand goes up to its own size. `crowding` is a joint cost."""
+
+    SIZES = np.array([20.0, 50, 100, 150])
+    observation_space, action_space = Box(0, 200, (4, 1)), Box(0, 200, (4,))
+
+    def __init__(self, shares=1.0, crowding=0.0):
+        self.shares, self.crowding, self.told = shares, crowding, {}
+
+    def observe(self):
+        return np.float32(self.SIZES[:, None])
+
+    def step(self, loaves):
+        asked = self.SIZES * self.np_random.random(4)
+        sold = np.minimum(asked, loaves)
+        rewards = 4 * sold - loaves - self.crowding * loaves.sum() / 4
+        info = {"lost": asked - sold, "asked": asked}
+        info |= {"row_rewards": self.shares * rewards} if self.shares else {}
+        return self.observe(), rewards.sum(), False, False, info

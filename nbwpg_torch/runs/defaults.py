@@ -6,6 +6,7 @@ from contextlib import closing
 from dataclasses import replace
 
 import numpy as np
+import torch
 from gymnasium.spaces import Discrete
 from torch import nn
 
@@ -20,18 +21,26 @@ from nbwpg_torch.envs.workers.shards import SHARD_SIZE, SHARDS
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.mdp.limits import LIMITS
 from nbwpg_torch.policies.networks.build import BUILT_IN, MOST_ONE_HOT_STATES, reads_rows
+from nbwpg_torch.policies.networks.rows import as_rows
 from nbwpg_torch.problems.catalogue import PAPER_PROBLEMS
 from nbwpg_torch.runs.config import Config
 
 
 def probed(
-    problem: Problem, config: Config, module: nn.Module | None, spend: Callable[[int], None]
+    problem: Problem,
+    config: Config,
+    module: nn.Module | None,
+    spend: Callable[[int], None],
+    start: View | None,
 ) -> tuple[Problem, Config]:
-    """The problem with its traits, and as the policy will see it. That may be decided already."""
+    """The problem with its traits, and as the policy will see it. That may be decided already.
+
+    `start` is the view of a run that it starts from.
+    """
     steps, was_decided = config.steps or _usual_steps(problem), problem.has_view
     is_own = module is not None or config.policy not in (None, *BUILT_IN)
     if not was_decided:
-        problem = problem.seen_as(_first_view(problem, config, module, steps, is_own))
+        problem = problem.seen_as(_first_view(problem, config, module, steps, is_own, start))
     if config.preset == "default":
         by_row = any(key.startswith(EACH) for key in config.ranges or ())
         by_row |= bool(problem.spaces.layout) and not config.only_tune
@@ -110,7 +119,12 @@ def _width(problem: Problem) -> int:
 
 
 def _first_view(
-    problem: Problem, config: Config, module: nn.Module | None, steps: int, is_own: bool
+    problem: Problem,
+    config: Config,
+    module: nn.Module | None,
+    steps: int,
+    is_own: bool,
+    start: View | None,
 ) -> View:
     """A rule can take any view, and one with rows gives it the better picture."""
     spaces = problem.spaces
@@ -118,7 +132,14 @@ def _first_view(
         has_rows = could_be_rows(spaces.observation, spaces.action) and not spaces.states
         return _row_view(problem, config) if has_rows else spaces.rule_view()
     if reads_rows(config.policy if module is None else module):
-        return _row_view(problem, config)
+        view = _row_view(problem, config)
+        # A user's module gets plain numbers, and a run's weights what they were fitted to.
+        wide = (
+            start.logarithmic
+            if start and start.rows
+            else _rows_differ_widely(problem.seen_as(view))
+        )
+        return view._replace(logarithmic=wide and not is_own)
     return _view(problem, config, steps, is_own)
 
 
@@ -131,6 +152,16 @@ def _row_view(problem: Problem, config: Config) -> View:
         return View("numbers", "joint", rows=rows)
     finite = spaces.actions.is_finite
     return View("numbers", "axes" if finite else "means", rows=rows, gate=finite)
+
+
+def _rows_differ_widely(problem: Problem) -> bool:
+    """Whether some column is many times larger in some rows than in others, at a reset."""
+    assert problem.spaces.layout
+    with closing(problem.open(1)) as envs:
+        envs.reset(np.ones(envs.size, bool), seed=0)
+    table = as_rows(torch.from_numpy(envs.observation[:1]), problem.spaces.layout)[0].numpy()
+    low, high = np.quantile(table[:, (table > 0).all(0)], (0.1, 0.9), axis=0)
+    return bool((high > tuning.WIDE_ROWS * low).any())
 
 
 def _view(problem: Problem, config: Config, steps: int, own_module: bool) -> View:

@@ -4,6 +4,7 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+from gymnasium.spaces import Discrete
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Critic
@@ -16,6 +17,8 @@ from nbwpg_torch.actor_critic.step.natural import NaturalStep
 from nbwpg_torch.actor_critic.step.optimiser import Optimiser
 from nbwpg_torch.envs.collection.opening import open_sampler
 from nbwpg_torch.envs.collection.sampler import Sampler
+from nbwpg_torch.envs.limits import usage_of
+from nbwpg_torch.envs.measures import ROW_REWARDS
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import MOST_PAIRS
 from nbwpg_torch.errors import InputError
@@ -105,6 +108,7 @@ def _for_vectors(
     opening: int,
     reserve: int,
 ) -> tuple[Critic, Plan]:
+    from nbwpg_torch.actor_critic.critics.network.by_row import ByRow
     from nbwpg_torch.actor_critic.critics.network.critic import NetworkCritic
     from nbwpg_torch.actor_critic.critics.network.window import MOST_ENTRIES
     from nbwpg_torch.actor_critic.critics.observation_table import ObservationTable, TableOrNetwork
@@ -142,7 +146,12 @@ def _for_vectors(
     table = ObservationTable(size, actions, widening, bool(problem.conventions.duration_key))
     width = tuning.CRITIC_WIDTHS[size >= tuning.MANY_INPUTS[finite]]
     width = row_width(spaces.layout) if spaces.layout else width
-    network = NetworkCritic(spaces, width, steps, seed, problem.traits.is_random)
+    measures, by_row = problem.conventions.measures, None
+    # A choice of one row is a single action, which answers for all their rewards.
+    has_parts = not isinstance(spaces.action, Discrete)
+    if spaces.layout and has_parts and measures.arrays.get(ROW_REWARDS) == spaces.rows:
+        by_row = ByRow(spaces.layout, measures, usage_of(problem.bounds, measures.columns)[0])
+    network = NetworkCritic(spaces, width, steps, seed, problem.traits.is_random, by_row)
     critic = TableOrNetwork(table, network, most, steps, insist)
     growth = float(
         np.clip(2 * steps / (iterations * tuning.FIRST_BATCH) - 1, 1, tuning.BATCH_GROWTH)

@@ -45,7 +45,10 @@ def probe(run: Run) -> None:
     """Find the problem's traits, and the settings that follow from them."""
     if run.config.minutes and not run.config.steps:
         run.config = first_guess(run.problem, run.config, run.spend)
-    run.problem, run.config = defaults.probed(run.problem, run.config, run.own_module, run.spend)
+    start = run.rules.start.view if run.rules.start else None
+    run.problem, run.config = defaults.probed(
+        run.problem, run.config, run.own_module, run.spend, start
+    )
     run.settle()
     rule_stages.open_search(run)
 

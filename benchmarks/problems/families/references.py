@@ -54,8 +54,12 @@ class Tuned(Problem):
         return self.cost(self.rule).mean
 
     def rule(self, observation):
+        return self.with_knobs(observation, **{str(k): x for k, x in enumerate(self.knobs)})
+
+    def with_knobs(self, observation, **knobs: float):
+        """The rule with other values, which count in the order in which they are given."""
         shape, space = self.observation_space.shape, self.action_space
-        actions = self.heuristic(observation.reshape(-1, *shape), *self.knobs)
+        actions = self.heuristic(observation.reshape(-1, *shape), *knobs.values())
         actions = actions.clip(space.low, space.high) if isinstance(space, Box) else actions
         return actions.astype(space.dtype).reshape(observation.shape[: -len(shape)] + space.shape)
 

@@ -96,6 +96,7 @@ class SampledAction:
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
     def __init__(self, at: Any, progress: float, batch: float, lowered: bool) -> None:
+        batch *= at.choices.rows if at.fit.rows else 1  # each is then a sample of its own
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
@@ -129,10 +130,9 @@ class SampledAction:
         weighting = weighting[..., None] * self._at.gap_error
         share = (weighting > 0).double()
         typical = (term / weighting).nan_to_num(0.0).abs().sum() / share.sum().clamp_min(1)
-        # That is a sum over the K parts of an action, and each holds the noise of all K.
-        typical = self._unit * typical / term.shape[-1]
-        crowding = self._at.choices.distribution.crowding()
-        return typical / crowding.sqrt() * weighting, share * self._at.emphasis * (typical > 0)
+        if not self._at.fit.rows:  # that is a sum over K parts, and each holds the noise of all K
+            typical = typical / term.shape[-1] / self._at.choices.distribution.crowding().sqrt()
+        return self._unit * typical * weighting, share * self._at.emphasis * (typical > 0)
 
     def pull(self, term: Tensor, advantage: Tensor) -> Tensor:
         """A random action that did well has no gradient under a sure policy, but its log pi has."""

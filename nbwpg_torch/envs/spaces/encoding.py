@@ -38,6 +38,7 @@ class View(NamedTuple):
     stretch: bool = True  # whether open axes are stretched, as `Amounts` explains
     rows: tuple[bool, ...] = ()  # where one network serves all rows: which parts have them
     gate: bool = False  # whether all the axes can be held back at once, as `Gated` explains
+    logarithmic: bool = False  # whether rows differ so much in size that networks read logarithms
 
 
 class Spaces:
@@ -66,7 +67,9 @@ class Spaces:
         self.declared |= {"observation_space": describe(observation)} if self.states else {}
         self.view = view = view._replace(rows=tuple(view.rows)) if view else self.plain_view()
         self.rows = count_of(action) if view.rows else 1
-        self.layout = layout_of(observation, view.rows, self.rows) if view.rows else None
+        self.layout = (
+            layout_of(observation, view.rows, self.rows, view.logarithmic) if view.rows else None
+        )
         self.is_finite = view.inputs == "index"
         if self.states and view.inputs != "numbers":
             self.observation_size = self.states.size

@@ -21,6 +21,7 @@ class Layout(NamedTuple):
 
     widths: tuple[int, ...]  # of each part of the observation: in one row, or in all if shared
     by_row: tuple[bool, ...]
+    logarithmic: bool = False  # whether networks read the numbers through asinh
 
     @property
     def features(self) -> int:
@@ -92,10 +93,12 @@ def count_of(action: Any) -> int:
     return int(action.shape[0]) if action.shape else 0
 
 
-def layout_of(observation: spaces.Space, by_row: tuple[bool, ...], count: int) -> Layout:
+def layout_of(
+    observation: spaces.Space, by_row: tuple[bool, ...], count: int, logarithmic: bool
+) -> Layout:
     sizes = (math.prod(leaf.shape) for leaf in leaf_spaces(observation))
     widths = (size // count if flag else size for size, flag in zip(sizes, by_row, strict=False))
-    return Layout(tuple(widths), by_row)
+    return Layout(tuple(widths), by_row, logarithmic)
 
 
 def count_in(space: spaces.Space, layout: Layout, observation: Any) -> int | None:

@@ -75,6 +75,19 @@ class EachRow(Distribution):
         each = self._row.score(self._split(outputs), self._apart(available), self._apart(actions))
         return self._joined(each.mul_(weights.reshape(-1, 1)))
 
+    def row_scores(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        """[N, R, ...] a few zero-mean numbers that say how each row's action differed."""
+        return self.summarised(self.score(outputs, available, actions))
+
+    def summarised(self, score: Tensor) -> Tensor:
+        """For an amount, whether it was larger. For a choice, that and whether it was the first."""
+        each = self._split(score).view(len(score), self.parts, -1)
+        if self.amounts:
+            return each[..., : self._row.amounts]
+        parts = each.split(list(self._row.axes), -1)
+        ramps = [x @ torch.linspace(0, 1, x.shape[-1], dtype=x.dtype) for x in parts]
+        return torch.stack([x[..., 0] for x in parts] + ramps, -1)
+
     def each_part(self, available: Any, actions: Any) -> tuple[Distribution, Any, Any]:
         return self._row, self._apart(available), self._apart(actions)
 
@@ -191,6 +204,11 @@ class Gated(Distribution):
         )
         rows = self._rows.cross_entropy_slope(outputs, available, actions, targets)
         return rows * acts + self._slope * self.parts**0.5 * error
+
+    def row_scores(self, outputs: Tensor, available: Tensor, actions: Tensor) -> Tensor:
+        weights = outputs.new_ones(len(outputs), self.parts)
+        weights[:, -1] = 0
+        return self._rows.summarised(self.weighted_score(outputs, available, actions, weights))
 
     def crowding(self) -> Tensor:
         return torch.cat([self._rows.crowding(), torch.ones(1, dtype=torch.float64)])

@@ -11,7 +11,7 @@ from nbwpg_torch import tuning
 from nbwpg_torch.compiled import compiled
 from nbwpg_torch.envs.spaces.rows import Layout
 from nbwpg_torch.policies.networks.modules import MLP, Gaussian
-from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, as_rows
+from nbwpg_torch.policies.networks.rows import EndToEnd, RowNetwork, as_inputs
 
 _LIMIT = 10  # standard deviations
 
@@ -31,7 +31,7 @@ class Normaliser(nn.Module):
 
     def forward(self, observations: Tensor) -> Tensor:
         if self.layout:
-            observations = as_rows(observations, self.layout)
+            observations = as_inputs(observations, self.layout)
         scaled = (observations - self.mean) / self._scale()
         return scaled.clamp(-_LIMIT, _LIMIT).to(observations.dtype)
 
@@ -40,7 +40,7 @@ class Normaliser(nn.Module):
         mean, gain, layout = self.mean.numpy().copy(), 1 / self._scale().numpy(), self.layout
 
         def standardise(observations: Tensor) -> Tensor:
-            seen = (as_rows(observations, layout) if layout else observations).numpy()
+            seen = (as_inputs(observations, layout) if layout else observations).numpy()
             flat = np.ascontiguousarray(seen, float).reshape(-1, len(mean))
             return torch.from_numpy(_standardised(flat, mean, gain).reshape(seen.shape))
 
@@ -61,7 +61,7 @@ class Normaliser(nn.Module):
         """
         observations = observations[:: 1 + len(observations) // 8192].to(self.mean)
         if self.layout:
-            observations = as_rows(observations, self.layout).flatten(0, 1)
+            observations = as_inputs(observations, self.layout).flatten(0, 1)
         if reader is None or not self.count:
             return self.update(observations)
         before, scale = self.mean.clone(), self._scale()

@@ -28,6 +28,19 @@ def as_rows(observations: Tensor, layout: Layout) -> Tensor:
     return torch.cat(each, -1)
 
 
+def as_inputs(observations: Tensor, layout: Layout) -> Tensor:
+    """`as_rows`, as a network reads them.
+
+    Where one row sells forty a day and another one, what decides is the ratio of stock to sales. In
+    the logarithm, that is a difference.
+    """
+    table = as_rows(observations, layout)
+    # This is asinh, which ONNX Runtime lacks for doubles.
+    return (
+        table.sign() * (table.abs() + (table**2 + 1).sqrt()).log() if layout.logarithmic else table
+    )
+
+
 def with_largest(table: Tensor, layout: Layout) -> Tensor:
     """`as_rows`, and beside each row the largest of each own number over all the rows."""
     largest = table[..., layout.own_columns].amax(1, keepdim=True)

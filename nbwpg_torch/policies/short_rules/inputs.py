@@ -85,7 +85,7 @@ def _of_rows(problem: Problem, labels: Labels) -> Inputs:
     )
     columns = [
         (f"np.reshape({part}, (-1, {width}))", k, by_row)
-        for part, width, by_row in zip(parts, *layout, strict=True)
+        for part, width, by_row in zip(parts, layout.widths, layout.by_row, strict=True)
         for k in range(width)
     ]
     own = layout.own_columns

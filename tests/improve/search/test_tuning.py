@@ -11,7 +11,7 @@ import pytest
 from gymnasium.spaces import Box, Discrete
 from gymnasium.vector import AutoresetMode, SyncVectorEnv
 from support import curves, summary
-from written import Written
+from written import Stalls, Written
 
 from nbwpg_torch import InputError, compare, from_simulation, load_policy, train, tune
 
@@ -49,27 +49,6 @@ class Stall(Written):
 
     def is_over(self):
         return self.time == self.length
-
-
-class Stalls(Written):
-    """Each row is a stall, whose demand goes up to its own size. `crowding` is a joint cost."""
-
-    SIZES = np.array([20.0, 50, 100, 150])
-    observation_space, action_space = Box(0, 200, (4, 1)), Box(0, 200, (4,))
-
-    def __init__(self, shares=1.0, crowding=0.0):
-        self.shares, self.crowding, self.told = shares, crowding, {}
-
-    def observe(self):
-        return np.float32(self.SIZES[:, None])
-
-    def step(self, loaves):
-        asked = self.SIZES * self.np_random.random(4)
-        sold = np.minimum(asked, loaves)
-        rewards = 4 * sold - loaves - self.crowding * loaves.sum() / 4
-        info = {"lost": asked - sold, "asked": asked}
-        info |= {"row_rewards": self.shares * rewards} if self.shares else {}
-        return self.observe(), rewards.sum(), False, False, info
 
 
 def bake(seen, loaves=10.0, unused=1):

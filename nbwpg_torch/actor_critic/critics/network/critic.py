@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from torch import Tensor
 
 from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Critic, Evaluation, Levels, Request, Sampling
+from nbwpg_torch.actor_critic.critics.network.by_row import ByRow
 from nbwpg_torch.actor_critic.critics.network.common_noise import CommonNoise
 from nbwpg_torch.actor_critic.critics.network.events import Events, may_have_events
 from nbwpg_torch.actor_critic.critics.network.features import Features
@@ -35,6 +37,7 @@ class NetworkEvaluation(Evaluation):
     emphasis: Tensor  # [1, N, 1] each sample's weight in the step
     commits: Tensor  # [1, N, 1] 1 at the steps that cannot be undone
     explored: Tensor  # [1, N, 1] the actions that were drawn at random, and not by the policy
+    effects: Floats | None  # of the rows on each other, while each answers for its own reward
 
 
 class NetworkCritic(Critic):
@@ -43,13 +46,24 @@ class NetworkCritic(Critic):
         *("starts", "group_size", "has_calendar"),
     )
 
-    def __init__(self, spaces: Spaces, width: int, budget: int, seed: int, is_random: bool) -> None:
+    def __init__(
+        self,
+        spaces: Spaces,
+        width: int,
+        budget: int,
+        seed: int,
+        is_random: bool,
+        by_row: ByRow | None = None,
+    ) -> None:
         self._spaces, self._distribution, self._budget = spaces, distribution_of(spaces), budget
-        self.features, self._rows = Features(spaces, width, seed), spaces.rows
-        self.window, self.steps = Window(spaces), 0
-        self.mixing_time, self.regimes = 0.0, Regimes(self._distribution)
+        self._rows, self._new_features = spaces.rows, partial(Features, spaces, width, seed)
+        self.features, self.by_row = self._new_features(bool(by_row)), by_row
+        self.window, self.steps = Window(spaces, bool(by_row)), 0
+        self.mixing_time, self.regimes = 0.0, Regimes(self._distribution, spaces.rows)
         self.extremes = [0.0, 0.0]  # the least and the most of the late TD errors
-        self.events = Events(spaces) if is_random and may_have_events(spaces) else None
+        self.events = (
+            Events(spaces) if is_random and may_have_events(spaces) and not by_row else None
+        )
         self.length_cap = 0  # of rollouts, while the policy is or has lately been unstable
         self.left = 1.0  # the share of the noise that variance reduction left, in the last fit
         # How the last batch was sampled.
@@ -94,7 +108,9 @@ class NetworkCritic(Critic):
         if self.events and (self.has_calendar or not self.events.learn(experience)):
             self.events = None
         self.steps += len(experience.reward)
-        self.features.restandardise(experience.observation, not self.has_calendar)
+        if self.by_row and self.by_row.rows_interact:
+            self._pool_rows()
+        self.features.restandardise(self._inputs(experience.observation), not self.has_calendar)
         (self.window.spread if self._events else self.window.top_up)(experience)
         self.regimes.see(self._priced(), sampling.traits.episodes.terminated, self._progress)
         self.regimes.see_starts(experience, sampling, self._progress, self.mixing_time)
@@ -123,6 +139,7 @@ class NetworkCritic(Critic):
             )
         choice, ending = self._choice(), _ending_cost(steps, self._progress)
         fit = self._fit(steps, np.exp(log_ratio), choice, ending)
+        fit = fit.summed(self.by_row) if self.by_row else fit
 
         latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
         late, rollouts = _after_mixing(latest, fit.mixing_time)
@@ -147,21 +164,34 @@ class NetworkCritic(Critic):
             "td_error": td_error,
             "mixing_time": fit.mixing_time,
         }
+        effects = None
+        if self.by_row and fit.rows:
+            own = self.by_row.apart(np.c_[fit.rows.advantages, fit.rows.noise])[recent]
+            effects = self.by_row.effects(own[..., 0], parameters, choices)
+            for k, name in enumerate(("q_b", "q_1", "gap_error")):  # a gate answers for them all
+                estimates[name] = np.hstack([own[..., k], estimates[name]])[:, :parts]
         tensors = {name: torch.tensor(np.array(x, float))[None] for name, x in estimates.items()}
         tensors["explored"] = torch.from_numpy(latest.log_prob == EXPLORED)[None, :, None]
         return NetworkEvaluation(
-            choice.regime, choices[recent], log_probs[:, recent], **tensors, fit=fit
+            choice.regime,
+            choices[recent],
+            log_probs[:, recent],
+            **tensors,
+            fit=fit,
+            effects=effects,
         )
 
     def adapt(self, at: NetworkEvaluation) -> None:
         steps, fresh = self._priced(), self.window.fresh
-        seen = steps.observation
+        seen, fit = self._inputs(steps.observation), at.fit.rows or at.fit
         # Amid noise the values move slowly, unless the batch is large.
         news = np.clip(fresh / tuning.RECENT, tuning.LEAST_NEWS, 1) ** at.fit.noisy
-        self.features.learn(seen, torch.from_numpy(at.fit.returns), at.fit.focus, news)
-        self.features.remember(seen, torch.from_numpy(at.fit.values), at.fit.ridge)
+        self.features.learn(seen, torch.from_numpy(fit.returns), fit.focus, news)
+        self.features.remember(seen, torch.from_numpy(fit.values), fit.ridge)
+        if self.by_row and at.effects is not None:
+            self.by_row.see(at.effects)
         weight = max(tuning.REGIME_PACE, fresh / self.steps)  # the first batch replaces the guess
-        self.regimes.see_errors(at.fit.td_error, weight, self.group_size)
+        self.regimes.see_errors(fit.td_error, weight, self.group_size)
         self.mixing_time, self.left = float(at.mixing_time), float(at.fit.left)
         if self.steps > self._budget / 2 and not self.regimes.exploring:
             # An action that the policy all but avoids says nothing of the one that it will take.
@@ -200,9 +230,14 @@ class NetworkCritic(Critic):
             "window": self.window.stored(bool(self.events)),
             "fresh": self.window.fresh,
             "events": self.events and self.events.state_dict(),
+            "by_row": self.by_row and self.by_row.state_dict(),
         }
 
     def load_state_dict(self, state: dict[str, Any]) -> None:
+        if self.by_row and state["by_row"]:
+            self.by_row.load_state_dict(state["by_row"])
+        elif self.by_row:
+            self._pool_rows()
         super().load_state_dict(state)
         self.events = self.events if state["events"] else None
         if self.events:
@@ -212,7 +247,16 @@ class NetworkCritic(Critic):
     def _choice(self) -> Choice:
         assert self.window.steps
         recent = self.window.steps.last(tuning.RECENT)
-        return self.regimes.choose(recent, self.mixing_time, bool(self._events))
+        choice = self.regimes.choose(recent, self.mixing_time, bool(self._events))
+        return choice._replace(trace=max(choice.trace, tuning.ROW_TRACE * bool(self.by_row)))
+
+    def _inputs(self, observations: Floats) -> Floats:
+        """What the features read."""
+        return self.by_row.inputs(observations) if self.by_row else observations
+
+    def _pool_rows(self) -> None:
+        """From now on, every row answers for the total."""
+        self.by_row, self.features, self.window = None, self._new_features(), Window(self._spaces)
 
     def _priced(self) -> Steps:
         steps = self.window.steps
@@ -227,17 +271,19 @@ class NetworkCritic(Critic):
         if self.has_calendar and not steps.absorbed.any():
             reward = reward - seasonal_part(reward, steps.duration, steps.age)
         if self.regimes.exploring:  # novelty: how far each observation is from the usual ones
-            scaled = self.features.normaliser(torch.from_numpy(steps.observation))
-            reward = scaled.flatten(1).square().mean(-1).numpy()
+            scaled = self.features.normaliser(torch.from_numpy(self._inputs(steps.observation)))
+            reward = scaled.flatten(1).square().mean(-1).view(-1, len(reward)).mean(0).numpy()
         horizon = max(int(steps.age.max()) + 1, tuning.LEAST_HORIZON)
         horizon = min(horizon, self.length_cap or horizon)
-        shared = self.group_size > 1
+        steps = steps._replace(reward=reward)
+        if self.by_row:
+            steps, ratio = self.by_row.chains(steps, self.prices), np.tile(ratio, self._rows)
+        shared, reward = self.group_size > 1, steps.reward
         common = CommonNoise(steps.group, self.group_size, self.left) if shared else None
         reduction = Reduction(common, self._events, self.left)
-        steps = steps._replace(reward=reward)
 
         def fit() -> Fit:
-            start = self.features(self.starts).mean(0, keepdim=True)
+            start = self.features(self._inputs(self.starts)).mean(0, keepdim=True)
             return fit_values(steps, ratio, self.features, start, choice, horizon, reduction)
 
         # The features learn from their own values, so an error can feed on itself. No true value

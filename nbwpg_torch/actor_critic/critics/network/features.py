@@ -30,10 +30,18 @@ class Features(Stateful):
 
     saved = ("normaliser", "quadratic", "sizes", "weights", "moments", "updates", "prior", "random")
 
-    def __init__(self, spaces: Spaces, width: int, seed: int) -> None:
-        self.normaliser = Normaliser(spaces.observation_size, spaces.layout)
-        self.random, self._rows = torch.Generator().manual_seed(seed), spaces.rows
-        self._pools, self.sizes = bool(spaces.layout), [len(self.normaliser.mean), width, width, 2]
+    def __init__(self, spaces: Spaces, width: int, seed: int, by_row: bool = False) -> None:
+        """With `by_row`, it is given one row's inputs at a time."""
+        self.normaliser, self._rows = (
+            Normaliser(spaces.observation_size, spaces.layout),
+            spaces.rows,
+        )
+        self._minibatch = int(np.clip(_ROWS_AT_ONCE // spaces.rows, 8, tuning.MINIBATCH))
+        if by_row:
+            self.normaliser, self._rows = Normaliser(len(self.normaliser.mean)), 1
+            self._minibatch = tuning.ROW_MINIBATCH
+        self.random, self._pools = torch.Generator().manual_seed(seed), bool(self.normaliser.layout)
+        self.sizes = [len(self.normaliser.mean), width, width, 2]
         self.begin_again()
 
     def begin_again(self) -> None:
@@ -81,8 +89,7 @@ class Features(Stateful):
         """
         updates = tuning.UPDATES[self.sizes[1] > tuning.CRITIC_WIDTHS[0] or self._pools]
         updates = max(round(news * updates), tuning.UPDATES[1])
-        size = int(np.clip(_ROWS_AT_ONCE // self._rows, 8, tuning.MINIBATCH))
-        self.quadratic = Quadratic()
+        size, self.quadratic = self._minibatch, Quadratic()
         if focus is not None and observations.shape[1] <= tuning.QUADRATIC_INPUTS:
             values = self.quadratic.remainder(observations, values, focus)
         rows, pairing = self._draw(values, focus, updates, size)

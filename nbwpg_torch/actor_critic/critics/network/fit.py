@@ -1,12 +1,13 @@
 """From a window of steps to v_b, v_1 and their advantages."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from nbwpg_torch import tuning
+from nbwpg_torch.actor_critic.critics.network.by_row import ByRow
 from nbwpg_torch.actor_critic.critics.network.common_noise import CommonNoise
 from nbwpg_torch.actor_critic.critics.network.events import Events
 from nbwpg_torch.actor_critic.critics.network.features import Features
@@ -34,6 +35,14 @@ class Fit(NamedTuple):
     left: float  # the share of the TD errors' variance that is left after variance reduction
     shrunk: float  # and that of the advantages' mean size
     boldness: float  # how much longer that lets a step be
+    rows: "Fit | None" = None  # of each row's own chain, where this is their sum
+
+    def summed(self, by_row: ByRow) -> "Fit":
+        """Of the total reward, from the fit of the rows' chains."""
+        columns = "values", "advantages", "returns", "td_error", "surprise"
+        sums: Any = {name: by_row.apart(getattr(self, name)).sum(1) for name in columns}
+        noise = np.linalg.norm(by_row.apart(self.noise), axis=1)
+        return self._replace(**sums, noise=noise, at_start=by_row.rows * self.at_start, rows=self)
 
     @property
     def unit_share(self) -> float:

@@ -32,8 +32,8 @@ class Regimes(Stateful):
 
     saved = ("correlation", "exploring", "lasts", "transience")
 
-    def __init__(self, distribution: Distribution) -> None:
-        self._distribution = distribution
+    def __init__(self, distribution: Distribution, rows: int = 1) -> None:
+        self._distribution, self._rows = distribution, rows
         self.correlation, self.exploring = tuning.CORRELATIONS[1], True
         self.lasts = False  # whether the task is a random one, with no end and no calendar
         self.transience = Transience()
@@ -72,7 +72,10 @@ class Regimes(Stateful):
         else:  # the trace moves smoothly between these two, and the nearer one gives the name
             trace = float(np.interp(self.correlation, tuning.CORRELATIONS, (0, tuning.TRACE)))
             regime = Regime.NOISY if trace < tuning.TRACE / 2 else Regime.LOW_NOISE
-            regime = Regime.TRANSIENT if self.transience.left_behind else regime
+            # Among many rows, a few will always have begun where they never come again.
+            regime = (
+                Regime.TRANSIENT if 2 * len(self.transience.left_behind) >= self._rows else regime
+            )
         # Long steps would make the policy sure of choices that it meets only once in a rollout.
         noisy = 1.0 if regime is Regime.TRANSIENT else max(1 - trace / tuning.TRACE, 0)
         caution = max(min(tuning.QUICK / max(mixing_time, 1), 1), tuning.LEAST_INERTIA)

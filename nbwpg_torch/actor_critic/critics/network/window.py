@@ -1,5 +1,7 @@
 """The steps that the network critic learns from: the last batch, topped up with earlier ones."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -12,14 +14,19 @@ _MOST_ROWS, _FEWEST_STEPS = 300_000, 1000  # where each step has many rows
 
 
 class Window:
-    def __init__(self, spaces: Spaces) -> None:
+    def __init__(self, spaces: Spaces, by_row: bool = False) -> None:
         self.steps: Steps | None = None
         self.fresh = 0  # how many of them are from the last batch
         room = MOST_ENTRIES // (spaces.observation_size + spaces.action_count)
         self._size = min(tuning.WINDOW, room, max(_MOST_ROWS // spaces.rows, _FEWEST_STEPS))
+        self._most = math.inf  # of a batch
+        if by_row:  # each row then counts as a step, in memory and in what it shows
+            self._most = max(2 * _MOST_ROWS // spaces.rows, _FEWEST_STEPS // 8)
+            self._size = min(self._size, self._most // 8)
 
     def top_up(self, batch: Steps) -> None:
         """Keep the whole batch, and the latest steps before it if there is room."""
+        batch = batch.thinned(int(min(self._most, len(batch.age))))
         room = self._size - len(batch.age)
         self._hold(batch, [self.steps.last(room)] if self.steps and room > 0 else [])
 

@@ -52,6 +52,7 @@ def _completed(stored: Stored) -> Stored:
     unused = {"search": None, "best_rule": "", "returned": "learned", "best_bias": None}
     run = stored["run"] = unused | {"bias_phase": BiasPhase().state_dict()} | stored["run"]
     if run["learner"] and (network := run["learner"]["critic"].get("network")):
+        network.setdefault("by_row", None)
         fresh = {"lasts": False, "transience": Transience().state_dict()}
         network["regimes"] = fresh | network["regimes"]
     return stored
