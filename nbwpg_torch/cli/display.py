@@ -21,12 +21,12 @@ from rich.text import Text
 from nbwpg_torch.errors import printable
 from nbwpg_torch.policies.keywords import as_text
 from nbwpg_torch.report.wording import (
-    CANDIDATES,
     KEEPS,
     Wording,
     losses,
     measure_lines,
     percent,
+    side_by_side,
     with_interval,
 )
 
@@ -112,14 +112,8 @@ def summary(report: dict[str, Any]) -> None:
             for quantity in words.quantities
         ),
     )
-    measured = {"policy": report} | (
-        {"your rule": report["baseline"]} if report["baseline"] else {}
-    )
-    if len(candidates := report["candidates"] or {}) > 1:
-        measured = {CANDIDATES[name]: found for name, found in candidates.items()}
+    if len(measured := side_by_side(report)) > 1:
         _rules(measured, words)
-    elif report["baseline"]:
-        _rules(measured | {"policy": report | report["estimate"]}, words)
     _measures(measured)
     if report["doubt"]:
         say(report["doubt"]["message"])

@@ -3,6 +3,7 @@
 import ast
 import inspect
 from collections.abc import Callable, Collection, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -35,7 +36,8 @@ class Keywords(NamedTuple):
         ]
         return cls(
             wants_info,
-            {p.name: p.default for p in named if p.default is not p.empty},
+            (function.keywords if isinstance(function, partial) else {})  # **keywords hides these
+            | {p.name: p.default for p in named if p.default is not p.empty},
             tuple(p.name for p in named if p.default is p.empty),
             any(p.kind is p.VAR_KEYWORD for p in rest),
         )

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any, NoReturn
 
 import numpy as np
@@ -21,23 +21,21 @@ from nbwpg_torch.policies.trained import TrainedPolicy
 
 _SURE = 100.0  # a logit
 _ASKED_AGAIN = 200  # states, to show whether a rule is random
+_UNUSED = np.random.default_rng(0)  # a function draws its own random numbers
 
 
-@dataclass(frozen=True)
 class ReturnedRule:
     """Users get `act`. The `function` has its values already."""
 
-    function: Callable[..., Any]
-    name: str
-    source: str | None
-    interface: Interface
-
-    def __post_init__(self) -> None:
-        vars(self)["_wants_info"] = Keywords.of(self.function).wants_info  # the class is frozen
+    def __init__(
+        self, function: Callable[..., Any], name: str, source: str | None, interface: Interface
+    ) -> None:
+        self.function, self.name, self.source, self.interface = function, name, source, interface
+        self._wants_info = Keywords.of(function).wants_info
 
     def act(self, observation: Any, info: Any = None, *, mask: Any = None, **totals: Any) -> Any:
         """It takes what a network's `act` does."""
-        if not vars(self)["_wants_info"]:
+        if not self._wants_info:
             return self.function(own(observation))
         masks = {} if mask is None else {"action_mask": mask}
         return self.function(own(observation), own(info or {}) | masks)
@@ -91,6 +89,3 @@ def _answer(rule: FunctionPolicy, spaces: Spaces, available: Flags, state: int) 
     with suppress(InputError):
         return int(rule.choose(at, _UNUSED)[0][0, 0])
     return int(mask.argmax())
-
-
-_UNUSED = np.random.default_rng(0)  # a function draws its own random numbers

@@ -17,7 +17,7 @@ from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
 from nbwpg_torch.report.findings import Findings
 from nbwpg_torch.report.picture import has_picture, left_out, picture
-from nbwpg_torch.report.wording import CANDIDATES, KEEPS, Wording, measure_lines
+from nbwpg_torch.report.wording import KEEPS, Wording, measure_lines, side_by_side
 
 
 def write_report(found: Findings, path: Path) -> None:
@@ -31,7 +31,7 @@ def write_report(found: Findings, path: Path) -> None:
     )
     templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
     templates.globals.update(
-        CANDIDATES=CANDIDATES,
+        side_by_side=side_by_side,
         KEEPS=KEEPS,
         as_text=as_text,
         commonest_states=_commonest_states,

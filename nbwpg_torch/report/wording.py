@@ -15,10 +15,9 @@ KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
     ("unclear", False): "seems to miss",
     ("missed", False): "misses",
 }
-CANDIDATES = {"rule": "your rule", "tuned": "the tuned rule", "learned": "the learned policy"}
 _RETURNS = {
-    "rule": "The run returns your rule as it was, since nothing clearly beat it in the trials.",
-    "tuned": "The run returns your rule with the tuned values.",
+    "rule": "The run returns {} as it was, since nothing clearly beat it in the trials.",
+    "tuned": "The run returns {} with the tuned values.",
     "learned": "The run returns the learned policy.",
 }
 _NOT_ADOPTED = {  # by the outcome of the bias phase
@@ -121,38 +120,28 @@ class Wording(NamedTuple):
             figure = "{} ({})".format(*with_interval(limit["estimate"], limit["interval"]))
             price = "" if where else self._price(limit)
             yield f"The policy {keeps} the limit {text}, with {figure}{where}.{price}"
-        baseline, candidates = summary.get("baseline"), summary.get("candidates") or {}
-        is_baseline = (
-            baseline
-            and candidates.get(summary["returned"], {}).get("interval") == baseline["interval"]
-        )
-        for text, limit in baseline["limits"].items() if baseline and not is_baseline else ():
+        baseline, returned = summary.get("baseline"), summary.get("returned")
+        candidates, names = summary.get("candidates") or {}, candidate_names(summary)
+        is_start = bool(candidates and baseline and baseline["is_start"])
+        compares = baseline and not (is_start and returned == "rule")
+        for text, limit in baseline["limits"].items() if baseline and compares else ():
             keeps = KEEPS[limit["verdict"], limit["met"]]
             limit, where = _worst_row(limit)
             figure, _ = with_interval(limit["estimate"], limit["interval"], settled=False)
             yield f"Your rule {keeps} the limit {text}, with {figure}{where}."
         for name, found in candidates.items():
-            # The last sentence makes this comparison, if the policy is set against the same rule.
-            base = candidates.get(found.get("against"))
-            is_last = (
-                name == summary["returned"]
-                and baseline
-                and base
-                and base["interval"] == baseline["interval"]
-            )
-            if base and not is_last:
-                yield self.verdict(
-                    CANDIDATES[name].capitalize(), found, CANDIDATES[found["against"]], base
-                )
+            base = found.get("against")
+            if base and not (is_start and (name, base) == (returned, "rule")):  # that comes last
+                yield self.verdict(names[name].capitalize(), found, names[base], candidates[base])
         if candidates:
-            yield _RETURNS[summary["returned"]]
+            yield _RETURNS[summary["returned"]].format(names["rule"])
         elif baseline and baseline["kept_start"]:
             yield "Training did not clearly improve on its start, so the policy is that first copy."
-        if baseline and not is_baseline:
-            ours = baseline | {"settled": summary["settled"]}
+        if baseline and compares:
             subject = (
-                CANDIDATES[summary["returned"]] if summary["returned"] == "tuned" else "the policy"
+                names[returned] if returned in candidates.keys() - {"learned"} else "the policy"
             )
+            ours = baseline | {"settled": summary["settled"]}
             yield self.verdict(subject.capitalize(), ours, "your rule", baseline)
 
     def bias_phase(self, phase: dict[str, Any]) -> str:
@@ -192,6 +181,21 @@ class Wording(NamedTuple):
             f"{self.name(key)} {self.value(values[key]) + 0.0:.{digits}g}"
             for key in ("gain", "bias")
         )
+
+
+def candidate_names(summary: dict[str, Any]) -> dict[Any, str]:
+    """The words "your rule" belong to the baseline, which is the start unless another was named."""
+    is_start = (summary.get("baseline") or {}).get("is_start", True)
+    start = "your rule" if is_start else "the starting rule"
+    return {"rule": start, "tuned": "the tuned rule", "learned": "the learned policy"}
+
+
+def side_by_side(summary: dict[str, Any]) -> dict[str, dict[str, Any]]:
+    """The figures of all that a run measured, by the words for each."""
+    names, baseline = candidate_names(summary), summary.get("baseline")
+    own = {names[name]: found for name, found in (summary.get("candidates") or {}).items()}
+    own = own or {"the policy": summary | summary["estimate"]}
+    return ({"your rule": baseline} if baseline else {}) | own
 
 
 def measure_lines(measures: dict[str, Any]) -> list[tuple[str, str, str]]:

@@ -31,7 +31,7 @@ def probed(
     config: Config,
     module: nn.Module | None,
     spend: Callable[[int], None],
-    start: View | None,
+    start: View | None = None,
 ) -> tuple[Problem, Config]:
     """The problem with its traits, and as the policy will see it. That may be decided already.
 

@@ -132,7 +132,7 @@ def _baseline(run: Run, comparison: Comparison) -> dict[str, Any] | None:
     rule = run.config.baseline or run.config.start_from
     kept = run.returned in ("rule", "copy") or (run.favourite == "clone" and not run.returned_rule)
     figures = comparison.entry("baseline") | comparison.against_the_first("policy")
-    return {"rule": rule, "kept_start": kept} | figures
+    return {"rule": rule, "is_start": not run.config.baseline, "kept_start": kept} | figures
 
 
 def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:

@@ -17,7 +17,7 @@ def pulls(actions, available, axes, progress=0.0):
         actions=actions,
         distribution=Categorical(axes),
     )
-    fit = SimpleNamespace(noisy=1.0, boldness=1.0, unit_share=1.0)
+    fit = SimpleNamespace(rows=None, noisy=1.0, boldness=1.0, unit_share=1.0)
     term = torch.zeros(1, len(actions), 1, dtype=torch.float64)
     at = SimpleNamespace(choices=choices, fit=fit, regime="noisy", explored=term)
     return SampledAction(at, progress, 1000, False).pull(term, term)[0, :, 0] / network_pull(0.0)

@@ -10,7 +10,6 @@ from functools import partial
 from pathlib import Path
 
 import pytest
-import torch
 from support import ROOT, fork, wait_until
 
 from nbwpg_torch import InputError, train
@@ -100,9 +99,9 @@ def outcome(**settings):
     result = train(
         "shop.py:Shop", steps=4_000, start_from="shop.py:rule", measures=["sold"], **settings
     )
-    return result.summary | {"train_seconds": 0}, torch.cat(
-        [x.flatten() for x in result.policy.parameters()]
-    ).tolist()
+    # A returned rule has no weights, and the learned policy's figures are among the candidates.
+    weights = result.policy.parameters() if result.summary["returned"] == "learned" else ()
+    return result.summary | {"train_seconds": 0}, [x.tolist() for x in weights]
 
 
 @pytest.mark.parametrize("real", [False, True])

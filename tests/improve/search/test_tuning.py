@@ -246,6 +246,14 @@ def test_a_returned_rule_is_a_policy_like_any_other(nbwpg):
     assert refused.status == 2 and "is Python code, so it cannot be exported" in refused.err
 
 
+def test_a_baseline_and_another_start_are_told_apart(nbwpg):
+    Path("rules.py").write_text(RULES)
+    flags = "--range", "loaves=0:200", "--baseline", "rules.py:bake:loaves=40", "--steps", 6_000
+    out = nbwpg("tune", "rules.py:bake", "--env", f"{__file__}:Stall", *flags).out
+    *_, first, _, last = out.splitlines()
+    assert "more than the starting rule" in first and "than your rule" in last
+
+
 def test_code_inside_a_run_needs_consent_and_a_lambda_must_be_passed_again():
     Path("run").mkdir()
     Path("run/rules.py").write_text(RULES)
