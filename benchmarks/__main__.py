@@ -46,6 +46,7 @@ SECTIONS = {  # in the order of docs/results.md
     "tuning": tuning.tuning,
     "tuned-starts": tuning.tuned_starts,
     "beyond-rules": tuning.beyond_rules,
+    "many-sizes": tuning.many_sizes,
     "tuning-speed": tuning.tuning_speed,
     "limits": rules.limits,
     "short-rules": rules.short_rules,

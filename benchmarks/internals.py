@@ -9,7 +9,7 @@ import numpy as np
 
 from benchmarks.problems.problem import Policy
 from nbwpg_torch import MDP
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.policies.returned import ReturnedRule
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Start

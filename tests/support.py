@@ -19,7 +19,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from nbwpg_torch.actor_critic.critics.table.critic import TableCritic
 from nbwpg_torch.cli.main import main
 from nbwpg_torch.envs.collection.simulator import Simulator
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.policies.networks.actor import Actor, Parameters
 from nbwpg_torch.policies.networks.modules import Softmax
 from nbwpg_torch.policies.policy import TablePolicy

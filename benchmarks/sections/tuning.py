@@ -154,6 +154,17 @@ def tuned_starts(bench: Bench) -> None:
     publish("tuned-starts", (*headers, "returned"), rows)
 
 
+def bulk_run(seed: int) -> float:
+    return ruled.BulkShop().cost(trained(ruled.BulkShop, steps=STEPS, seed=seed)[0]).mean
+
+
+def many_sizes(bench: Bench) -> None:
+    (costs,), near = bench.by_seed([partial(bulk_run)]), product(*RULES["(s, S)"][3])
+    best = min(bench.run([partial(cost_of, "(s, S)", *values) for values in near]))
+    row = f"{best:.2f}", spread([100 * (x / best - 1) for x in costs], "+.2f")
+    publish("many-sizes", ("the best (s, S) rule", "the policy over it, %"), [row])
+
+
 def tuning_speed(bench: Bench) -> None:
     example, rows, steps = runpy.run_path(str(ROOT / "examples/own_rows.py")), [], 100_000
     for items in (30, 1000):

@@ -62,6 +62,18 @@ class Scores:
         """[B] the sum of v . F v over `vectors` [B, P, R]."""
         return (weighting[..., None] * self.times(vectors) ** 2).sum((1, 2))
 
+    def spreading(self, weighting: Tensor) -> Tensor:
+        """[1, P, 1] the mean of `Distribution.spreading` under `weighting` [1, M], by the
+        parameters. It has no noise of rewards, so a few of the sampled states will do."""
+        assert isinstance(self.choices, SampledChoices)
+        count = len(self.choices.actions)
+        rows = _scattered(count, max(tuning.FISHER_STATES[1] // self.choices.rows, _FEWEST_STATES))
+        choices, share = self.choices[rows], weighting.view(count, -1)[rows]
+        at = self.actor.linearised(self._theta[0])(choices.observations)
+        share = (share.mean(1, keepdim=True) / share.sum().clamp_min(1e-300)).to(at.outputs)
+        slope = choices.distribution.spreading(at.outputs, choices.available[0])
+        return at.pull(share * slope).double()[None, :, None]
+
     @cached_property
     def _log_probs(self) -> Linearised:
         return ByAutograd(
@@ -118,9 +130,7 @@ class SampledScores(Scores):
         softmax = None if distribution.amounts else distribution
         states = min(tuning.FISHER_STATES[bool(softmax)], _FISHER_ROWS // self.choices.rows)
         states = max(states, _FEWEST_STATES)
-        rows, most = torch.arange(count), states * (tuning.FISHER_CANDIDATES if softmax else 1)
-        if count > most:
-            rows = (rows[:most].double() * GOLDEN % 1 * count).long()
+        rows = _scattered(count, states * (tuning.FISHER_CANDIDATES if softmax else 1))
         stands_for = torch.full((len(rows),), count / len(rows), dtype=torch.float64)
         if count > states and softmax:
             choices, at = self._at(rows)
@@ -160,6 +170,12 @@ def rehearse(actor: Actor, theta: Tensor, spaces: Spaces) -> None:
     scores.dense &= spaces.is_finite
     with blaming("Cannot differentiate the policy by its parameters"):
         scores.times(scores.gradient(theta.new_ones(*scores.shape[:2], 1)))
+
+
+def _scattered(count: int, most: int) -> Tensor:
+    """At most that many of `count` indices, evenly spread and out of step with any period."""
+    rows = torch.arange(min(count, most))
+    return (rows.double() * GOLDEN % 1 * count).long() if count > most else rows
 
 
 def _draw(weights: Tensor, count: int) -> tuple[Tensor, Tensor]:

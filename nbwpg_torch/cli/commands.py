@@ -8,8 +8,9 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from nbwpg_torch.cli import arguments, display
-from nbwpg_torch.envs.problem import Problem, open_problem
+from nbwpg_torch.cli import arguments, display, words
+from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.exact import solver
 from nbwpg_torch.mdp.exact.blackwell import blackwell_discount
@@ -33,7 +34,7 @@ def train(args: arguments.Train | arguments.Tune, given: dict[str, Any]) -> None
             folder = Folder(options.resume, "run", options.trust_code)
             training = resumed_run(folder, given, options.run_dir, watch=watch)
         else:
-            config, trust = Config(**arguments.settings(args)), options.trust_code
+            config, trust = Config(**words.settings(args)), options.trust_code
             training = new_run(
                 config, options.run_dir, trust_code=trust, always_store=True, watch=watch
             )
@@ -65,7 +66,7 @@ def _progress_of_a_run(show: Callable[..., None]) -> Callable[[Any, Any], None]:
 
     def watch(run: Any, iteration: Any) -> None:
         note = f"{run.ledger.taken:,} steps"
-        if run.ledger.stage == "tune":
+        if run.ledger.stage == "tune" and iteration:
             note += f", {textwrap.shorten(as_text(run.search.values), 50, placeholder=' ...')}"
         elif iteration:
             at, levels = iteration.evaluation, iteration.levels
@@ -173,7 +174,7 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
         )
     elif args.out:
         job = Sweep.create(
-            args.out, Config(**arguments.settings(command)), args.seeds, args.grid, args.trust_code
+            args.out, Config(**words.settings(command)), args.seeds, args.grid, args.trust_code
         )
     else:
         raise InputError("Name a folder for the results with --out DIR.")

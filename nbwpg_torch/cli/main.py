@@ -14,7 +14,8 @@ import tyro
 
 from nbwpg_torch import startup
 from nbwpg_torch.cli import commands
-from nbwpg_torch.cli.arguments import COMMANDS, PARSERS, Sweep, Train, Tune, gathered, given
+from nbwpg_torch.cli.arguments import COMMANDS, Sweep, Train, Tune
+from nbwpg_torch.cli.words import PARSERS, gathered, given
 from nbwpg_torch.errors import InputError, printable
 
 

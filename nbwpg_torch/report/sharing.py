@@ -43,5 +43,6 @@ def shareable(settings: dict[str, Any]) -> dict[str, Any]:
 def _without_texts(name: str) -> str:
     """A rule's values are shown only if they are all numbers."""
     base, text = split_values(name)
-    is_plain = text and not _SECRET.search(text) and re.fullmatch(r"(\w+=[-+.,e\d\[\] ]+)+", text)
+    are_numbers = re.fullmatch(r"[-+.,e\d\[\] ]+", re.sub(r"\b\w+=", "", text or ""))
+    is_plain = are_numbers and not _SECRET.search(text)
     return without_folders(base) + f":{text}" * bool(is_plain)

@@ -11,7 +11,7 @@ from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
 
 from nbwpg_torch.envs.limits import Limit, parse_limit
-from nbwpg_torch.envs.problem import Source
+from nbwpg_torch.envs.source import Source
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.mdp.exact.discounting import check_discount
 

@@ -10,7 +10,7 @@ from typing import Any
 
 from torch import nn
 
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.envs.spaces.description import is_described_by
 from nbwpg_torch.errors import REPEATED, InputError, blaming
 from nbwpg_torch.policies.networks.actor import Snapshot

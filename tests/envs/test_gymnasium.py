@@ -10,7 +10,7 @@ from support import Scripted, problem
 
 from nbwpg_torch import MDP, InputError, load_policy, solve, train
 from nbwpg_torch.envs.collection.simulator import Simulator
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.envs.spaces.description import describe, rebuild
 from nbwpg_torch.envs.spaces.enumeration import Enumeration
 from nbwpg_torch.policies.policy import TablePolicy

@@ -10,7 +10,7 @@ from gymnasium.wrappers import NormalizeReward
 from written import Written
 
 from nbwpg_torch import compare
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate
 from nbwpg_torch.policies.function import FunctionPolicy

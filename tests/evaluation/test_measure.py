@@ -10,7 +10,7 @@ from support import Scripted, problem
 
 from benchmarks.known import Simulated, generated
 from nbwpg_torch import MDP
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.evaluation import playing
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate

@@ -15,7 +15,7 @@ from support import ROOT, curves
 from written import Written
 
 from nbwpg_torch import InputError, load_policy, train
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.envs.spaces.encoding import View
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.short_rules import fitting

@@ -99,6 +99,21 @@ def test_sampled_scores_give_the_gradient_and_the_fisher_of_the_drawn_actions(ax
     assert (found - expected).norm() < 0.06 * expected.norm()
 
 
+@pytest.mark.parametrize("sizes", [(2,), (3,), (9, 5)])
+def test_spreading_is_the_gradient_of_the_log_chance_of_the_neighbours(sizes):
+    logits = torch.randn(4, sum(sizes), dtype=torch.float64, requires_grad=True)
+    available = torch.ones(4, sum(sizes), dtype=torch.bool)
+    available[0, 1], total = False, 0 * logits.sum()
+    for part, offered in zip(logits.split(sizes, 1), available.split(sizes, 1), strict=True):
+        log_pi, size = part.masked_fill(~offered, -1e9).log_softmax(1), part.shape[1]
+        for a, b in np.ndindex(size, size):
+            if abs(a - b) in (1, 2, 4) and abs(a - b) < size - 1:
+                weight = log_pi[:, a].detach().exp() * offered[:, b] / abs(a - b)
+                total = total + (weight * log_pi[:, b]).sum()
+    found = Categorical(sizes).spreading(logits.detach(), available)
+    torch.testing.assert_close(found, torch.autograd.grad(total, logits)[0])
+
+
 def test_new_statistics_leave_the_policy_as_it_was():
     (actor, theta), random = built_in((4,)), np.random.default_rng(0)
     first, second = random.normal(5, 2, (2, 100, 3)) * [[[1]], [[1.5]]]

@@ -9,7 +9,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from support import Scripted
 
 from nbwpg_torch import InputError, load_policy, train
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.envs.spaces.enumeration import leaves
 from nbwpg_torch.policies.listed import listed_policy
 

@@ -7,7 +7,7 @@ import pytest
 from written import Tank
 
 from nbwpg_torch import load_policy, train
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.listed import listed_policy

@@ -13,7 +13,7 @@ from written import Written
 
 from nbwpg_torch import InputError, load_policy, train, tuning
 from nbwpg_torch.actor_critic.critics.network.features import Features
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.envs.spaces.enumeration import leaves
 from nbwpg_torch.policies.distributions.basic import Categorical, Normal
 from nbwpg_torch.policies.distributions.parts import EachRow, Gated, distribution_of

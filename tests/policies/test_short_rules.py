@@ -11,7 +11,7 @@ from gymnasium.spaces import Box, Dict, Discrete, MultiDiscrete
 from written import Written
 
 from nbwpg_torch import train
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.envs.spaces.enumeration import extent
 from nbwpg_torch.policies.short_rules.masking import masking_of
 from nbwpg_torch.policies.short_rules.sums import row_sums_of

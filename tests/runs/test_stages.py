@@ -8,7 +8,7 @@ from gymnasium.spaces import Box
 from written import Waste
 
 from nbwpg_torch import train
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run

@@ -23,12 +23,14 @@ def fit(
     iterations: int = 50,
     method: Method | None = None,
     freedom: Tensor | None = None,
+    bonus: Tensor | None = None,
 ) -> Tensor:
     """[B, P, R] w: regress `advantages` [B, M, R] on the scores, under `weighting` [B, M].
 
     `damping` [B] is relative to the Fisher matrix's own scale, since a nearly deterministic
     policy has a Fisher matrix of nearly zero. A parameter with a `freedom` [P] of 10 may move ten
-    times as far for the same damping. Every method solves the same problem.
+    times as far for the same damping. A `bonus` [B, P, R] adds to the gradient. Every method solves
+    the same problem.
     """
     method = method or choose_method(scores)
     if method == "table":
@@ -38,7 +40,8 @@ def fit(
     mass = weighting[..., None]
     # The system is solved for w / free, on which the ridge is the same for every parameter.
     free = (weighting.new_ones(scores.shape[2]) if freedom is None else freedom)[:, None]
-    gradient = free * scores.gradient(mass * advantages)
+    gradient = free * (scores.gradient(mass * advantages) + (0.0 if bonus is None else bonus))
+    method = "products" if method == "samples" and bonus is not None else method
     # The curvature along the gradient gives that scale without forming the matrix.
     scale = scores.curvature(weighting, free * gradient) / gradient.square().sum((1, 2))
     ridge = (damping * scale.where(scale.isfinite() & (scale > 1e-250), 1.0))[:, None, None]

@@ -29,6 +29,7 @@ class Advantages(Protocol):
     iterations: int  # of conjugate gradients
     fractions: Rounds  # of the longest step, which the search tries until a round succeeds
     radius: float  # of the trust region: half the mean squared change in log pi
+    spread: float  # the weight of the bonus for the likely choices' neighbours
     temperature: float  # the weight of the entropy bonus
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:
@@ -57,7 +58,7 @@ def advantages_of(at: Evaluation, progress: float, batch: float, lowered: bool) 
 
 class EveryAction:
     largest, longest, radius = tuning.TABLE_CLIP, tuning.LONGEST_STEP, tuning.TABLE_RADIUS
-    furthest, damping, iterations = math.inf, 1e-10, 50
+    furthest, damping, iterations, spread = math.inf, 1e-10, 50, 0.0
     fractions: Rounds = ((2**-9, 2**-7, 2**-5, 2**-3, 0.25, 0.5, 1),)
 
     def __init__(self, at: Any, progress: float) -> None:
@@ -103,7 +104,7 @@ class SampledAction:
         self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
         # The first states are a sliver of the samples, so the radius alone would let them swing.
         self.furthest = tuning.FURTHEST if at.regime is Regime.TRANSIENT else math.inf
-        finer = at.fit.noisy * bool(at.choices.distribution.amounts)
+        finer = max(at.fit.noisy * bool(at.choices.distribution.amounts), lowered)
         self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
         self.iterations = round(tuning.SOLVER_ITERATIONS + finer * tuning.FINER_ITERATIONS)
         # With less noise, steps can be longer. But copies that share a seed and a sure policy do
@@ -114,6 +115,8 @@ class SampledAction:
             self._unit, (self.longest, self.radius) = min(self._unit, 1.0), tuning.LOWERED_STEP
         self.temperature = schedules.network_temperature(progress, at.fit.boldness)
         self._pull = schedules.network_pull(progress)
+        has_neighbours = max(at.choices.distribution.axes, default=0) > 2
+        self.spread = has_neighbours * schedules.network_spread(progress)
         self._reluctance = schedules.network_reluctance(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:

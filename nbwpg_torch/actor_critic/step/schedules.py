@@ -36,6 +36,11 @@ def network_pull(progress: float) -> float:
     return tuning.PULL * max(1 - progress / tuning.PULL_LASTS, 0.0)
 
 
+def network_spread(progress: float) -> float:
+    """The bonus for neighbours lets a sure choice among sizes still move, a little at a time."""
+    return tuning.SPREAD * (1 - progress)
+
+
 def network_reluctance(progress: float) -> float:
     """It must be gone early enough for the policy to learn when to take the steps that pay."""
     return tuning.RELUCTANCE * max(1 - progress / tuning.RELUCTANCE_LASTS, 0.0)

@@ -43,6 +43,7 @@ class Surrogate:
         self._target = at.centre(advantage + entropy)
         self._mass = (at.mass + self._pull).clamp_min(_TINY)
         self._weighting = (self._share * self._mass).flatten(1)
+        self._bonus = rule.spread * scores.spreading(self._weighting) if rule.spread else None
 
     def natural_direction(self, damping: Tensor) -> Tensor:
         """[B, P], under `damping` [B] or the rule's own, if that is more."""
@@ -55,7 +56,13 @@ class Surrogate:
         free = freedom(scores.actor) if exact and scores.dense else None
         damping = damping.clamp_min(rule.damping)
         weights = compatible.fit(
-            scores, self._weighting, targets, damping, rule.iterations, freedom=free
+            scores,
+            self._weighting,
+            targets,
+            damping,
+            rule.iterations,
+            freedom=free,
+            bonus=self._bonus,
         )
         if not exact:
             return weights[..., 0]
@@ -78,6 +85,8 @@ class Surrogate:
             lengths = longest.new_tensor(fractions)[:, None] * longest
             candidates = theta + lengths[..., None] * direction
             values = self.value(scores.actor.log_probs(candidates, scores.choices))
+            if self._bonus is not None:  # to first order
+                values += lengths * (self._weighting.sum() * direction @ self._bonus[0])[0]
             value, best = values.nan_to_num(-torch.inf).max(0)
             found = lengths.gather(0, best[None])[0].where((value > 0) & (found == 0), found)
             if found.all():

@@ -11,6 +11,7 @@ import math
 import sys
 import time
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import Any, ClassVar
 
@@ -220,7 +221,11 @@ class Simulated(gymnasium.Env):
 
 def _total(name: str, value: Any) -> Any:
     """An array is copied, since the model goes on adding to it."""
-    return np.array(value, float) if np.ndim(value) and np.size(value) > 1 else _finite(name, value)
+    if not isinstance(value, int | float):
+        with suppress(TypeError, ValueError):
+            if (values := np.array(value, float)).size > 1:
+                return values
+    return _finite(name, value)
 
 
 def _finite(name: str, value: Any) -> float:

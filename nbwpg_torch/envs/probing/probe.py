@@ -68,7 +68,8 @@ def _with_arrays(
         spend(collector.copies)
     arrays = problem.conventions.measures.shown_by(collector.envs.info, wants_row_rewards)
     problem = problem.with_traits(problem.traits._replace(arrays=arrays))
-    problem.bounds  # noqa: B018 (it refuses a limit on rows that are not there)
+    for limit in problem.limits:
+        limit.by_row(problem.conventions.measures)  # it refuses a limit on rows that are not there
     return problem
 
 

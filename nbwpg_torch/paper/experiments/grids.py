@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.runs.config import Config

@@ -85,6 +85,13 @@ class Distribution(ABC):
         score = self.score(outputs, available, actions)[:, : targets.shape[1]]
         return (-score - targets).scatter_add_(1, taken, torch.ones_like(score))
 
+    def spreading(self, outputs: Tensor, available: Tensor) -> Tensor:
+        """[N, O] the gradient, in the outputs, of log pi of the likely choices' neighbours.
+
+        Those 1, 2, 4 and more places away count, each in inverse proportion to its distance.
+        """
+        return torch.zeros_like(outputs)
+
     def crowding(self) -> Tensor:
         """[parts] among how many like parts each one shares the credit for a step."""
         return torch.full((self.parts,), float(self.parts), dtype=torch.float64)
@@ -126,6 +133,17 @@ class Categorical(Distribution):
     def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
         chances = torch.cat(self._chances(outputs, available), dim=-1)
         return (chances * (1 - chances)).sum(-1)
+
+    def spreading(self, outputs: Tensor, available: Tensor) -> Tensor:
+        slopes = []
+        for part, chances in zip(self._parts, self._chances(outputs, available), strict=True):
+            near, size = torch.zeros_like(chances), chances.shape[-1]
+            for distance in (2**k for k in range((size - 2).bit_length())):
+                near[:, distance:] += chances[:, :-distance] / distance
+                near[:, :-distance] += chances[:, distance:] / distance
+            near *= available[:, part]
+            slopes.append(near - chances * near.sum(-1, keepdim=True))
+        return torch.cat(slopes, dim=-1)
 
     def draw(
         self, outputs: Floats, available: Flags, random: np.random.Generator
@@ -224,6 +242,10 @@ class Mixed(Distribution):
     def likeliest(self, outputs: Floats, available: Flags) -> Any:
         finite, real = self._split(outputs, available)
         return np.hstack([self._choices.likeliest(*finite), self._amounts.likeliest(*real)])
+
+    def spreading(self, outputs: Tensor, available: Tensor) -> Tensor:
+        finite, real = self._split(outputs, available)
+        return torch.cat([self._choices.spreading(*finite), self._amounts.spreading(*real)], dim=-1)
 
     def _split(self, outputs: Any, available: Any) -> tuple[tuple[Any, Any], tuple[Any, Any]]:
         """The outputs and the mask of the choices, and those of the amounts."""

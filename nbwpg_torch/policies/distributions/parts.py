@@ -69,6 +69,9 @@ class EachRow(Distribution):
         each = self._row.doubt(self._split(outputs), self._apart(available))
         return each.view(-1, self.parts).sum(1)
 
+    def spreading(self, outputs: Tensor, available: Tensor) -> Tensor:
+        return self._joined(self._row.spreading(self._split(outputs), self._apart(available)))
+
     def weighted_score(
         self, outputs: Tensor, available: Tensor, actions: Tensor, weights: Tensor
     ) -> Tensor:
@@ -193,6 +196,10 @@ class Gated(Distribution):
     def doubt(self, outputs: Tensor, available: Tensor) -> Tensor:
         chance = self.gate(outputs, available).sigmoid()
         return chance * (self._rows.doubt(outputs, available) + 1 - chance)
+
+    def spreading(self, outputs: Tensor, available: Tensor) -> Tensor:
+        chance = self.gate(outputs, available).sigmoid()[:, None]
+        return chance * self._rows.spreading(outputs, available)
 
     def cross_entropy_slope(
         self, outputs: Tensor, available: Tensor, actions: Tensor, targets: Tensor

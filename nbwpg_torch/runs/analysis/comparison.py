@@ -7,7 +7,7 @@ from dataclasses import fields, replace
 from typing import Any
 
 from nbwpg_torch.envs.probing.probe import probe
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate

@@ -47,10 +47,8 @@ def findings_of(folder: Folder) -> Findings:
     problem = folder.problem() if checkpoint.interface.names or (known and config.env) else None
     is_code = checkpoint.rule and checkpoint.rule.table is None  # which a report must not run
     is_baseline = not config.baseline and summary["returned"] == "rule"
-    discounted, survey = (
-        {},
-        checkpoint.survey if summary.get("baseline") and not is_baseline else None,
-    )
+    survey = checkpoint.survey if summary.get("baseline") and not is_baseline else None
+    discounted = {}
     if problem and not config.limits and (model := _model(problem, checkpoint)):
         optimal = optimal_series(model)
         summary["optimum"] = _values(solution_of(optimal))
@@ -92,8 +90,8 @@ def _exact(problem: Problem, folder: Folder) -> Values | None:
     """The values of the most likely action on a simulator, if it reaches few enough states."""
     if not problem.operations or folder.config.policy == FROM_PYTHON:
         return None
+    policy = network_in(folder, "has no table").on_states
     with suppress(InputError):
-        policy = network_in(folder, "has no table").on_states
         return _values(solve(model_of(problem.operations, policy, 2 * _MOST_STATES)))
     return None
 

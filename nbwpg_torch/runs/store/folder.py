@@ -13,7 +13,8 @@ import numpy as np
 import torch
 
 from nbwpg_torch import atomic
-from nbwpg_torch.envs.problem import Problem, open_problem
+from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.errors import InputError, blaming, flag
 from nbwpg_torch.imports import file_of
 from nbwpg_torch.mdp.model import MDP

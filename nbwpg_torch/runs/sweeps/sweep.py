@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from nbwpg_torch import atomic
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.policies.networks.build import BUILT_IN
 from nbwpg_torch.runs import stages

@@ -17,7 +17,7 @@ from nbwpg_torch import MDP
 from nbwpg_torch.envs.collection.experience import as_transitions
 from nbwpg_torch.envs.collection.opening import open_collector, open_sampler
 from nbwpg_torch.envs.collection.sampler import NEVER
-from nbwpg_torch.envs.problem import Source, open_problem
+from nbwpg_torch.envs.source import Source, open_problem
 from nbwpg_torch.policies.policy import RandomPolicy, TablePolicy
 
 GOAL, LIMIT = 4, 4

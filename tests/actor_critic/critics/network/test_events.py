@@ -12,7 +12,7 @@ from benchmarks.problems.larger import CallCentre, NModel
 from nbwpg_torch.actor_critic.critics.network.events import Events
 from nbwpg_torch.actor_critic.critics.network.quadratic import Quadratic
 from nbwpg_torch.envs.collection.opening import open_collector
-from nbwpg_torch.envs.problem import open_problem
+from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.policies.policy import RandomPolicy
 from nbwpg_torch.runs.config import Config
 
