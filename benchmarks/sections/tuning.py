@@ -2,7 +2,7 @@
 
 import runpy
 import time
-from functools import partial
+from functools import partial, wraps
 from itertools import product
 from typing import Any
 
@@ -165,21 +165,39 @@ def many_sizes(bench: Bench) -> None:
     publish("many-sizes", ("the best (s, S) rule", "the policy over it, %"), [row])
 
 
+def timed_tuning(make: Any, rule: Any, ranges: dict[str, Any], steps: int) -> tuple[float, float]:
+    """Microseconds for a step: in the simulator and the rule, and in all the rest of the run."""
+    inside = 0.0
+
+    def timed(function: Any) -> Any:
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            nonlocal inside
+            began, result = time.perf_counter(), function(*arguments, **keywords)
+            inside += time.perf_counter() - began
+            return result
+
+        return call
+
+    def timed_env() -> Any:
+        env = make()
+        env.step, env.reset = timed(env.step), timed(env.reset)
+        return env
+
+    began = time.perf_counter()
+    tune(timed_env, timed(rule), ranges, steps=steps)
+    return 1e6 * inside / steps, 1e6 * (time.perf_counter() - began - inside) / steps
+
+
 def tuning_speed(bench: Bench) -> None:
-    example, rows, steps = runpy.run_path(str(ROOT / "examples/own_rows.py")), [], 100_000
+    example, rows = runpy.run_path(str(ROOT / "examples/own_rows.py")), []
+    ranges = {"each:safety": (0.0, 4), "each:cover": (1.0, 20)}
     for items in (30, 1000):
-        make, rule = partial(example["Kiosk"], items, 1.0), example["reorder"]
-        env, began = make(), time.process_time()
-        seen = env.reset(seed=0)[0]
-        for _ in range(steps):
-            seen = env.step(rule(seen))[0]
-        alone, began = time.process_time() - began, time.process_time()
-        tune(make, rule, {"each:safety": (0.0, 4), "each:cover": (1.0, 20)}, steps=steps)
-        total = time.process_time() - began
-        rows.append(
-            (f"{items:,}", f"{alone:.0f} s", f"{total:.0f} s", f"{1e6 * total / steps / items:.2f}")
+        own, rest = timed_tuning(
+            partial(example["Kiosk"], items, 1.0), example["reorder"], ranges, BUDGET
         )
-    headers = "rows", "the simulator and the rule", "a whole run", "microseconds for a row's step"
+        rows.append((f"{items:,}", f"{own:.0f}", f"{rest:.0f}", f"{(own + rest) / items:.2f}"))
+    headers = "rows", "the simulator and the rule", "all the rest", "in all, for each row"
     publish("tuning-speed", headers, rows)
 
 

@@ -108,7 +108,9 @@ class Envs(ABC):
         else:
             self.observation = self.observation.copy()
             self.observation[copies] = observations
-        if masks is not None:
+        if masks is not None and len(copies) == self.size:
+            self.mask = np.array(masks, bool)
+        elif masks is not None:
             self.mask = self.mask.copy()
             self.mask[copies] = masks
 

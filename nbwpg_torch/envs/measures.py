@@ -43,12 +43,10 @@ class Measures(NamedTuple):
     def read(self, infos: Sequence[Any], reward: Any) -> Floats:
         """[L, columns] from the infos of L steps, which paid `reward` [L]."""
         values = {key: self._column(infos, key) for key in self.keys}
-        table = np.column_stack(
-            [*(x.sum(1) for x in values.values()), *(values[key] for key in self.arrays)]
-        )
+        totals = {key: x.sum(1, keepdims=True) for key, x in values.items()}
         if ROW_REWARDS in self.arrays:
-            _check_total(values[ROW_REWARDS], np.asarray(reward))
-        return table
+            _check_total(values[ROW_REWARDS], totals[ROW_REWARDS][:, 0], np.asarray(reward))
+        return np.concatenate([*totals.values(), *(values[key] for key in self.arrays)], 1)
 
     def _column(self, infos: Sequence[Any], key: str) -> Floats:
         """[L, rows], or [L, 1]."""
@@ -68,8 +66,7 @@ class Measures(NamedTuple):
         raise EnvironmentFault(f"info[{key!r}] is {reprlib.repr(info[key])}, not {wanted}.")
 
 
-def _check_total(shares: Floats, reward: Floats) -> None:
-    total = shares.sum(1)
+def _check_total(shares: Floats, total: Floats, reward: Floats) -> None:
     if (wrong := abs(total - reward) > 1e-4 * abs(shares).sum(1) + 1e-9).any():
         raise EnvironmentFault(
             f"info[{ROW_REWARDS!r}] adds up to {total[wrong][0]:g}, and the reward is "

@@ -35,6 +35,7 @@ class PlainEnvs(Envs):
         self._methods = [mask_method(env) for env in envs]
         # Looking for masks in every copy is slow, so it waits for some sign of one.
         self._masked = isinstance(spaces.observation, gymnasium.spaces.Dict) or any(self._methods)
+        self._only_in_info = not self._masked
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         copies = np.flatnonzero(which).tolist()
@@ -69,8 +70,9 @@ class PlainEnvs(Envs):
         if any_ended := ended.any():  # no action follows there, so those masks are not read
             copies = np.flatnonzero(~ended).tolist()
             observations, infos = ([part[c] for c in copies] for part in (observations, infos))
-        if masks := self._masks(copies, observations, infos, self.spaces.masks.available):
-            self.place(copies, final[copies], masks)
+        masks = self._masks(copies, observations, infos, self.spaces.masks.available)
+        if masks is not None:
+            self.place(copies, final[copies] if any_ended else final, masks)
         if any_ended:
             self.reset(ended)
         return Step(
@@ -131,11 +133,13 @@ class PlainEnvs(Envs):
 
     def _masks(
         self, copies: list[int], observations: Any, infos: Any, read: Callable[..., Flags]
-    ) -> list[Flags] | None:
+    ) -> Any:
         if not self._masked and any(infos):
             self._masked = any(map(key_kind, set().union(*filter(None, infos))))
-        if not self._masked:
+        if not (self._masked and copies):
             return None
+        if self._only_in_info and (usual := self.spaces.masks.of_usual(infos)) is not None:
+            return usual
         return list(map(read, observations, infos, map(self._own_mask, copies)))
 
     def _own_mask(self, copy: int) -> Any:

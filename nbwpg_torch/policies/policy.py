@@ -77,7 +77,19 @@ class RandomPolicy(Policy):
         # A collector also draws the environment's seeds from `random`. With a stream of its own,
         # this policy meets the same seeds as any fixed rule does.
         (random,) = random.spawn(1)
-        keys = random.random(at.mask.shape) + at.mask
-        *axes, amounts = np.split(keys, np.cumsum(at.spaces.actions.axes, dtype=int), 1)
-        chosen = [axis.argmax(1)[:, None] for axis in axes]
-        return np.hstack(chosen + [2 * amounts - 3] * bool(amounts.size)), np.zeros(len(keys))
+        sizes, count = np.array(at.spaces.actions.axes, np.int64), at.spaces.actions.amounts.size
+        draws = random.random((len(at.mask), len(sizes) + count))
+        chosen, amounts = np.split(draws, [len(sizes)], 1)
+        if at.mask.all():
+            chosen = (chosen * sizes).astype(np.int64)
+        else:
+            chosen = np.array([_allowed(sizes, *x) for x in zip(at.mask, chosen, strict=True)])
+        return np.hstack([chosen, 2 * amounts - 1]) if count else chosen, np.zeros(len(draws))
+
+
+def _allowed(sizes: Integers, mask: Flags, draws: Floats) -> Integers:
+    """For each axis, the allowed choice that its uniform draw picks."""
+    offers, ends = np.append(np.flatnonzero(mask), 0), sizes.cumsum()
+    first, end = offers[:-1].searchsorted([ends - sizes, ends])
+    picked = offers[first + (draws * (end - first)).astype(np.int64)]
+    return (picked - ends + sizes) * (end > first)

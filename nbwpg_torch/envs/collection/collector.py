@@ -86,7 +86,7 @@ class Collector(Sampler):
         return batch
 
     def step(self, policy: Policy, horizon: Integers) -> Steps:
-        """[L] one step of every copy. The row of one that was `waiting` means nothing."""
+        """[L] one step of every copy. Where one was `waiting`, `follows` is false."""
         envs, age = self.envs, self.age
         observation, mask, real = envs.observation, envs.mask, ~envs.waiting
         at = Situation(envs.spaces, observation, mask, self.turn, age, envs.waiting, envs.shown)

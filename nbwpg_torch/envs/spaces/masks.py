@@ -2,7 +2,8 @@
 
 import re
 import reprlib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import lru_cache, reduce
 from typing import Any
 
@@ -88,6 +89,20 @@ class MaskReader:
             return ~self.everything
         amounts = self.everything[len(allowed) :]
         return np.concatenate([allowed, amounts]) if len(amounts) else allowed
+
+    def of_usual(self, infos: Sequence[Any]) -> Flags | None:
+        """[L, A] as `available` gives them, at once. It is None unless every info has the same keys
+        and one mask of the usual form, and that mask leaves an action."""
+        with suppress(AttributeError, TypeError, ValueError):
+            keys = infos[0].keys()
+            (key,) = filter(key_kind, keys)
+            masks = np.array([info[key] for info in infos if info.keys() == keys])
+            masks = masks.reshape(len(infos), self._actions.size)
+            is_usual = masks.dtype == bool and self._sizes == self._actions.axes
+            if is_usual and key_kind(key) == "mask" and not self._actions.amounts.size:
+                self.seen = True
+                return masks if np.logical_or.reduceat(masks, self._firsts, 1).all() else None
+        return None
 
     def required(self, observation: Any, info: Any, own: Any = None) -> Flags:
         """The same, where an action must follow."""

@@ -6,6 +6,7 @@ These scores only steer the search. They have no intervals, and no run reports t
 import math
 from collections.abc import Sequence
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -19,6 +20,7 @@ from nbwpg_torch.policies.keywords import Values
 
 _WARM, _SHORTEST = 0.2, 20  # the share of a rollout that belongs to its start, and its least steps
 _MOST_ENTRIES = 100_000  # of the steps that are held at once, so that they stay in the cache
+_NEEDED = attrgetter("follows", "age", "absorbed", "cut", "duration", "reward", "measures")
 
 
 class Scores(NamedTuple):
@@ -78,27 +80,25 @@ def _play(
     job: tuple[Sequence[Values], int],
 ) -> tuple[Floats, Floats, bool, int]:
     """[L, 1 + M] each copy's rates and its totals for an episode; whether any ended; the steps."""
-    (candidates, seed), copies, spaces = job, collector.copies, collector.envs.spaces
+    (candidates, seed), copies = job, collector.copies
     collector.envs.share_seeds(len(candidates))
     collector.restart(seed)
-    policy, width = rule.with_values(*candidates), spaces.action_count + spaces.observation_size
-    piece = copies * max(_MOST_ENTRIES // copies // (1 if spaces.is_finite else width), 16)
+    policy, width = rule.with_values(*candidates), len(collector.envs.conventions.measures.columns)
+    piece = max(_MOST_ENTRIES // copies // (2 + width), 16)
     late = so_far = finished = np.zeros(1)
     episodes, left, ended = np.zeros((copies, 1)), length * copies, False
     while left >= copies:
-        batch = collector.collect(policy, min(piece, left), NEVER)
-        table, left = (
-            np.column_stack([batch.duration, batch.reward, batch.measures]),
-            left - len(batch.age),
-        )
-        own = collector.owners == np.arange(copies)[:, None]  # [L, N]
-        late = late + (own & (batch.age >= warm)) @ table
+        # Only these columns are kept, since the observations and masks of many rows are large.
+        steps = (_NEEDED(collector.step(policy, NEVER)) for _ in range(min(piece, left // copies)))
+        is_real, age, absorbed, cut, *columns = map(np.array, zip(*steps, strict=True))
+        table, left = np.dstack(columns).swapaxes(0, 1), left - int(is_real.sum())  # [L, T, 2 + M]
         # An episode that is still going when the steps end is left out, if there was any other.
-        ends = (own & (batch.absorbed | batch.cut))[:, ::-1].cumsum(1)[:, ::-1]
-        if ends.any():
-            finished = np.where(ends[:, :1] > 0, so_far + (own & (ends > 0)) @ table, finished)
-        so_far, episodes = so_far + own @ table, episodes + ends[:, :1]
-        ended |= bool(batch.absorbed.any())
+        ends = (is_real & (absorbed | cut))[::-1].cumsum(0)[::-1]
+        weights = is_real.T[:, None] * np.stack([age >= warm, ends > 0, is_real]).transpose(2, 0, 1)
+        after_warm_up, until_ending, whole = (weights.astype(float) @ table).swapaxes(0, 1)
+        finished = np.where(ends[0, :, None] > 0, so_far + until_ending, finished)
+        late, so_far, episodes = late + after_warm_up, so_far + whole, episodes + ends[0, :, None]
+        ended |= bool((absorbed & is_real).any())
     totals = np.where(episodes > 0, finished / episodes.clip(1), so_far)
     late = np.where(late[:, :1] > 0, late, so_far)
     return late[:, 1:] / late[:, :1].clip(1e-300), totals[:, 1:], ended, length * copies - left
