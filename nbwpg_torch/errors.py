@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-REPEATED = ("measures", "limits", "ranges")  # their flags are in the singular, and may repeat
+REPEATED = ("measures", "limits", "ranges", "scenarios")  # their flags are singular, and repeat
 
 
 class InputError(ValueError):

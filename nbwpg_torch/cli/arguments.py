@@ -15,6 +15,8 @@ Folder = Annotated[Path | None, arg(metavar="DIR")]
 Measures = Annotated[tuple[str, ...], arg(name="measure", metavar="NAME ...")]
 Limits = Annotated[tuple[str, ...], arg(name="limit", metavar="LIMIT ...")]
 Ranges = Annotated[dict[str, Any] | None, arg(name="range", metavar="KEYWORD=LOW:HIGH ...")]
+Scenarios = Annotated[tuple[dict[str, Any], ...], arg(name="scenario", metavar="KEY=VALUE ...")]
+Vary = Annotated[dict[str, Any] | None, arg(metavar="KEY=LOW:HIGH ...")]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,6 +29,10 @@ class Goals(config.Goals):
     """Keys of info to average over the long run."""
     limits: Limits = ()
     """Bounds on a measure or on a ratio of two, such as "lost<=0.25" or "lost/asked<=0.05"."""
+    scenarios: Scenarios = ()
+    """Measure again with these arguments of the environment, as in scale=1.2. It may repeat."""
+    vary: Vary = None
+    """Arguments that each rollout in training draws from a range, as in scale=0.8:1.3."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -67,10 +73,14 @@ class Searching:
     """Keys of info to average over the long run."""
     limits: Limits = ()
     """Bounds to keep, such as "lost/asked<=5%", or "each:lost/asked<=5%" for every row."""
+    scenarios: Scenarios = ()
+    """Measure again with these arguments of the environment, as in scale=1.2. It may repeat."""
+    vary: Vary = None
+    """Arguments that each rollout in training draws from a range, as in scale=0.8:1.3."""
     seed: int = 0
     """Fixes the whole run."""
     steps: int | None = None
-    """The budget of environment steps. By default, 300,000."""
+    """The budget of environment steps. By default, 300,000, and more if an answer needs them."""
     copies: int | None = None
     """The most copies of the environment to open at once."""
 
@@ -109,6 +119,8 @@ class Evaluate:
     """Another environment to play it on, with the same spaces or another number of rows."""
     env_kwargs: dict[str, Any] | None = None
     """Arguments to change, as in items=1000."""
+    scenarios: Scenarios = ()
+    """Measure again with these arguments of the environment, as in scale=1.2. It may repeat."""
     episodes: int = 100
     """How many rollouts."""
     max_steps: int | None = None
@@ -134,8 +146,10 @@ class Compare(Source):
     """Keys of info to average over the long run."""
     limits: Limits = ()
     """Bounds to check each rule against, such as "lost/asked<=0.05"."""
-    steps: int = 200_000
-    """Steps to simulate for each rule."""
+    scenarios: Scenarios = ()
+    """Measure again with these arguments of the environment, as in scale=1.2. It may repeat."""
+    steps: int | None = None
+    """Steps to simulate for each rule. By default, 200,000, and more until the answer is clear."""
     seed: int = 0
     """Fixes the random numbers."""
     copies: int | None = None
@@ -210,6 +224,28 @@ class Report:
 
     run: Annotated[Positional[Path], arg(metavar="RUN")]
     """The run's folder."""
+    title: str | None = None
+    """The page's heading."""
+    currency: str | None = None
+    """The unit of the rewards, such as $ or EUR."""
+    period: str | None = None
+    """What one step or one unit of time is, such as hour, day or week."""
+    per_year: float | None = None
+    """How many of those make a year. By default, as many as the calendar has."""
+    trust_code: bool = False
+    """Let the run import code that lies inside its own folder."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Act:
+    """Write a run's actions for a table of observations."""
+
+    run: Annotated[Positional[Path], arg(metavar="RUN")]
+    """The run's folder."""
+    table: Annotated[Positional[Path], arg(metavar="TABLE")]
+    """A CSV file or a workbook, with a named column for each input."""
+    out: Annotated[Path, arg(metavar="FILE")]
+    """The new .csv file."""
     trust_code: bool = False
     """Let the run import code that lies inside its own folder."""
 
@@ -246,6 +282,7 @@ COMMANDS: dict[str, Callable[..., object]] = {
         Tune,
         Report,
         Explain,
+        Act,
         Solve,
         Evaluate,
         Compare,

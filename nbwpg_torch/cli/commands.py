@@ -53,6 +53,10 @@ def train(args: arguments.Train | arguments.Tune, given: dict[str, Any]) -> None
         f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {path}"
     )
     display.outcome(result.summary)
+    config, baseline = training.run.config, result.summary["baseline"]
+    if baseline and baseline["steps_to_decide"]:
+        rules = config.baseline or config.start_from or "", str(training.path)
+        display.how_to_decide(baseline["steps_to_decide"], [*rules, *words.as_words(config)])
 
 
 def tune(args: arguments.Tune, given: dict[str, Any]) -> None:
@@ -117,7 +121,7 @@ def evaluate(args: arguments.Evaluate) -> None:
 
         film(folder, args.video, args.seed, args.max_steps)
     other = folder.other_problem(args.env, args.env_kwargs) if args.env or args.env_kwargs else None
-    report = play(folder, args.episodes, args.seed, args.max_steps, other)
+    report = play(folder, args.episodes, args.seed, args.max_steps, other, args.scenarios)
     if args.json:
         print(json.dumps(report))
     else:
@@ -138,6 +142,8 @@ def compare(args: arguments.Compare) -> None:
         print(json.dumps(report))
     else:
         display.comparison(report)
+        if steps := max(found["steps_to_decide"] or 0 for found in report.values()):
+            display.how_to_decide(steps, [*args.rules, *words.as_words(args)])
     display.warn(report.values())
 
 
@@ -158,6 +164,15 @@ def explain(args: arguments.Explain) -> None:
     display.comparison(both, subject=str.capitalize)
     if explanation.is_far_worse(found):
         display.say("That is too far off for the report to show. Try more --leaves.")
+
+
+def act(args: arguments.Act) -> None:
+    from nbwpg_torch.runs.analysis.acting import act_on
+    from nbwpg_torch.runs.store.loading import load_policy
+
+    policy = load_policy(args.run, trust_code=args.trust_code)
+    display.notes(act_on(policy, args.table, args.out))
+    display.say(f"Wrote {args.out}.")
 
 
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
@@ -224,13 +239,14 @@ def export(args: arguments.Export) -> None:
 
 
 def report(args: arguments.Report) -> None:
-    from nbwpg_torch.report.page import write_report
+    from nbwpg_torch.report.page import Style, write_report
     from nbwpg_torch.runs.analysis.findings import findings_of
     from nbwpg_torch.runs.store.folder import Folder
 
     with display.stages():
         folder = Folder(args.run, "run", args.trust_code)
-        write_report(findings_of(folder), path := folder.path / "report.html")
+        style = Style(args.title, args.currency, args.period, args.per_year)
+        write_report(findings_of(folder), path := folder.path / "report.html", style)
     display.say(f"Wrote {path}. Open it in a browser.")
 
 

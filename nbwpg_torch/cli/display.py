@@ -20,15 +20,15 @@ from rich.text import Text
 
 from nbwpg_torch.errors import printable
 from nbwpg_torch.policies.keywords import as_text
-from nbwpg_torch.report.wording import (
-    KEEPS,
-    Wording,
-    losses,
+from nbwpg_torch.report.numbers import percent, with_interval
+from nbwpg_torch.report.tables import (
+    by_scenario,
+    label_of,
     measure_lines,
-    percent,
+    rules_by_scenario,
     side_by_side,
-    with_interval,
 )
+from nbwpg_torch.report.wording import KEEPS, Wording, losses
 
 _MOST_ROWS = 50
 _PATIENCE = 2.0  # seconds of silence
@@ -39,7 +39,10 @@ def say(text: str) -> None:
 
 
 def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    grid = Table(*(Column(header, overflow="fold") for header in headers), box=box.SIMPLE_HEAD)
+    grid = Table(
+        *(Column(Text(printable(header)), overflow="fold") for header in headers),
+        box=box.SIMPLE_HEAD,
+    )
     for row in rows:
         grid.add_row(*(Text(printable(_cell(value))) for value in row))
     Console().print(grid)
@@ -115,6 +118,8 @@ def summary(report: dict[str, Any]) -> None:
     if len(measured := side_by_side(report)) > 1:
         _rules(measured, words)
     _measures(measured)
+    if labels := [label_of(each["arguments"]) for each in report["scenarios"]]:
+        _scenarios(by_scenario(report, words, labels), words)
     if report["doubt"]:
         say(report["doubt"]["message"])
     if report["bias_phase"]:
@@ -193,6 +198,12 @@ def playback(report: dict[str, Any]) -> None:
     rows += [(f"exact {words.name(k)}", words.value(v)) for k, v in (report["exact"] or {}).items()]
     table(("most likely action", ""), (row for row in rows if row[1] is not None))
     _measures({"policy": report})
+    if report["scenarios"]:
+        entry, *others = (
+            x | {"interval": {k: x[f"{k}_interval"] for k in ("gain", "bias")}}
+            for x in (report, *report["scenarios"])
+        )
+        _scenarios(rules_by_scenario({"the policy": entry | {"scenarios": others}}, words), words)
     _limits("The policy", report)
     if report["doubt"]:
         say(report["doubt"]["message"])
@@ -205,12 +216,31 @@ def comparison(report: dict[str, dict[str, Any]], subject: Callable[[str], str] 
     words = Wording(base["is_cost"], min(units, key="episode".__eq__))
     _rules(report, words)
     _measures(report)
+    if base["scenarios"]:
+        _scenarios(rules_by_scenario(report, words), words)
     for name, found in others:
         say(words.verdict(subject(name), found, first, base))
     for name, found in report.items():
         _limits(subject(name), found)
         if found["doubt"]:
             say(f"{subject(name)}: {found['doubt']['message']}")
+
+
+def how_to_decide(steps: int, words: Sequence[str]) -> None:
+    """`words` are those of a comparison."""
+    line = " ".join(map(quoted, [*words, "--steps", str(steps)]))
+    say(f"About {steps:,} steps for each should decide it:\n  {program('nbwpg')} compare {line}")
+
+
+def notes(messages: Sequence[str]) -> None:
+    rest = [f"There are {len(messages) - _MOST_ROWS:,} more."] * (len(messages) > _MOST_ROWS)
+    for message in (*messages[:_MOST_ROWS], *rest):
+        print(f"warning: {printable(message)}", file=sys.stderr)
+
+
+def _scenarios(lines: list[list[str]], words: Wording) -> None:
+    say(f"The {words.label(words.quantities[0])}, with its 95% interval:")
+    table(lines[0], lines[1:])
 
 
 def _limits(subject: str, entry: dict[str, Any]) -> None:

@@ -1,16 +1,19 @@
 """From the words of a command line to settings, where tyro needs help."""
 
 import json
+import re
 from collections.abc import Sequence
-from dataclasses import is_dataclass
+from dataclasses import fields, is_dataclass
 from typing import Any
 
 from tyro.constructors import ConstructorRegistry, PrimitiveConstructorSpec, PrimitiveTypeInfo
 
 from nbwpg_torch.cli.arguments import Runs, Storage, Sweep, Train, Tune
+from nbwpg_torch.envs.source import Source
 from nbwpg_torch.errors import REPEATED, flag
 
 _LISTS = list(map(flag, REPEATED))
+_NEXT = "\0"  # stands before each scenario's words, since no word can hold it
 
 
 def settings(args: Train | Tune | Sweep) -> dict[str, Any]:
@@ -38,7 +41,7 @@ def gathered(words: Sequence[str]) -> list[str]:
         name, _, value = word.partition("=")
         if name in _LISTS:
             target = lists.setdefault(name, [])
-            target += [value] * bool(value)
+            target += [_NEXT] * (name == "--scenario") + [value] * bool(value)
         else:
             target = rest if word.startswith("--") else target
             target.append(word)
@@ -61,6 +64,54 @@ def _keywords(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec | None:
         str_from_instance=lambda value: (
             [f"{key}={part}" for key, part in value.items()] if value else ["None"]
         ),
+    )
+
+
+@PARSERS.primitive_rule
+def _scenarios(info: PrimitiveTypeInfo) -> PrimitiveConstructorSpec | None:
+    if info.type != tuple[dict[str, Any], ...]:
+        return None
+    return PrimitiveConstructorSpec(
+        nargs="*",
+        metavar="KEY=VALUE ...",
+        instance_from_str=_each_scenario,
+        is_instance=lambda value: isinstance(value, tuple),
+        str_from_instance=lambda value: [],
+    )
+
+
+def _each_scenario(words: Sequence[str]) -> tuple[dict[str, Any], ...]:
+    """A key that comes again begins another. Commas may join the arguments, as in a rule's."""
+    scenarios: list[dict[str, Any]] = []
+    for word in (part for each in words for part in re.split(r",(?=\w+=)", each)):
+        if word == _NEXT:
+            scenarios.append({})
+        elif (pair := _keyword(word))[0] in scenarios[-1]:
+            scenarios.append(dict([pair]))
+        else:
+            scenarios[-1].update([pair])
+    return tuple(scenarios)
+
+
+def as_words(source: Source) -> list[str]:
+    """The flags that name its problem."""
+    words = []
+    for field in fields(Source):
+        if (value := getattr(source, field.name)) != field.default:
+            if isinstance(value, dict):
+                value = tuple(f"{key}={_spelled(x)}" for key, x in value.items())
+            words += [
+                flag(field.name),
+                *(value if isinstance(value, tuple) else [value] * (value is not True)),
+            ]
+    return words
+
+
+def _spelled(value: Any) -> str:
+    return (
+        value
+        if isinstance(value, str) and _keyword(f"_={value}")[1] == value
+        else json.dumps(value)
     )
 
 

@@ -22,7 +22,7 @@ from nbwpg_torch.problems.operations import OPERATIONS
 
 
 class Maker:
-    def __init__(self, make: Callable[[], Any], may_lend: bool) -> None:
+    def __init__(self, make: Callable[..., Any], may_lend: bool) -> None:
         """`may_lend` is false if `make` is known to build a new object each time."""
         self._make, self._may_lend = make, may_lend
         # `lambda: env` hands over one object every time. It stays its owner's to close.
@@ -34,10 +34,10 @@ class Maker:
         """Whether it has turned out that only one instance can be open in a process."""
         return self._most == 1
 
-    def __call__(self) -> Any:
-        """A gymnasium.Env or a VectorEnv."""
+    def __call__(self, /, **changes: Any) -> Any:
+        """A gymnasium.Env or a VectorEnv, with any `changes` to its arguments."""
         with blaming("Cannot make the environment"):
-            env = self._make()
+            env = self._make(**changes)
         env = FromVecEnv(env) if is_vec_env(env) else env
         _check(env)
         return env

@@ -8,6 +8,7 @@ import gymnasium
 import numpy as np
 
 from nbwpg_torch.envs import calls
+from nbwpg_torch.envs.generators import OwnGenerators, mark_of
 from nbwpg_torch.envs.interface import Conventions, Envs, Step
 from nbwpg_torch.envs.spaces.changes import SpaceWatch
 from nbwpg_torch.envs.spaces.encoding import Spaces
@@ -112,8 +113,9 @@ class PlainEnvs(Envs):
         return self._shown[copy][0], self._shown[copy][-1]
 
     def random_state(self) -> Any:
-        generator = getattr(self.env.unwrapped, "_np_random", None)
-        return str(generator.bit_generator.state) if hasattr(generator, "bit_generator") else None  # type: ignore[union-attr]
+        own = getattr(getattr(self.env.unwrapped, "_np_random", None), "bit_generator", None)
+        shared = self.env.states if isinstance(self.env, OwnGenerators) else ()
+        return list(map(mark_of, (own, *shared)))
 
     def close(self) -> None:
         for env in self.envs:

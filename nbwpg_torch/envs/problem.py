@@ -1,12 +1,14 @@
 """An environment with all that is known of it, which every stage of a run shares."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any
 
 from gymnasium.vector import VectorEnv
 
+from nbwpg_torch.envs.generators import OwnGenerators
 from nbwpg_torch.envs.interface import Conventions, Envs
 from nbwpg_torch.envs.limits import Limit
 from nbwpg_torch.envs.maker import Maker
@@ -16,13 +18,14 @@ from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.envs.spaces.enumeration import component_names
 from nbwpg_torch.envs.spaces.names import Labels, labels_of
 from nbwpg_torch.envs.traits import Traits
+from nbwpg_torch.envs.varied import Ranges, Varied
 from nbwpg_torch.envs.vector import VectorEnvs
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems import catalogue
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import Operations
-from nbwpg_torch.problems.simulation import ModelSimulation, OperationsSimulation
+from nbwpg_torch.problems.simulation import ModelSimulation, OneCopy, OperationsSimulation
 
 
 @dataclass(frozen=True)
@@ -47,6 +50,8 @@ class Problem:
     vector_size: int = 0  # the copies in a user's vector environment, or 0 for any other kind
     most_copies: int | None = None  # that may be open at once in one process
     pool: Any = None  # the workers that collect its steps, unless this process does
+    reopen: Any = None  # it gives the problem as it is with some other arguments
+    vary: Ranges = field(default_factory=dict)  # the arguments that each rollout draws
 
     @property
     def is_cost(self) -> bool:
@@ -94,18 +99,54 @@ class Problem:
         conventions = self.conventions._replace(measures=Measures(keys))
         return replace(self, conventions=conventions, limits=tuple(limits))
 
+    def changed(self, arguments: Mapping[str, Any]) -> "Problem":
+        """With those arguments, which must leave it the same to a policy."""
+        given = ", ".join(f"{key}={value}" for key, value in arguments.items())
+        try:
+            other = self.reopen(arguments)
+        except InputError as error:
+            raise InputError(f"Cannot try {given}. {error}") from None
+        ours, theirs = (
+            (x.spaces.declared, x.spaces.observation.shape, x.is_model and x.names())
+            for x in (self, other)
+        )
+        if ours != theirs:
+            raise InputError(
+                f"Cannot try {given}, since that changes the states or the actions. Train on it "
+                "with --env-kwargs, and with --start-from an earlier run if you have one."
+            )
+        return replace(self, make=other.make, operations=other.operations, model=other.model)
+
+    def varying(self, ranges: Ranges) -> "Problem":
+        """With each rollout drawing those arguments. No one model then describes it."""
+        if self.is_model or self.vector_size or (self.make and self.make.lends):
+            raise InputError(
+                "--vary makes the environment anew for each rollout, so it needs a simulator or a "
+                "plain environment's class, and not a table, a vector environment or one instance."
+            )
+        for ends in zip(*ranges.values(), strict=True):
+            self.changed(dict(zip(ranges, ends, strict=True)))
+        return replace(self, vary=ranges, model=None)
+
     def open(self, copies: int) -> Envs:
         """That many copies, if it is up to us. A user's vector environment has its own number."""
         spaces, conventions, make = self.spaces, self.conventions, self.make
-        if self.operations:
-            simulation: VectorEnv = OperationsSimulation(self.operations, copies)
-        elif make is None:
-            simulation = ModelSimulation(self.require_model("Simulation"), copies)
-        elif isinstance((envs := make.several(copies))[0], VectorEnv):
+        if self.operations and self.vary:
+            make = Maker(partial(_one_copy, self.operations), may_lend=False)
+        if make is None:
+            simulation = (
+                OperationsSimulation(self.operations, copies)
+                if self.operations
+                else ModelSimulation(self.require_model("Simulation"), copies)
+            )
+            return VectorEnvs(simulation, spaces, conventions, VectorEnv.close)
+        if isinstance((envs := make.several(copies))[0], VectorEnv):
             return VectorEnvs(envs[0], spaces, conventions, make.release)
-        else:
-            return PlainEnvs(envs, spaces, conventions, make.release)
-        return VectorEnvs(simulation, spaces, conventions, VectorEnv.close)
+        if self.vary:
+            envs = [Varied(env, make, self.vary) for env in envs]
+        if self.traits.shared_generators:
+            envs = [OwnGenerators(env, self.traits.shared_generators) for env in envs]
+        return PlainEnvs(envs, spaces, conventions, make.release)
 
     def names(self) -> tuple[tuple[str, ...], tuple[str, ...]]:
         """The names of the states and of the actions, on a finite problem."""
@@ -152,3 +193,7 @@ class Problem:
                 "`nbwpg train` learns without one."
             )
         return self.model
+
+
+def _one_copy(operations: Operations, /, **changes: Any) -> OneCopy:
+    return OneCopy(OperationsSimulation(replace(operations, **changes)))

@@ -1,7 +1,7 @@
 """A `Problem`, from whatever the user called the environment."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import dataclass, replace
 from functools import partial
@@ -64,7 +64,14 @@ def open_problem(source: Source, env: Any = None) -> Problem:
         source.observation_names or problem.given_names[0],
         source.action_names or problem.given_names[1],
     )
-    return replace(problem, told_costs=source.cost, given_names=names)
+    reopen = partial(_reopened, source, env)
+    return replace(problem, told_costs=source.cost, given_names=names, reopen=reopen)
+
+
+def _reopened(source: Source, env: Any, changes: Mapping[str, Any]) -> Problem:
+    if isinstance(env, MDP) or is_model_file(source.env or ""):
+        raise InputError("A table has no arguments.")
+    return _opened(replace(source, env_kwargs={**(source.env_kwargs or {}), **changes}), env)
 
 
 def _opened(source: Source, env: Any) -> Problem:

@@ -13,6 +13,7 @@ class Traits(NamedTuple):
     actions_matter: bool = False  # whether they are known to change the reward or the observation
     shares_state: bool = False  # whether the steps of one copy change another
     ignores_seed: bool = False  # whether the same seed and actions give different steps
+    shared_generators: tuple[str, ...] = ()  # of `random` and `numpy`, those that it draws from
     replays: bool = False  # whether different seeds give the same data
     has_calendar: bool = False  # whether the time since the reset sets its course, as in a season
 

@@ -1,6 +1,8 @@
 """The result of `evaluate`. Every command prints, stores and warns from this one type."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ class Comparison:
     problem: Problem  # with the traits that these steps have added
     measurements: dict[str, Measurement]
     differences: dict[str, Difference]  # each policy less the first, or less its rival
+    scenarios: tuple[tuple[dict[str, Any], "Comparison"], ...] = ()  # each with its arguments
 
     @classmethod
     def unmeasured(
@@ -53,6 +56,7 @@ class Comparison:
             "unit": self.unit(name),
             "is_cost": self.problem.is_cost,
             "limits": limits,
+            "activity": list(found.activity) or None,
             "warnings": self.warnings(name),
         }
 
@@ -60,10 +64,19 @@ class Comparison:
         """That policy's `difference` and `verdict`, likewise."""
         apart = self.differences[name]
         figures = {key: value for key, value in self._json(apart).items() if value != {}}
-        return {"verdict": apart.verdict, "difference": figures}
+        steps = apart.steps_to_decide
+        return {"verdict": apart.verdict, "difference": figures, "steps_to_decide": steps}
+
+    def described(self, entry: Callable[["Comparison"], dict[str, Any]]) -> dict[str, Any]:
+        """Its `entry`, with the same for each of its `scenarios`."""
+        others = [{"arguments": arguments} | entry(each) for arguments, each in self.scenarios]
+        return entry(self) | {"scenarios": others}
 
     def as_json(self) -> dict[str, dict[str, Any]]:
-        return {name: self.entry(name) | self.against_the_first(name) for name in self.measurements}
+        def entry(name: str, found: Comparison) -> dict[str, Any]:
+            return found.entry(name) | found.against_the_first(name)
+
+        return {name: self.described(partial(entry, name)) for name in self.measurements}
 
     def _json(self, figures: Figures) -> dict[str, Any]:
         """A measure that has rows gets lists, and its `total` beside them."""
@@ -99,18 +112,23 @@ class Comparison:
         """As plain values, for a checkpoint."""
         return {
             "measurements": {
-                name: _stored(x, "method", "steps", "episodic", "warnings")
+                name: _stored(x, "method", "steps", "episodic", "warnings", "activity")
                 | {"doubt": x.doubt and x.doubt.value}
                 for name, x in self.measurements.items()
             },
-            "differences": {name: _stored(x, "verdict") for name, x in self.differences.items()},
+            "differences": {
+                name: _stored(x, "verdict", "steps_to_decide")
+                for name, x in self.differences.items()
+            },
+            "scenarios": [(arguments, each.stored()) for arguments, each in self.scenarios],
         }
 
     @classmethod
     def restored(cls, problem: Problem, stored: dict[str, Any]) -> "Comparison":
         measurements = {k: Measurement(**_restored(x)) for k, x in stored["measurements"].items()}
         differences = {k: Difference(**_restored(x)) for k, x in stored["differences"].items()}
-        return cls(problem, measurements, differences)
+        scenarios = tuple((x, cls.restored(problem, each)) for x, each in stored["scenarios"])
+        return cls(problem, measurements, differences, scenarios)
 
 
 def _listed(figures: list[Figure]) -> dict[str, Any]:

@@ -40,6 +40,7 @@ class Budget(NamedTuple):
     # For each run, the largest TD errors that its policy is known to meet, below 0 and above. They
     # widen an interval where the steps are too few to meet such rare outcomes.
     surprises: Sequence[Pair] = ()
+    caution: float = 1.0  # times by which differences' intervals widen, for looking more than once
     spend: Spend = lambda steps: None
 
 
@@ -71,7 +72,7 @@ def evaluate_runs(
     for run in zip(*map(found.__getitem__, policies.values()), strict=True):
         named = dict(zip(policies, run, strict=True))
         bases = {name: named.get((rivals or {}).get(name, ""), run[0]) for name in named}
-        differences = {name: difference(named[name], base) for name, base in bases.items()}
+        differences = {k: difference(named[k], base, budget.caution) for k, base in bases.items()}
         comparisons.append(Comparison(problem.with_traits(traits), named, differences))
     return comparisons
 
@@ -91,11 +92,12 @@ def _measure(
         plan = schedule(
             budget.steps, sampler.copies, problem.traits, budget.for_bias, budget.length
         )
-        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm)
+        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm, [])
         traces = player.play(budget.steps, plan)
         limit, traits = sampler.episodes.limit, sampler.added_to(traits)
     pairs = zip(traces, budget.surprises or [(0.0, 0.0)] * len(traces), strict=True)
-    return [analyse(problem, *pair, limit, budget.shared_warm) for pair in pairs], traits
+    found = [analyse(problem, *pair, limit, budget.shared_warm) for pair in pairs]
+    return [replace(each, activity=player.activity()) for each in found], traits
 
 
 def _after_episodes(

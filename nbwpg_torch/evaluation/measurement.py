@@ -9,6 +9,9 @@ from nbwpg_torch.evaluation.estimators.estimate import Estimate
 from nbwpg_torch.evaluation.estimators.settling import Doubt
 
 UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
+SAME = 0.005  # of the gain: a difference within it is too small to matter
+_TO_SETTLE = 8.0  # times the steps, as a first guess
+_BEHIND = 3.0  # standard errors by which an unstable policy must be losing already
 
 
 class Figure(NamedTuple):
@@ -49,6 +52,12 @@ class Figure(NamedTuple):
         """The standard error."""
         assert self.sample
         return self.sample.error
+
+    def widened(self, times: float) -> "Figure":
+        if times == 1 or not self.settled:
+            return self
+        ends = [self.estimate + times * (end - self.estimate) for end in self.interval]
+        return self._replace(interval=ends)
 
     def unsettled(self) -> "Figure":
         return self._replace(interval=[-UNBOUNDED, UNBOUNDED])
@@ -95,6 +104,8 @@ class Measurement(Figures):
     episodic: bool = False  # whether every episode comes to an end that pays nothing more
     doubt: Doubt | None = None  # why the figures have not settled
     warnings: tuple[str, ...] = ()  # the first explains the doubt, if there is one
+    # Where actions have rows: for each, the share of the late steps at which it acts or is chosen.
+    activity: tuple[float, ...] = ()
     returns: Returns | None = None  # only if the budget asked for episodes
 
     @property
@@ -113,25 +124,63 @@ class Measurement(Figures):
 
 @dataclass(frozen=True, kw_only=True)
 class Difference(Figures):
-    verdict: str  # better, worse or unclear
+    verdict: str  # better, worse, same or unclear
+    steps_to_decide: int | None = None  # for each policy, roughly, if it is unclear
 
 
-def difference(ours: Measurement, theirs: Measurement) -> Difference:
-    """`ours` less `theirs`, which were measured on the same seeds, with the verdict on `ours`."""
+def difference(ours: Measurement, theirs: Measurement, caution: float = 1.0) -> Difference:
+    """`ours` less `theirs`, which were measured on the same seeds, with the verdict on `ours`.
+
+    The intervals are `caution` times as wide as one look at the data would need.
+    """
     if ours is theirs:
         same = Figure(0.0, [0.0, 0.0])
         return Difference(
-            gain=same, bias=same, measures=dict.fromkeys(ours.measures, same), verdict="unclear"
+            gain=same, bias=same, measures=dict.fromkeys(ours.measures, same), verdict="same"
         )
-    paired = ours.replications == theirs.replications > 0
-    gain, bias = _less(ours.gain, theirs.gain, paired), _less(ours.bias, theirs.bias, paired)
-    measures = {k: _less(x, theirs.measures[k], paired) for k, x in ours.measures.items()}
+
+    def less(first: Figure, second: Figure) -> Figure:
+        return _less(first, second, ours.replications == theirs.replications > 0).widened(caution)
+
+    gain, bias = less(ours.gain, theirs.gain), less(ours.bias, theirs.bias)
+    measures = {k: less(x, theirs.measures[k]) for k, x in ours.measures.items()}
+    verdict, times = _verdict(ours, theirs, gain, bias)
+    steps = int(float(f"{times * ours.steps:.2g}")) if times else None
+    return Difference(
+        gain=gain, bias=bias, measures=measures, verdict=verdict, steps_to_decide=steps
+    )
+
+
+def _verdict(
+    ours: Measurement, theirs: Measurement, gain: Figure, bias: Figure
+) -> tuple[str, float | None]:
+    """And how many times the steps should decide it, if it is unclear and that can be told."""
+    if _runs_away(ours, theirs) or _runs_away(theirs, ours):
+        return "worse" if ours.doubt is Doubt.GROWING else "better", None
+    if not gain.settled:
+        return "unclear", None if Doubt.TIME_LIMIT in (ours.doubt, theirs.doubt) else _TO_SETTLE
     # The bias decides only if the gains are known to be equal, as they are where episodes end.
-    size = abs(ours.gain.estimate) + abs(ours.bias.estimate) + abs(theirs.bias.estimate)
-    tied = max(map(abs, gain.interval)) <= 1e-7 * size or (ours.episodic and theirs.episodic)
-    low, high = (bias if tied else gain).interval
-    verdict = "better" if low > 0 else "worse" if high < 0 else "unclear"
-    return Difference(gain=gain, bias=bias, measures=measures, verdict=verdict)
+    rounding = 1e-7 * sum(abs(x.estimate) for x in (ours.gain, ours.bias, theirs.bias))
+    totals = ours.episodic and theirs.episodic
+    low, high = (bias if totals or max(map(abs, gain.interval)) <= rounding else gain).interval
+    if low > 0 or high < 0:
+        return "better" if low > 0 else "worse", None
+    apart, (least, most) = (bias, theirs.bias.interval) if totals else (gain, theirs.gain.interval)
+    negligible = SAME * max(least, -most, 0.0) + rounding
+    if max(map(abs, apart.interval)) <= negligible:
+        return "same", None
+    # The interval must shrink until it leaves out 0, or else all that matters. Twice the steps
+    # that would just do so leave room for the estimate to move.
+    room = max(abs(apart.estimate), negligible - abs(apart.estimate))
+    return "unclear", max(2 * (np.ptp(apart.interval) / 2 / room) ** 2, 2.0) if room else None
+
+
+def _runs_away(ours: Measurement, theirs: Measurement) -> bool:
+    """Whether `ours` is behind and still getting worse, while `theirs` shows no drift."""
+    if ours.doubt is not Doubt.GROWING or theirs.doubt not in (None, Doubt.SLOW):
+        return False
+    ahead, error = lead(ours, theirs)
+    return ahead < -_BEHIND * error
 
 
 def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> tuple[float, float]:

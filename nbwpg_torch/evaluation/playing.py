@@ -7,7 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from nbwpg_torch.envs.collection.sampler import NEVER, Sampler
+from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.encoding import Spaces
+from nbwpg_torch.envs.spaces.rows import could_be_rows, rows_acting
 from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.evaluation.estimators.averages import WINDOW
 from nbwpg_torch.evaluation.estimators.settling import Settling
@@ -20,6 +22,7 @@ _FEW_STATES = 64
 SHORT_SHARE = 0.25  # of the steps, as a rule
 _MOST_REPLICATIONS, _LEAST_EACH = 32, 200
 _MOST_INPUTS, _MOST_ENTRIES = 128, 5_000_000
+MOST_MEASURED, _MOST_HELD = 5_000_000, 60_000_000  # steps, and numbers in them
 
 
 class Schedule(NamedTuple):
@@ -47,7 +50,13 @@ class Player(NamedTuple):
     spaces: Spaces
     policy: Policy
     spend: Spend
-    shared_warm: int = 0
+    shared_warm: int
+    acts: list[Floats]  # of each piece so far: how often each row acted, and then its steps
+
+    def activity(self) -> tuple[float, ...]:
+        """As in a `Measurement`."""
+        *rows, steps = np.sum(self.acts or [np.zeros(1)], 0).tolist()
+        return tuple(count / steps for count in rows) if steps else ()
 
     def play(self, steps: int, plan: Schedule) -> list[Trace]:
         """One trace for each of the sampler's runs, of at most `steps` steps."""
@@ -83,12 +92,18 @@ class Player(NamedTuple):
         sampler, spaces, copies = self.sampler, self.spaces, self.sampler.copies
         width = spaces.observation_size + spaces.action_count
         piece, pieces, owners = max(_MOST_ENTRIES // width // copies, 1) * copies, [], []
+        late = min(steps // copies, sampler.episodes.longest or steps) // 10  # past the start
         while steps >= copies:
             batch = sampler.collect(self.policy, min(piece, steps), horizon)
             seen = (_compact(spaces, part) for part in (batch.observation, batch.next_observation))
             columns: Any = *seen, batch.reward, batch.duration, batch.age, batch.absorbed
             columns += (*_labels(first + sampler.owners, horizon is NEVER), batch.measures)
             pieces.append(Trace(*columns))
+            if horizon is NEVER and (
+                spaces.layout or could_be_rows(spaces.observation, spaces.action)
+            ):
+                acts = rows_acting(spaces.actions, batch.action[batch.age >= late])
+                self.acts.append(np.append(acts.sum(0), len(acts)))
             owners.append(sampler.owners)
             steps -= len(batch.age)
             self.spend(len(batch.age))
@@ -103,6 +118,13 @@ class Player(NamedTuple):
             if states <= _FEW_STATES:  # the chain's estimate takes any length, so this will do
                 return 2 * int(states) + 2
         return WINDOW * Settling(trace, partial(components, self.spaces), self.shared_warm).warm
+
+
+def most_steps(problem: Problem) -> int:
+    """Of one policy in one measurement, all of which are held at once."""
+    inputs = 1 if problem.spaces.view.inputs != "numbers" else problem.spaces.observation_size
+    width = 2 * min(inputs, _MOST_INPUTS) + len(problem.conventions.measures.columns) + 8
+    return min(MOST_MEASURED, _MOST_HELD // width)
 
 
 def input_stride(spaces: Spaces) -> int:

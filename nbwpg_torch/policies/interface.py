@@ -9,7 +9,7 @@ from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.spaces.description import rebuild
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.envs.spaces.names import Labels, labels_of
-from nbwpg_torch.mdp.model import Flags
+from nbwpg_torch.mdp.model import Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -21,9 +21,12 @@ class Interface:
     mask_optional: bool  # whether it sometimes left them out
     available: Flags | None  # [S, A] on a finite problem
     draws: bool = False  # whether it acts at random, since its likeliest action proved worse
+    seen: Floats | None = None  # [2, F] the least and the most of each input in training
 
     @classmethod
-    def of(cls, problem: Problem, available: Flags | None, draws: bool = False) -> "Interface":
+    def of(
+        cls, problem: Problem, available: Flags | None, draws: bool = False, seen: Any = None
+    ) -> "Interface":
         """`available` holds the masks that were seen, which a model's own replace."""
         is_named, masks = problem.operations or any(problem.given_names), problem.spaces.masks
         return cls(
@@ -34,6 +37,7 @@ class Interface:
             masks.optional,
             problem.model.available if problem.is_model and problem.model else available,
             draws,
+            seen,
         )
 
     @property
@@ -56,14 +60,15 @@ class Interface:
             "mask_optional": self.mask_optional,
             "available": None if self.available is None else torch.tensor(self.available),
             "draws": self.draws,
+            "seen": None if self.seen is None else torch.tensor(self.seen),
         }
 
     @classmethod
     def restored(cls, stored: dict[str, Any]) -> "Interface":
         observation, action = map(rebuild, stored["spaces"])
-        coordinates, available = (
+        coordinates, available, seen = (
             None if stored[key] is None else stored[key].numpy()
-            for key in ("coordinates", "available")
+            for key in ("coordinates", "available", "seen")
         )
         return cls(
             Spaces(observation, action, View(*stored["view"]), coordinates),
@@ -73,4 +78,5 @@ class Interface:
             stored["mask_optional"],
             available,
             stored["draws"],
+            seen,
         )

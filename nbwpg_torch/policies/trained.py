@@ -19,6 +19,7 @@ from nbwpg_torch.errors import InputError
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 from nbwpg_torch.mdp.names import Names
 from nbwpg_torch.policies.distributions.parts import distribution_of
+from nbwpg_torch.policies.familiar import Familiar, Stranger
 from nbwpg_torch.policies.interface import Interface
 from nbwpg_torch.policies.network import likeliest_in_table
 from nbwpg_torch.policies.networks.adapters import adapted
@@ -45,6 +46,7 @@ class TrainedPolicy(Policy):
         self.needs_mask = self._may_warn = interface.masked and self._masks is None
         self._distribution = distribution_of(self.spaces)
         self._resized: dict[int, TrainedPolicy] = {}  # by their number of rows
+        self._familiar, self._warned = self._familiar_in(self.spaces), set[str]()
         masks = None if self._masks is None else torch.tensor(self._masks)
         self.module = adapted(trained, self.spaces, masks)
 
@@ -63,12 +65,8 @@ class TrainedPolicy(Policy):
         if unknown := totals.keys() - TOTALS:
             raise TypeError(f"act() got an unexpected keyword argument {unknown.pop()!r}")
         info = info if mask is None else (info or {}) | {"action_mask": mask}
-        if layout := self.spaces.layout:
-            count = count_in(self.spaces.observation, layout, observation) or self.spaces.rows
-            if count != self.spaces.rows:
-                if count not in self._resized:
-                    self._resized[count] = self.with_rows(self.spaces.with_rows(count))
-                return self._resized[count].act(observation, info)
+        if (fitting := self._for(observation)) is not self:
+            return fitting.act(observation, info)
         if not (self.states and self.actions):
             return self._act(observation, info)
         if (state := self.states.find(observation)) is None:
@@ -97,6 +95,8 @@ class TrainedPolicy(Policy):
         ):
             self._warn_of_no_mask()
         seen = spaces.encode(observation)
+        if self._familiar and (strangers := self._familiar.strangers(seen)):
+            self._warn_of(strangers)
         if self._masks is not None:
             assert spaces.states
             available = available & self._masks[spaces.states.index(observation)]
@@ -138,7 +138,23 @@ class TrainedPolicy(Policy):
         """A policy that rows share, on `spaces` that have another number of them."""
         other = copy(self)
         other.spaces, other._distribution = spaces, distribution_of(spaces)
+        other._familiar = self._familiar_in(spaces)
         return other
+
+    def strangers(self, observation: Any) -> list[Stranger]:
+        """Its inputs that lie well beyond all that training saw."""
+        own = self._for(observation)
+        return own._familiar.strangers(own.spaces.encode(observation)) if own._familiar else []
+
+    def _for(self, observation: Any) -> "TrainedPolicy":
+        """Itself, unless the observation has another number of rows."""
+        layout = self.spaces.layout
+        count = layout and count_in(self.spaces.observation, layout, observation)
+        if not count or count == self.spaces.rows:
+            return self
+        if count not in self._resized:
+            self._resized[count] = self.with_rows(self.spaces.with_rows(count))
+        return self._resized[count]
 
     def on_states(self, states: Any) -> Any:
         """[N, components] the actions for a simulator's own states, where there are no masks."""
@@ -185,6 +201,22 @@ class TrainedPolicy(Policy):
             return self.trained.logits[torch.from_numpy(seen)].cpu().double().numpy()
         inputs = self.spaces.vectors(seen) if self.spaces.is_finite else seen
         return self.trained(torch.from_numpy(inputs).to(self._like)).cpu().double().numpy()
+
+    def _familiar_in(self, spaces: Spaces) -> Familiar | None:
+        seen = self.interface.seen
+        return None if seen is None else Familiar(spaces, seen, self.interface.labels.inputs)
+
+    def _warn_of(self, strangers: list[Stranger]) -> None:
+        """Once for each input."""
+        for each in strangers:
+            if each.name not in self._warned:
+                self._warned.add(each.name)
+                place = "" if each.row is None else f" in row {each.row}"
+                warnings.warn(
+                    f"An input{place} is beyond what training saw: {each}. The action may be poor. "
+                    "Check the input, or train again with --vary.",
+                    stacklevel=4,
+                )
 
     def _warn_of_no_mask(self) -> None:
         if self._may_warn:

@@ -5,22 +5,37 @@ Its layout and its sentences are in `templates/`.
 
 import base64
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jinja2
 import numpy as np
 
 from nbwpg_torch import atomic
-from nbwpg_torch.errors import flag, printable
+from nbwpg_torch.errors import InputError, flag, printable
 from nbwpg_torch.policies.keywords import as_text
+from nbwpg_torch.report import tables
 from nbwpg_torch.report.charts import learning_curves
 from nbwpg_torch.report.decisions import Decisions
 from nbwpg_torch.report.findings import Findings
 from nbwpg_torch.report.picture import has_picture, left_out, picture
-from nbwpg_torch.report.wording import KEEPS, Wording, measure_lines, side_by_side
+from nbwpg_torch.report.sharing import shown_name
+from nbwpg_torch.report.wording import KEEPS, Wording
+
+_IN_A_YEAR = {"minute": 525_600, "hour": 8760, "day": 365, "week": 52, "month": 12, "quarter": 4}
 
 
-def write_report(found: Findings, path: Path) -> None:
+class Style(NamedTuple):
+    """The user's own words for a report."""
+
+    title: str | None = None
+    currency: str | None = None
+    period: str | None = None  # what one step, or one unit of time, is
+    per_year: float | None = None
+
+
+def write_report(found: Findings, path: Path, style: Style = Style()) -> None:  # noqa: B008
+    if style.per_year is not None and not 0 < style.per_year < np.inf:
+        raise InputError("--per-year must be a number above 0.")
     templates = jinja2.Environment(
         loader=jinja2.PackageLoader("nbwpg_torch.report"),
         autoescape=True,  # names come from users' files, and must never become markup
@@ -31,20 +46,27 @@ def write_report(found: Findings, path: Path) -> None:
     )
     templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
     templates.globals.update(
-        side_by_side=side_by_side,
+        tables=tables,
+        shown_name=shown_name,
         KEEPS=KEEPS,
         as_text=as_text,
         commonest_states=_commonest_states,
         has_picture=has_picture,
         learning_curves=learning_curves,
         left_out=left_out,
-        measure_lines=measure_lines,
         np=np,
         picture=picture,
         setting_rows=_setting_rows,
     )
-    words = Wording(found.is_cost, found.summary.get("unit"))
-    page = templates.get_template("report.html.jinja").render(found._asdict(), words=words)
+    period = (style.period or "").strip()
+    period = usual if (usual := period.lower().removesuffix("s")) in _IN_A_YEAR else period
+    words = Wording(found.is_cost, found.summary.get("unit"), style.currency or "", period)
+    page = templates.get_template("report.html.jinja").render(
+        found._asdict(),
+        words=words,
+        title=style.title,
+        periods=style.per_year or _IN_A_YEAR.get(period),
+    )
     atomic.write_bytes(path, page.encode())
 
 

@@ -28,19 +28,20 @@ def shareable(settings: dict[str, Any]) -> dict[str, Any]:
         is_plain = isinstance(value, int | float | None) and not _SECRET.search(key)
         return f"{key}={value if is_plain or is_built_in else '(not shown)'}"
 
-    arguments = " ".join(argument(*each) for each in (settings.get("env_kwargs") or {}).items())
-    paths = {name: _without_texts(settings[name]) for name in _PATHS if settings.get(name)}
-    ranges = " ".join(
-        f"{x.key}={x.low}:{x.high}" for x in parse_ranges(settings.get("ranges") or {})
-    )
-    return (
-        settings
-        | paths
-        | {"env_kwargs": arguments or None, "ranges": ranges or None, "only_tune": None}
-    )
+    def listed(arguments: dict[str, Any] | None) -> str:
+        return " ".join(argument(*each) for each in (arguments or {}).items())
+
+    def spans(ranges: dict[str, Any] | None) -> str | None:
+        return " ".join(f"{x.key}={x.low}:{x.high}" for x in parse_ranges(ranges or {})) or None
+
+    paths = {name: shown_name(settings[name]) for name in _PATHS if settings.get(name)}
+    shown: dict[str, Any] = {name: spans(settings.get(name)) for name in ("ranges", "vary")}
+    shown["env_kwargs"] = listed(settings.get("env_kwargs")) or None
+    shown["scenarios"] = list(map(listed, settings.get("scenarios") or ()))
+    return settings | paths | shown | {"only_tune": None, "may_grow": None}
 
 
-def _without_texts(name: str) -> str:
+def shown_name(name: str) -> str:
     """A rule's values are shown only if they are all numbers."""
     base, text = split_values(name)
     are_numbers = re.fullmatch(r"[-+.,e\d\[\] ]+", re.sub(r"\b\w+=", "", text or ""))

@@ -4,11 +4,10 @@ import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
-from nbwpg_torch.envs.measures import ROW_REWARDS
-from nbwpg_torch.evaluation.measurement import UNBOUNDED
+from nbwpg_torch.evaluation.measurement import SAME, UNBOUNDED
+from nbwpg_torch.report.numbers import UNSETTLED, percent, rounded, with_interval
 
-_UNITS: dict[str | None, str] = {"step": " for each step", "time": " for each unit of time"}
-UNSETTLED = "not settled"  # shown in place of an interval that cannot be trusted
+_UNITS: dict[str | None, str] = {"step": "step", "time": "unit of time", "episode": "episode"}
 KEEPS = {  # by a limit's verdict, and by whether its estimate is inside it
     ("met", True): "meets",
     ("unclear", True): "seems to meet",
@@ -31,6 +30,19 @@ _NOT_ADOPTED = {  # by the outcome of the bias phase
 class Wording(NamedTuple):
     is_cost: bool
     unit: str | None = None  # as in a summary: step, time or episode
+    currency: str = ""
+    period: str = ""  # the user's own name for the unit
+
+    @property
+    def per(self) -> str:
+        unit = self.period or _UNITS.get(self.unit)
+        return f" for each {unit}" if unit else ""
+
+    def money(self, figure: str) -> str:
+        """A symbol comes before the figure, and a word after it."""
+        if self.currency[-1:].isalpha():
+            return f"{figure} {self.currency}"
+        return "-" * figure.startswith("-") + self.currency + figure.removeprefix("-")
 
     @property
     def quantities(self) -> tuple[str, ...]:
@@ -40,10 +52,15 @@ class Wording(NamedTuple):
     def label(self, quantity: str) -> str:
         """The name of a figure, with its unit."""
         if self.unit == "episode" and quantity == "bias":
-            return f"total {'cost' if self.is_cost else 'reward'} for each episode (bias)"
+            return f"total {'cost' if self.is_cost else 'reward'}{self.per} (bias)"
         if quantity == "bias":
             return f"{self.name(quantity)}, in total"
-        return self.name(quantity) + _UNITS.get(self.unit, "")
+        return self.name(quantity) + self.per
+
+    @property
+    def plain_label(self) -> str:
+        """That of the leading figure, in a manager's words."""
+        return ("cost" if self.is_cost else "earnings") + self.per
 
     def name(self, quantity: str) -> str:
         """What to call the gain or the bias."""
@@ -67,7 +84,16 @@ class Wording(NamedTuple):
 
     def verdict(self, name: str, found: dict[str, Any], other: str, base: dict[str, Any]) -> str:
         """One sentence on how `found` differs from `base`, which are entries of a comparison."""
+        if found["verdict"] == "same":
+            verb = "costs" if self.is_cost else "earns"
+            return f"{name} {verb} the same as {other}, to within {SAME:.1%}."
         if not (found["settled"] and base["settled"]):
+            if found["verdict"] != "unclear":
+                unstable = "it" if found["verdict"] == "worse" else other
+                return (
+                    f"{name} is {found['verdict']} than {other}, since {unstable} seems to be "
+                    "unstable: already behind, and losing more the longer it runs."
+                )
             return f"{name} cannot be compared with {other}, since the figures have not settled."
         apart, quantity = found["difference"], self.quantities[0]
         low, high = apart["interval"][quantity]
@@ -102,15 +128,28 @@ class Wording(NamedTuple):
     def headline(self, summary: dict[str, Any]) -> str:
         """What the policy costs or earns, and whether that can be trusted."""
         quantity, verb = self.quantities[0], "costs" if self.is_cost else "earns"
-        unit = (
-            " for each episode"
-            if self.unit == "episode"
-            else _UNITS.get(self.unit, " for each step") + " in the long run"
-        )
+        unit = (self.per or " for each step") + " in the long run" * (self.unit != "episode")
         figure, span = self.figures(summary["estimate"], summary, quantity)
+        figure = self.money(figure)
         if span == UNSETTLED:
             return f"The policy seems to {verb[:-1]} {figure}{unit}, but that has not settled."
         return f"The policy {verb} {figure}{unit} (95% interval: {span})."
+
+    def yearly(self, summary: dict[str, Any], periods: float) -> str | None:
+        """What the policy saves or loses in a year of so many `periods`, if that is clear."""
+        baseline, quantity = summary.get("baseline"), self.quantities[0]
+        if not baseline or baseline["verdict"] not in ("better", "worse"):
+            return None
+        apart = baseline["difference"]
+        if (ends := apart["interval"][quantity])[0] <= 0 <= ends[1]:
+            return None
+        size, low, high = (
+            self.money(rounded(abs(periods * x), 3))
+            for x in (apart[quantity], *sorted(ends, key=abs))
+        )
+        what = "a loss" if ends[1] < 0 else "a saving" if self.is_cost else "an improvement"
+        year = f"a year of {periods:,.6g} {self.period or 'period'}s"
+        return f"In {year}, that is {what} of {size} ({low} to {high})."
 
     def outcome(self, summary: dict[str, Any]) -> Iterator[str]:
         """A sentence on each limit, and a last one on the policy against the user's rule."""
@@ -165,8 +204,8 @@ class Wording(NamedTuple):
             free = " It costs nothing to keep." if limit["price"] == 0 else " Its price is unknown."
             return free * limit["met"]
         step = 10.0 ** math.floor(math.log10(abs(limit["estimate"] or 0) / 10 or 1))
-        unit = " for each episode" if self.unit == "episode" else _UNITS.get(self.unit, "")
-        return f" Tightening it by {step:g} would cost about {limit['price'] * step:.2g}{unit}."
+        cost = self.money(f"{limit['price'] * step:.2g}")
+        return f" Tightening it by {step:g} would cost about {cost}{self.per}."
 
     def loss(self, optimum: dict[str, Any], other: dict[str, Any]) -> str:
         """What `other` gives up, as a phrase that follows "it loses"."""
@@ -190,24 +229,6 @@ def candidate_names(summary: dict[str, Any]) -> dict[Any, str]:
     return {"rule": start, "tuned": "the tuned rule", "learned": "the learned policy"}
 
 
-def side_by_side(summary: dict[str, Any]) -> dict[str, dict[str, Any]]:
-    """The figures of all that a run measured, by the words for each."""
-    names, baseline = candidate_names(summary), summary.get("baseline")
-    own = {names[name]: found for name, found in (summary.get("candidates") or {}).items()}
-    own = own or {"the policy": summary | summary["estimate"]}
-    return ({"your rule": baseline} if baseline else {}) | own
-
-
-def measure_lines(measures: dict[str, Any]) -> list[tuple[str, str, str]]:
-    """The name, the estimate and the interval of each. One that has rows shows its total."""
-    return [
-        (name + ", in all" * ("total" in x), *with_interval(total["estimate"], total["interval"]))
-        for name, x in measures.items()
-        for total in [x.get("total", x)]
-        if name != ROW_REWARDS  # their total is the reward
-    ]
-
-
 def _worst_row(limit: dict[str, Any]) -> tuple[dict[str, Any], str]:
     """A limit's figures where it comes nearest to failing, and words for that place."""
     if (row := limit.get("worst_row")) is None:
@@ -225,25 +246,3 @@ def losses(optimum: dict[str, Any], other: dict[str, Any]) -> tuple[float, float
     if gain > 1e-12 * max(abs(optimum["gain"]), 1e-3 * abs(bias)):
         return gain, None
     return 0.0, bias * (abs(bias) > 1e-10 * abs(optimum["bias"])) + 0.0
-
-
-def with_interval(estimate: Any, ends: list[float], settled: bool = True) -> tuple[str, str]:
-    """Both as text, down to the third digit of the interval's width. Later digits are noise."""
-    if estimate is None or abs(estimate) >= UNBOUNDED:  # a ratio with nothing below it
-        figure = "0 over 0" if estimate is None else "-" * (estimate < 0) + "infinity"
-        return figure, f"at least {_rounded(ends[0])}" if ends[0] > -UNBOUNDED else "no bounds"
-    if not settled or ends[1] >= UNBOUNDED:
-        return _rounded(estimate), UNSETTLED
-    width = max(ends[1] - ends[0], 1e-5 * abs(estimate))
-    places = 2 - math.floor(math.log10(width or 1))
-    figure, low, high = (f"{round(x, places) + 0.0:,.10g}" for x in (estimate, *ends))
-    return figure, f"{low} to {high}"
-
-
-def _rounded(value: float) -> str:
-    """To four digits, and with no exponent if it is large."""
-    return f"{float(f'{value + 0.0:.4g}'):,.10g}"
-
-
-def percent(share: float) -> str:
-    return f"{100 * share:,.0f}%" if share >= 0.1 else f"{100 * share:.2g}%"

@@ -10,10 +10,9 @@ from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.actor_critic.step.averaging import Average
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement
-from nbwpg_torch.evaluation.playing import schedule
+from nbwpg_torch.evaluation.playing import MOST_MEASURED, schedule
 from nbwpg_torch.improve.bias_phase import Evidence, Outcome, Stakes
 from nbwpg_torch.policies.networks.actor import Snapshot
-from nbwpg_torch.runs.ledger import MOST_MEASURED
 from nbwpg_torch.runs.run import Run
 
 _BEGINS, _ROUND = 0.3, 0.08  # shares of the iterations

@@ -5,7 +5,7 @@ import math
 import numbers
 import os
 import types
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, fields
 from typing import Any, Literal, Union, get_args, get_origin, get_type_hints
@@ -15,6 +15,7 @@ from nbwpg_torch.envs.source import Source
 from nbwpg_torch.errors import InputError, flag
 from nbwpg_torch.mdp.exact.discounting import check_discount
 
+DERIVED = ("only_tune", "may_grow")  # no user sets these by name
 RULE_SETTINGS = ("baseline", "start_from")
 _LEAST: dict[str, float] = {
     "seed": 0,
@@ -45,8 +46,8 @@ class Learning:
     seed: int = 0
     """Fixes the whole run."""
     steps: int | None = None
-    """The budget of environment steps. By default, 10,000 for each state-action pair, kept
-    between 200,000 and 2,000,000; or 300,000 where the spaces are real-valued."""
+    """The budget of environment steps, which is never exceeded. Without it, a run learns while it
+    still improves, and measures until it can answer."""
     rollout_length: int | None = None
     """Steps before a rollout restarts. By default, it follows the evidence of mixing."""
     copies: int | None = None
@@ -73,6 +74,8 @@ class Goals:
     ranges: dict[str, Any] | None = None
     measures: tuple[str, ...] = ()
     limits: tuple[str, ...] = ()
+    scenarios: tuple[dict[str, Any], ...] = ()
+    vary: dict[str, Any] | None = None
 
     def parsed_limits(self) -> list[Limit]:
         return [parse_limit(text, self.measures) for text in dict.fromkeys(self.limits)]
@@ -136,6 +139,7 @@ LEARNER_ONLY = [
 @dataclass(frozen=True, kw_only=True)
 class Config(Paper, Speed, Machine, Goals, Learning, Source):
     only_tune: bool = False  # whether the run ends with the rule, and learns no policy
+    may_grow: bool = False  # whether no steps were given, so that it may go beyond them
 
     def __post_init__(self) -> None:
         vars(self).update(plain_settings(self.settings()))  # the class is frozen
@@ -199,6 +203,11 @@ def _plain(value: Any, hint: Any, name: str) -> Any:
         if isinstance(names, Collection) and all(isinstance(each, str) for each in names):
             return tuple(map(str, names))
         wanted = "a list of texts"
+    elif hint == tuple[dict[str, Any], ...]:
+        each = [value] if isinstance(value, Mapping) else () if value is None else value
+        if isinstance(each, Collection) and all(x and isinstance(x, Mapping) for x in each):
+            return tuple(_plain(x, dict[str, Any], name) for x in each)
+        wanted = 'a list of arguments, such as [{"scale": 1.2}]'
     elif get_origin(hint) is tuple:
         if hasattr(value, "__len__") and len(value) == 2:
             return tuple(_plain(part, float, name) for part in value)
@@ -207,7 +216,7 @@ def _plain(value: Any, hint: Any, name: str) -> Any:
         with suppress(TypeError, ValueError, AttributeError):
             return json.loads(json.dumps(dict(value), default=lambda part: part.tolist())) or None
         wanted = "a dict that JSON can store (a function that makes the environment can pass more)"
-        wanted = 'a dict such as {"level": (10, 30)}' if name == "ranges" else wanted
+        wanted = 'a dict such as {"level": (10, 30)}' if name in ("ranges", "vary") else wanted
     elif hint is str:
         return os.fspath(value) if isinstance(value, os.PathLike) else str(value)
     else:

@@ -37,7 +37,7 @@ def probed(
 
     `start` is the view of a run that it starts from.
     """
-    steps, was_decided = config.steps or _usual_steps(problem), problem.has_view
+    steps, was_decided = config.steps or usual_steps(problem), problem.has_view
     is_own = module is not None or config.policy not in (None, *BUILT_IN)
     if not was_decided:
         problem = problem.seen_as(_first_view(problem, config, module, steps, is_own, start))
@@ -76,7 +76,7 @@ def spelled_out(problem: Problem, config: Config, module: nn.Module | None) -> C
         raise InputError("--width sets the built-in network. Add --policy mlp.")
     width = config.width or (_width(problem) if has_width else None)
     if config.preset == "default":
-        config = replace(config, steps=config.steps or _usual_steps(problem))
+        config = replace(config, steps=config.steps or usual_steps(problem))
     return replace(config, policy=policy, width=width)
 
 
@@ -96,7 +96,7 @@ def copies(problem: Problem, config: Config) -> int:
     return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
 
 
-def _usual_steps(problem: Problem) -> int:
+def usual_steps(problem: Problem) -> int:
     if not (pairs := problem.spaces.pairs):
         return tuning.VECTOR_BUDGET
     if problem.is_model and problem.model:

@@ -5,16 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.evaluation.playing import MOST_MEASURED
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.stateful import Stateful
 
 # The final measurement takes a tenth of a small budget, and a twentieth of a large one.
 _MEASURED, _AMPLE = (0.05, 0.1), 50_000
-MOST_MEASURED = 5_000_000  # all the steps of a measurement are held at once
-_PAIRED = (
-    0.7  # of that, for each of several policies, since common random numbers cancel some noise
-)
+_PAIRED = 0.7  # of that, for each of several policies, as common random numbers cancel some noise
 _GLANCE = 0.15  # of that again, for the preview and for the survey
+_MOST_MEASURING = 0.4  # of a run, with all its scenarios
 _MOST_SURVEYED = 3_000
 _CLONING, _MOST_CLONING = 0.04, 60_000
 _TUNING, _CONFIRMING = (0.1, 0.25), 0.03  # the first goes from a large budget to a small one
@@ -67,7 +66,7 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
     shares = Shares(
         preview=int(_GLANCE * measuring) * compares,
         survey=min(int(_GLANCE * measuring), _MOST_SURVEYED) * compares,
-        measure=measure,
+        measure=_with_scenarios(measure, len(config.scenarios), steps),
     )
     if config.only_tune:
         shares = shares._replace(confirm=trials(_CHOOSING, _LEAST_CHOOSING))
@@ -87,6 +86,11 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         fall_back=max(min(int(_CHECKING[0] * steps), measuring // 8), least) * checks,
         choose=trials(_CHOOSING, _LEAST_CHOOSING) * (starts and not problem.spaces.is_finite),
     )
+
+
+def _with_scenarios(measure: int, count: int, steps: int) -> int:
+    """Each gets as much as the problem itself, until learning would go short."""
+    return max(min(measure * (1 + count), int(_MOST_MEASURING * steps)), measure)
 
 
 class Ledger(Stateful):

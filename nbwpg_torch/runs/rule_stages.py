@@ -5,13 +5,15 @@ from contextlib import closing, suppress
 from functools import partial
 from typing import Any
 
+from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.measures import ROW_REWARDS
 from nbwpg_torch.envs.spaces.rows import count_of
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.evaluation.evaluate import Budget
-from nbwpg_torch.evaluation.measurement import Measurement
+from nbwpg_torch.evaluation.measurement import Measurement, lead
+from nbwpg_torch.evaluation.playing import most_steps
 from nbwpg_torch.improve.choosing import beats_in_trials
 from nbwpg_torch.improve.search.ranges import parse_ranges
 from nbwpg_torch.improve.search.scopes import Scopes
@@ -20,11 +22,13 @@ from nbwpg_torch.improve.search.trials import Scores, least_length, scores_of
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.keywords import Values
 from nbwpg_torch.policies.returned import tabulated
+from nbwpg_torch.runs.review import are_alike
 from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import choose_in_table
 
 _MOST_TOGETHER = 200  # numbers in one search
 _FEWEST_TRIALS = 4
+_ROUNDS, _GROWTH = 4, 4  # of a trial where no budget was given, and of their steps
 _FOR_BIAS = 0.25  # of a trial's steps, where a tie in gain could be shown
 Measure = Callable[[Budget], Measurement]
 
@@ -148,10 +152,17 @@ def _beats(
 ) -> bool:
     if not (steps := run.ledger.share() // 2):
         return False
-    seeds = [run.seed_for(run.ledger.stage, run.ledger.taken)]
-    budget = Budget(steps, seeds, _FOR_BIAS * bool(tolerance), spend=run.spend)
-    incumbent = theirs(budget)
-    challenger = ours(budget._replace(shared_warm=incumbent.warm))
+    for number in range(_ROUNDS if run.config.may_grow else 1):
+        if number:
+            run.set_budget(run.ledger.total + 2 * steps)
+        seeds = [run.seed_for(run.ledger.stage, run.ledger.taken)]
+        budget = Budget(steps, seeds, _FOR_BIAS * bool(tolerance), spend=run.spend)
+        incumbent = theirs(budget)
+        challenger = ours(budget._replace(shared_warm=incumbent.warm))
+        (ahead, error), steps = lead(challenger, incumbent), _GROWTH * steps
+        is_known = abs(ahead) > tuning.SIGNIFICANCE * error or are_alike(challenger, incumbent)
+        if is_known or run.problem.traits.replays or steps > most_steps(run.problem):
+            break
     return beats_in_trials(challenger, incumbent, run.problem.bounds, has_margin, tolerance)
 
 

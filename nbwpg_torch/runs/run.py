@@ -5,6 +5,7 @@ import zlib
 from bisect import bisect_left
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from copy import deepcopy
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -22,6 +23,7 @@ from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.improve.bias_phase import BiasPhase
+from nbwpg_torch.improve.search.ranges import parse_ranges
 from nbwpg_torch.improve.search.search import Search
 from nbwpg_torch.improve.search.trials import Scores
 from nbwpg_torch.policies.function import FunctionPolicy
@@ -71,7 +73,7 @@ class Run(Stateful):
 
     saved = (
         *("ledger", "regimes", "history", "peak", "preview", "favourite", "draws", "offered"),
-        *("bias_phase", "best_bias", "best_rule", "returned"),
+        *("bias_phase", "best_bias", "best_rule", "returned", "seen"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -113,6 +115,7 @@ class Run(Stateful):
 
         self.preview: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
         self.survey: Examples | None = None  # the final policy's actions, labelled by the baseline
+        self.seen: Tensor | None = None  # [2, F] the least and the most of each input in learning
         self.regimes: list[dict[str, Any]] = []  # each one's name, and the step at which it began
         # For each iteration, the first run's estimated gain and bias, and the length of its step.
         self.history: list[list[float]] = []
@@ -135,7 +138,8 @@ class Run(Stateful):
     def interface(self) -> Interface:
         has_masks = self.has_learner and self.problem.spaces.is_finite
         available = self.learner.sampler.available[0] if has_masks else None
-        return Interface.of(self.problem, available, self.draws and not self.returned_rule)
+        seen = None if self.seen is None or self.returned_rule else self.seen.numpy()
+        return Interface.of(self.problem, available, self.draws and not self.returned_rule, seen)
 
     @property
     def progress(self) -> float:
@@ -173,6 +177,9 @@ class Run(Stateful):
     def settle(self) -> None:
         """Spell out the settings, share out the budget, and build the first policies."""
         self.config = config = defaults.spelled_out(self.problem, self.config, self.own_module)
+        if config.vary and not self.problem.vary:
+            ranges = parse_ranges(config.vary)
+            self.problem = self.problem.varying({x.key: (x.low, x.high) for x in ranges})
         spaces, self.ledger.total = self.problem.spaces, config.steps or 0
         self.ledger.shares = shares_of(self.problem, config, self.ledger.total, spaces.is_finite)
         if config.only_tune:
@@ -228,6 +235,15 @@ class Run(Stateful):
         plan = learner.plan._replace(iterations=learner.iteration + iterations)
         reserve = ledger.shares.after_learning
         learner.plan = plan.through(learner.iteration, ledger.taken, steps, reserve)
+
+    def extend(self, steps: int) -> None:
+        """Go on as a stored run would that was resumed with a budget of `steps`."""
+        state = deepcopy(self.state_dict())
+        self.close()
+        self.config, self.ledger = replace(self.config, steps=steps), Ledger()
+        self.settle()
+        self.open_learner()
+        self.load_state_dict(state)
 
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {

@@ -7,15 +7,21 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
+from typing import Any
 
+import numpy as np
+
+from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.probing.refusals import refuse_wrong_sign
 from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.evaluation.answers import answer
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate_runs
 from nbwpg_torch.improve.bias_phase import BiasPhase
 from nbwpg_torch.improve.cloning import cloned
+from nbwpg_torch.policies.familiar import widened
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.labelling import labelled
 from nbwpg_torch.policies.network import NetworkPolicy
@@ -25,6 +31,7 @@ from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.policies.transfer import TransferredPolicy
 from nbwpg_torch.runs import bias_stages, defaults, rule_stages
 from nbwpg_torch.runs.pacing import first_guess
+from nbwpg_torch.runs.review import review
 from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import (
     break_ties,
@@ -38,6 +45,7 @@ from nbwpg_torch.runs.selection import (
 Stage = Callable[[Run], None]
 _LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
 _FEW_COPIES = 8  # for cloning and the survey, so that each gets far from the start
+_FORGOTTEN = 0.3  # of a run. Its first policies roam far beyond what the last one knows.
 _MOST_ENTRIES = 2_000_000  # in the survey's masks
 
 
@@ -45,6 +53,8 @@ def probe(run: Run) -> None:
     """Find the problem's traits, and the settings that follow from them."""
     if run.config.minutes and not run.config.steps:
         run.config = first_guess(run.problem, run.config, run.spend)
+    for arguments in run.config.scenarios:
+        run.problem.changed(arguments)  # so that a mistake in them shows before training
     start = run.rules.start.view if run.rules.start else None
     run.problem, run.config = defaults.probed(
         run.problem, run.config, run.own_module, run.spend, start
@@ -124,15 +134,24 @@ def survey(run: Run) -> None:
 
 
 def measure(run: Run) -> None:
-    """Spend all that is left on the returned policy, the baseline, and the other candidates."""
-    ledger, policies = run.ledger, _candidates(run)
+    """Spend all that is left on the returned policy, the baseline, and the other candidates.
+
+    A run that was given no budget goes on until it has an answer.
+    """
+    ledger, policies, scenarios = run.ledger, _candidates(run), run.config.scenarios
     surprises = run.learner.critic.surprises(run.learner.evaluate()) if run.has_learner else ()
     seeds = [(seed + ledger.taken + 1) % 2**64 for seed in run.seeds]
-    steps = ledger.left // len(set(policies.values()))
+    steps = ledger.left // len(set(policies.values())) // (1 + len(scenarios))
     budget = Budget(steps, seeds, surprises=surprises, spend=run.spend)
-    rivals = {"tuned": "rule", "learned": run.best_rule}
-    run.results = evaluate_runs(run.problem, policies, budget, rivals)
-    run.problem = run.results[0].problem
+    problem, rivals = replace(run.problem, vary={}), {"tuned": "rule", "learned": run.best_rule}
+    if len(seeds) > 1:  # a batch of runs on one table
+        run.results = evaluate_runs(problem, policies, budget, rivals)
+    else:
+        asked = ["policy"] * run.config.may_grow
+        run.results = [answer(problem, policies, budget, scenarios, asked, rivals)]
+    run.problem = run.problem.with_traits(run.results[0].problem.traits)
+    if ledger.left < 0:
+        run.set_budget(ledger.taken)
 
 
 CLOSING: Sequence[Stage] = (
@@ -165,15 +184,25 @@ def finish(run: Run) -> None:
         _learn_and_close(run)
 
 
-def _learn_and_close(run: Run) -> None:
+def _learn(run: Run) -> None:
     try:
         play(run, learn)
     except JointMask as fault:
         _begin_jointly(run, fault, run.learner.plan.due(run.learner.iteration + 1))
         play(run, learn)
+
+
+def _learn_and_close(run: Run) -> None:
+    _learn(run)
+    while run.config.may_grow and not run.results:
+        play(run, review)
+        if run.learner.iteration == run.learner.plan.iterations:
+            break
+        _learn(run)
     left, copies = run.ledger.left, run.learner.sampler.copies
     together = copies if run.problem.vector_size or run.problem.pool else 1  # those step at once
-    least = max(run.ledger.shares.measure // 2, copies // 2, together * (len(_candidates(run)) - 1))
+    plays = (len(_candidates(run)) - 1) * (1 + len(run.config.scenarios))
+    least = max(run.ledger.shares.measure // 2, copies // 2, together * plays)
     if run.learner.plan.reserve and left >= least and left > run.offered * bool(run.results):
         run.propose("learned", run.learner.parameters)
         run.draws, run.returned = False, "learned"
@@ -239,6 +268,14 @@ def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
     run.replan(ledger.total, math.ceil(share * run.learner.plan.iterations))
 
 
+def _observations(run: Run, at: Evaluation) -> Any:
+    """Those that the critic now rests on. A table of states holds all that it has ever met."""
+    if not run.problem.spaces.is_finite:
+        return np.asarray(at.choices.observations)
+    is_last = run.learner.iteration == run.learner.plan.iterations
+    return run.learner.critic.states_seen() if is_last else None
+
+
 def _record(run: Run, iteration: Iteration) -> None:
     at, traits = iteration.evaluation, run.learner.rollouts.traits
     if not run.regimes or run.regimes[-1]["name"] != at.regime:
@@ -246,6 +283,9 @@ def _record(run: Run, iteration: Iteration) -> None:
         run.regimes.append({"name": at.regime.value, "from_step": began})
     run.ledger.spend(iteration.steps)
     run.history.append([float(x[0]) for x in (at.gain, at.bias, iteration.step.length)])
+    if not run.problem.is_model and (seen := _observations(run, at)) is not None:
+        is_early = run.progress < _FORGOTTEN
+        run.seen = widened(None if is_early else run.seen, run.problem.spaces, seen)
     # The network critic's own bias is skewed by the caution and the optimism of its endings.
     if not run.learner.critic.has_table and traits.episodes.terminated:
         levels = run.learner.critic.levels(iteration.parameters)

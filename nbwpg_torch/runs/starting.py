@@ -14,7 +14,7 @@ from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.envs.spaces.description import is_described_by
 from nbwpg_torch.errors import REPEATED, InputError, blaming
 from nbwpg_torch.policies.networks.actor import Snapshot
-from nbwpg_torch.runs.config import LEARNER_ONLY, RULE_SETTINGS, Config, plain_settings
+from nbwpg_torch.runs.config import DERIVED, LEARNER_ONLY, RULE_SETTINGS, Config, plain_settings
 from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.sources import rules_of
 from nbwpg_torch.runs.store import storage
@@ -53,7 +53,7 @@ def train(
         if name[:-1] in settings:
             settings[name] = settings.pop(name[:-1])
     if unknown := sorted(settings.keys() - Config().settings().keys()):
-        known = ", ".join(name for name in Config().settings() if name != "only_tune")
+        known = ", ".join(name for name in Config().settings() if name not in DERIVED)
         raise InputError(f"Unknown setting {unknown[0]!r}. Use {known}.")
     if not isinstance(policy, str | nn.Module | None):
         raise InputError(
@@ -103,7 +103,8 @@ def new_run(
         raise InputError("--minutes sets --steps. Give one of them.")
     if config.ranges and not config.start_from:
         raise InputError("--range needs a rule to tune. Name it with --start-from.")
-    problem = open_problem(config, env)
+    is_open = config.preset == "default" and not (config.steps or config.minutes)
+    problem, config = open_problem(config, env), replace(config, may_grow=is_open)
     played = rules_of(config, problem, rules, trust_code)
     if not config.policy and played.start and played.start.view and played.start.view.rows:
         config = replace(config, policy="rows")  # as in the run that it starts from
@@ -154,6 +155,7 @@ def resumed_run(
         elif (folder.path / CHECKPOINT).exists():
             checkpoint = folder.checkpoint("Remove it and resume, to run from the start.")
         config = replace(folder.config, policy=folder.policy(), steps=steps, **free)
+        config = replace(config, may_grow=config.may_grow and not (further or goes_on))
         # Once a checkpoint holds the clone, a start that is no function is only the baseline.
         is_cloned = checkpoint and checkpoint.run["best_rule"] in ("", "copy") and not config.ranges
         needed = replace(config, start_from=None) if is_cloned and config.baseline else config
@@ -201,7 +203,8 @@ def _check_unchanged(run: Run, folder: Folder, checkpoint: Checkpoint, any_budge
     then, now = checkpoint.identity, identity_of(run)
     budgets = now["steps"], folder.config.steps, *folder.record["earlier_steps"]
     changed = [name for name in then if name != "steps" and now[name] != then[name]]
-    changed += ["steps"] * (then["steps"] not in budgets and not (now["minutes"] or any_budget))
+    any_budget = any_budget or now["minutes"] or folder.config.may_grow
+    changed += ["steps"] * (then["steps"] not in budgets and not any_budget)
     spaces, before = run.problem.spaces, checkpoint.interface.spaces.description()
     if not all(map(is_described_by, (spaces.observation, spaces.action), before)):
         changed.append("pair of spaces")

@@ -132,9 +132,9 @@ class Training:
         def watch(progress: Progress) -> None:
             nonlocal due
             self._watch(run, progress)
+            self._seconds = time.perf_counter() - began
             if not progress:
                 return
-            self._seconds = time.perf_counter() - began
             if self.path:
                 self.curves.add(progress, self._seconds)
             pacer.see(progress)
@@ -163,7 +163,8 @@ class Training:
         if not self.folder:
             return
         if not self.extends:
-            self.folder.follow(run.problem, run.ledger.total if self.paced else None)
+            has_grown = run.config.may_grow and run.ledger.total != self.folder.config.steps
+            self.folder.follow(run.problem, run.ledger.total if self.paced or has_grown else None)
         returned = returned or Returned(run, has_ended=bool(run.results))
         interface, visited, chosen, image = returned.interface, returned.visited(), None, None
         if last and (chosen := returned.actions(visited)) is not None:
@@ -219,4 +220,6 @@ def identity_of(run: Run) -> dict[str, Any]:
     settings["steps"] = run.ledger.total
     settings["env"] = after_file(env) if env and file_of(env) else env
     settings |= {name: bool(settings[name]) for name in RULE_SETTINGS}
-    return {name: value for name, value in settings.items() if name not in ("policy", *FREE)}
+    return {
+        name: value for name, value in settings.items() if name not in ("policy", "may_grow", *FREE)
+    }

@@ -15,8 +15,9 @@ from nbwpg_torch.problems.catalogue import queue
 from nbwpg_torch.report import picture
 from nbwpg_torch.report.decisions import Decisions, Variables, differences_of
 from nbwpg_torch.report.findings import Findings
+from nbwpg_torch.report.numbers import with_interval
 from nbwpg_torch.report.page import write_report
-from nbwpg_torch.report.wording import Wording, with_interval
+from nbwpg_torch.report.wording import Wording
 from nbwpg_torch.runs.store.folder import Folder
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")

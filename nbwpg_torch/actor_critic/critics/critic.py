@@ -151,6 +151,10 @@ class Critic(Stateful, ABC):
         """Where the first policy goes, if any steps have shown that."""
         return None
 
+    def states_seen(self) -> Integers:
+        """Those in which the first run has acted, where states are finite."""
+        return np.zeros(0, np.int64)
+
     def untried(self) -> int:
         """How many actions the first run has never taken, in the states that it has reached."""
         return 0

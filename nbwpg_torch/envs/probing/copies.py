@@ -1,9 +1,7 @@
 """Checking that an environment's copies are separate, and keep no statistics over a reset."""
 
-import random
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,7 @@ from gymnasium.vector import AsyncVectorEnv, SyncVectorEnv
 
 from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.sampler import NEVER
+from nbwpg_torch.envs.generators import seeded_generators
 from nbwpg_torch.envs.plain import PlainEnvs
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.traits import Traits
@@ -27,7 +26,7 @@ def check_copies(problem: Problem, copies: int, length: int) -> tuple[Traits, in
     """
     with ExitStack() as stack:
         envs = stack.enter_context(closing(problem.open(min(copies, 2))))
-        stack.enter_context(_global_randomness(0))
+        stack.enter_context(seeded_generators(0))
         if name := keeps_statistics(envs.env, "observations"):
             return problem.traits._replace(observation_scaler=name), 0
         plain, inner = envs.envs if isinstance(envs, PlainEnvs) else [], envs.env.unwrapped
@@ -86,12 +85,12 @@ def _is_random(envs: PlainEnvs, length: int, earlier: tuple[Any, Any]) -> bool:
 def _play(envs: PlainEnvs, length: int, other: PlainEnvs | None = None) -> tuple[Any, Any]:
     """The observations and the rewards of random actions, which are the same in every call."""
     act = RandomPolicy()
-    with _global_randomness(0):
+    with seeded_generators(0):
         collector, steps, neighbour = _started(envs, 0), [], None
         for _ in range(length):
             steps.append(collector.step(act, NEVER))
             if other:
-                with _global_randomness(len(steps)):  # to share only a generator is harmless
+                with seeded_generators(len(steps)):  # to share only a generator is harmless
                     neighbour = neighbour or _started(other, 1)
                     neighbour.step(act, NEVER)
     return [step.observation for step in steps], [step.reward for step in steps]
@@ -104,16 +103,3 @@ def _started(envs: PlainEnvs, seed: int) -> Collector:
 
 def _same(first: tuple[Any, ...], second: tuple[Any, ...]) -> bool:
     return all(map(np.array_equal, first, second))
-
-
-@contextmanager
-def _global_randomness(seed: int) -> Iterator[None]:
-    """Seed the generators that all copies share, and put them back afterwards."""
-    states = random.getstate(), np.random.get_state()
-    random.seed(seed)
-    np.random.seed(seed)
-    try:
-        yield
-    finally:
-        random.setstate(states[0])
-        np.random.set_state(states[1])

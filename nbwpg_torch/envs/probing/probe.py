@@ -11,6 +11,7 @@ from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.experience import as_transitions, causes_and_effects
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.collection.sampler import NEVER
+from nbwpg_torch.envs.generators import seeded_generators
 from nbwpg_torch.envs.probing.calendar import follows_a_calendar
 from nbwpg_torch.envs.probing.copies import check_copies
 from nbwpg_torch.envs.probing.refusals import refuse_unsound_copies, refuse_wrong_sign
@@ -37,6 +38,16 @@ def probe(
     if not problem.make:
         refuse_wrong_sign(problem)
         return problem.with_traits(problem.traits._replace(is_random=True))
+    with seeded_generators(0) as used:
+        found, shared = _checked(problem, budget, spend), used()
+    if not shared or problem.vector_size:
+        return found
+    # Its copies now get generators of their own, which changes what the checks show.
+    traits = problem.traits._replace(shared_generators=shared)
+    return _checked(problem.with_traits(traits), budget, spend)
+
+
+def _checked(problem: Problem, budget: int, spend: Callable[[int], None]) -> Problem:
     seen = replace(problem, pool=None)
     seen = seen if seen.has_view else seen.seen_as(seen.spaces.rule_view())
     length = min(_COPIES_CHECK, int(budget**0.5) // 10)

@@ -6,9 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from gymnasium import spaces
 
+from nbwpg_torch.envs.spaces.actions import ActionSpace
 from nbwpg_torch.envs.spaces.enumeration import leaf_spaces, leaves, parts
 from nbwpg_torch.envs.spaces.masks import key_kind
 from nbwpg_torch.errors import InputError
+from nbwpg_torch.mdp.model import Flags
 
 ROWS_ADVICE = (
     "The observation has a row for each action. If the rows are parts of one kind, such as items "
@@ -91,6 +93,14 @@ def count_of(action: Any) -> int:
     if isinstance(action, spaces.Discrete):
         return int(action.n)
     return int(action.shape[0]) if action.shape else 0
+
+
+def rows_acting(actions: ActionSpace, drawn: Any) -> Flags:
+    """[N, R] whether each row is the one chosen, or has an action other than 0."""
+    numbers, count = actions.numbers(drawn), count_of(actions.space)
+    if isinstance(actions.space, spaces.Discrete):
+        return numbers - actions.space.start == np.arange(count)
+    return (numbers != 0).reshape(len(numbers), count, numbers.shape[1] // count).any(-1)
 
 
 def layout_of(

@@ -28,7 +28,7 @@ def findings_of(folder: Folder) -> Findings:
     checkpoint, curves = folder.checkpoint("Resume the run first."), read_events(folder.path)
     keys = "estimate", "interval", "exact", "optimum", "ties", "gain_tolerance", "tie_tolerance"
     summary: dict[str, Any] = dict.fromkeys(keys) | {"env_steps": checkpoint.env_steps}
-    summary |= dict.fromkeys(("returned", "parameters", "candidates"))
+    summary |= dict.fromkeys(("returned", "parameters", "candidates", "baseline", "scenarios"))
     if finished := folder.summary():
         summary |= finished | {"exact": finished["exact_act"]}  # as it was measured
     else:

@@ -1,6 +1,8 @@
 """Playing a saved policy's most likely action on fresh rollouts."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,24 +14,33 @@ from nbwpg_torch.envs.probing.probe import probe
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.traits import Traits
 from nbwpg_torch.errors import InputError
-from nbwpg_torch.evaluation.evaluate import Budget, evaluate
+from nbwpg_torch.evaluation.answers import answer
+from nbwpg_torch.evaluation.comparison import Comparison
+from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.mdp.exact import evaluation as exact
 from nbwpg_torch.policies.networks.backend import torch_settings
 from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.policies.returned import ReturnedRule
 from nbwpg_torch.policies.trained import TrainedPolicy
 from nbwpg_torch.policies.transfer import TransferredPolicy
+from nbwpg_torch.runs.config import plain_settings
 from nbwpg_torch.runs.sources import policy_of
 from nbwpg_torch.runs.store.folder import Folder
 from nbwpg_torch.runs.store.loading import policy_in
 
 
 def play(
-    folder: Folder, episodes: int, seed: int, max_steps: int | None, other: Problem | None = None
+    folder: Folder,
+    episodes: int,
+    seed: int,
+    max_steps: int | None,
+    other: Problem | None = None,
+    scenarios: Sequence[Mapping[str, Any]] = (),
 ) -> dict[str, Any]:
     """On the run's own problem, or on an `other` that the policy fits."""
     if episodes < 1 or seed < 0 or (max_steps is not None and max_steps < 1):
         raise InputError("--episodes and --max-steps must be at least 1, and --seed at least 0.")
+    scenarios = plain_settings({"scenarios": scenarios})["scenarios"]
     problem, returned = probed(folder, other), policy_in(folder)
     if isinstance(returned, ReturnedRule):
         policy: Policy = policy_of(returned, returned.name, problem, folder.trust_code)
@@ -37,7 +48,12 @@ def play(
         policy = TransferredPolicy(returned, other, str(folder.path)).source if other else returned
     with torch_settings(1):
         budget = Budget(seeds=[seed], episodes=episodes, max_steps=max_steps)
-        comparison = evaluate(problem, {"policy": policy}, budget)
+        comparison = answer(problem, {"policy": policy}, budget, scenarios)
+    return comparison.described(partial(_report, policy))
+
+
+def _report(policy: Policy, comparison: Comparison) -> dict[str, Any]:
+    problem = comparison.problem
     entry, returns = comparison.entry("policy"), comparison.measurements["policy"].returns
     assert returns
     intervals = {f"{name}_interval": ends for name, ends in entry.pop("interval").items()}

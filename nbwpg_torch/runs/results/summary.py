@@ -1,5 +1,6 @@
 """What a finished run reports: its figures, how sure they are, and the truth where it is known."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -28,7 +29,7 @@ _TABLE_ONLY = (
 def summarise(run: Run, returned: Returned, seconds: float) -> dict[str, Any]:
     problem, at = run.problem, run.learner.evaluate() if run.has_learner else None
     (comparison,) = results_of(run, at) if at else run.results
-    found, entry = comparison.measurements["policy"], comparison.entry("policy")
+    found = comparison.measurements["policy"]
     summary = {
         "env": problem.name,
         "env_steps": run.ledger.taken,
@@ -39,8 +40,7 @@ def summarise(run: Run, returned: Returned, seconds: float) -> dict[str, Any]:
         **_learner(run, at),
         "draws": returned.interface.draws,
         "choices": problem.labels().choices,
-        "estimate": {"gain": entry.pop("gain"), "bias": entry.pop("bias")},
-        **entry,
+        **comparison.described(_figures),
         "measurement": {"method": found.method, "steps": found.steps},
         **dict.fromkeys(_TABLE_ONLY),
         "optimum": None if problem.limits else _optimum(run),  # that keeps no limit
@@ -67,6 +67,11 @@ def results_of(run: Run, at: Evaluation) -> list[Comparison]:
     return run.results or [Comparison.unmeasured(run.problem, "policy", *x, exact) for x in values]
 
 
+def _figures(comparison: Comparison) -> dict[str, Any]:
+    entry = comparison.entry("policy")
+    return {"estimate": {"gain": entry.pop("gain"), "bias": entry.pop("bias")}} | entry
+
+
 def _learner(run: Run, at: Evaluation | None) -> dict[str, Any]:
     if not at:
         return dict.fromkeys(("critic", "regime", "copies", "bias_phase")) | {"regimes": []}
@@ -89,13 +94,18 @@ def _candidates(run: Run, comparison: Comparison) -> dict[str, Any] | None:
     names = [name for name in ("rule", "tuned", "learned") if name in comparison.measurements]
     if not set(names) - {"learned"}:
         return None
-    entries: dict[str, Any] = {name: comparison.entry(name) for name in names}
-    for name, entry in entries.items():
-        entry["parameters"] = None if name == "learned" else parameters_of(run, name)
-        if name != names[0]:
-            entry["against"] = run.best_rule if name == "learned" else "rule"
-            entry |= comparison.against_the_first(name)
-    return entries
+
+    def entry(name: str, found: Comparison) -> dict[str, Any]:
+        if name == names[0]:
+            return found.entry(name)
+        against = {"against": run.best_rule if name == "learned" else "rule"}
+        return found.entry(name) | against | found.against_the_first(name)
+
+    return {
+        name: comparison.described(partial(entry, name))
+        | {"parameters": None if name == "learned" else parameters_of(run, name)}
+        for name in names
+    }
 
 
 def _rule_as_table(run: Run, returned: Returned) -> dict[str, Any]:
@@ -131,8 +141,14 @@ def _baseline(run: Run, comparison: Comparison) -> dict[str, Any] | None:
         return None
     rule = run.config.baseline or run.config.start_from
     kept = run.returned in ("rule", "copy") or (run.favourite == "clone" and not run.returned_rule)
-    figures = comparison.entry("baseline") | comparison.against_the_first("policy")
-    return {"rule": rule, "is_start": not run.config.baseline, "kept_start": kept} | figures
+    figures = comparison.described(lambda x: x.entry("baseline") | x.against_the_first("policy"))
+    name = getattr(run.rules.baseline, "name", rule)
+    return {
+        "rule": rule,
+        "name": name,
+        "is_start": not run.config.baseline,
+        "kept_start": kept,
+    } | figures
 
 
 def _ties_and_tables(run: Run, at: Evaluation) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from nbwpg_torch.runs.run import Run
 
 _LARGE_RISK = 0.05  # of the gain
 _EDGE = 0.01  # of a range
+_MOST_LISTED = 12  # rows
 _QUICK = 30  # steps in which a chain mixes
 
 
@@ -92,9 +93,31 @@ def about_the_goals(run: Run, summary: dict[str, Any]) -> Iterator[str]:
         elif limit["verdict"] == "missed":
             advice = "Widen the ranges, or raise" if run.search else "Train further, with a larger"
             yield f"The policy misses the limit {text}. {advice} --steps."
+    yield from _about_idle_rows(summary)
     baseline = summary["baseline"] or {"verdict": None}
-    if baseline["verdict"] == "worse" and all(x["met"] for x in baseline["limits"].values()):
+    if _is_beaten_by(baseline):
         yield "Your rule beats this policy. Keep the rule, or train further with a larger --steps."
+    elif worse := [k for k, x in enumerate(baseline.get("scenarios", ()), 1) if _is_beaten_by(x)]:
+        yield (
+            f"Your rule beats this policy in scenario {', '.join(map(str, worse))}. If that may "
+            "come about, keep the rule for it, or train again with --vary."
+        )
+
+
+def _is_beaten_by(baseline: dict[str, Any]) -> bool:
+    return baseline["verdict"] == "worse" and all(x["met"] for x in baseline["limits"].values())
+
+
+def _about_idle_rows(summary: dict[str, Any]) -> Iterator[str]:
+    """Rows that the user's own rule leaves alone too are no surprise."""
+    ours, theirs = summary["activity"], (summary["baseline"] or {}).get("activity")
+    idle = [k for k, share in enumerate(ours or ()) if not share and (not theirs or theirs[k])]
+    if idle:
+        numbers = ", ".join(map(str, idle[:_MOST_LISTED])) + ", ..." * (len(idle) > _MOST_LISTED)
+        yield (
+            f"The policy never served {len(idle):,} of the {len(ours):,} rows in its measurement: "
+            f"{numbers}, counting from 0. If that matters, give it a cost or an each: limit."
+        )
 
 
 def gain_at_risk(run: Run, at: Evaluation) -> float:

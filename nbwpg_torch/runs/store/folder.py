@@ -181,8 +181,8 @@ class Folder:
     def extend(self, steps: int) -> None:
         """Raise the budget. The old one is kept, since the checkpoint still names it."""
         self.record["earlier_steps"].append(self.config.steps)
-        self.record["config"]["steps"] = steps
-        self.config = replace(self.config, steps=steps)
+        self.record["config"] |= {"steps": steps, "may_grow": False}
+        self.config = replace(self.config, steps=steps, may_grow=False)
         storage.write_json(self.path / CONFIG, self.record)
 
     def replace_result(self, summary: dict[str, Any], problem: Problem, steps: int) -> None:
@@ -212,7 +212,7 @@ class Folder:
             )
 
     def follow(self, problem: Problem, steps: int | None) -> None:
-        """Store what has changed in the run: the policy's view, or a budget that the pace sets."""
+        """Store what has changed in the run: the policy's view, or a budget that it sets itself."""
         if (
             steps
             or migration.view_in(self.record, problem.spaces).outputs != problem.spaces.view.outputs

@@ -113,6 +113,8 @@ def _measured(results: list[Comparison]) -> dict[str, Any]:
         columns["gain_less_baseline"] = np.array([apart.gain.estimate])
         columns["bias_less_baseline"] = np.array([apart.bias.estimate])
         columns["verdict"] = np.array([apart.verdict])
+    for number, (_, other) in enumerate(results[0].scenarios, 1):
+        columns |= {f"{k} in scenario {number}": x for k, x in _measured([other]).items()}
     return columns
 
 

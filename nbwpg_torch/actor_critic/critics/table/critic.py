@@ -162,6 +162,9 @@ class TableCritic(Critic):
         share = visits_under(self.counts, self.likeliest(parameters))
         return Visited(np.arange(len(share)), self.available[0], share)
 
+    def states_seen(self) -> Integers:
+        return np.flatnonzero(Sample(self.counts).visits[0, :-1].sum(-1))
+
     def untried(self) -> int:
         sample = Sample(self.counts)
         missing = (sample.reached | sample.seen)[0, :, None] & ~sample.tried[0]

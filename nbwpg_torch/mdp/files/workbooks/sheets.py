@@ -81,7 +81,7 @@ def table_on(grid: Grid, schema: Schema) -> Table:
                 continue  # a remark, or a caption between the rows
             record = [row.cells.get(column, "") for column in range(len(header))]
             for name, column in where.items():
-                is_text = name in schema.names and not schema.exact
+                is_text = name not in schema.numbers and not schema.exact
                 record[column] = (grid.text if is_text else grid.figure)(row, column)
             yield grid.line(row), record
 

@@ -47,10 +47,13 @@ def upgraded_checkpoint(
 def _completed(stored: Stored) -> Stored:
     """Earlier runs tuned no rule, returned a network, and had neither a bias phase nor a search for
     a start that they leave."""
-    stored["traits"].setdefault("arrays", {})
+    stored["traits"] = {"arrays": {}, "shared_generators": ()} | stored["traits"]
+    stored["interface"].setdefault("seen", None)
     stored.setdefault("rule", None)
     unused = {"search": None, "best_rule": "", "returned": "learned", "best_bias": None}
+    unused |= {"seen": None}
     run = stored["run"] = unused | {"bias_phase": BiasPhase().state_dict()} | stored["run"]
+    run["results"] = [{"scenarios": []} | each for each in run["results"]]
     if run["learner"] and (network := run["learner"]["critic"].get("network")):
         network.setdefault("by_row", None)
         fresh = {"lasts": False, "transience": Transience().state_dict()}
@@ -65,4 +68,9 @@ def upgraded_summary(summary: Stored, record: Stored) -> Stored:
             "may be too tight. Run `nbwpg evaluate` on this run to measure them afresh."
         )
     unused = dict.fromkeys(("bias_phase", "parameters", "candidates")) | {"returned": "learned"}
+    unused |= {"scenarios": [], "activity": None}
+    for entry in filter(
+        None, (summary.get("baseline"), *(summary.get("candidates") or {}).values())
+    ):
+        entry |= {"scenarios": [], "activity": None, "steps_to_decide": None} | entry
     return unused | {"exact_act": summary.get("exact")} | summary
