@@ -52,11 +52,11 @@ def train(args: arguments.Train | arguments.Tune, given: dict[str, Any]) -> None
     display.say(
         f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {path}"
     )
-    display.outcome(result.summary)
     config, baseline = training.run.config, result.summary["baseline"]
     if baseline and baseline["steps_to_decide"]:
         rules = config.baseline or config.start_from or "", str(training.path)
         display.how_to_decide(baseline["steps_to_decide"], [*rules, *words.as_words(config)])
+    display.outcome(result.summary)
 
 
 def tune(args: arguments.Tune, given: dict[str, Any]) -> None:

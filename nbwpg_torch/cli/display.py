@@ -229,7 +229,7 @@ def comparison(report: dict[str, dict[str, Any]], subject: Callable[[str], str] 
 def how_to_decide(steps: int, words: Sequence[str]) -> None:
     """`words` are those of a comparison."""
     line = " ".join(map(quoted, [*words, "--steps", str(steps)]))
-    say(f"About {steps:,} steps for each should decide it:\n  {program('nbwpg')} compare {line}")
+    say(f"For a clear answer, try {steps:,} steps for each:\n  {program('nbwpg')} compare {line}")
 
 
 def notes(messages: Sequence[str]) -> None:

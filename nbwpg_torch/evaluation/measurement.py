@@ -11,6 +11,7 @@ from nbwpg_torch.evaluation.estimators.settling import Doubt
 UNBOUNDED = 1e300  # stands for infinity at the ends of an interval, since JSON has none
 SAME = 0.005  # of the gain: a difference within it is too small to matter
 _TO_SETTLE = 8.0  # times the steps, as a first guess
+_SPARE = 0.4  # of the margin that would just decide, since the estimate will move too
 _BEHIND = 3.0  # standard errors by which an unstable policy must be losing already
 
 
@@ -169,10 +170,16 @@ def _verdict(
     negligible = SAME * max(least, -most, 0.0) + rounding
     if max(map(abs, apart.interval)) <= negligible:
         return "same", None
-    # The interval must shrink until it leaves out 0, or else all that matters. Twice the steps
-    # that would just do so leave room for the estimate to move.
     room = max(abs(apart.estimate), negligible - abs(apart.estimate))
-    return "unclear", max(2 * (np.ptp(apart.interval) / 2 / room) ** 2, 2.0) if room else None
+    return "unclear", _times_to_shrink(apart, _SPARE * room) if room else None
+
+
+def _times_to_shrink(figure: Figure, margin: float) -> float:
+    """Noise falls with the root of the steps, and the allowance for rare outcomes with them."""
+    now = (figure.interval[1] - figure.interval[0]) / 2
+    noise = min(3 * figure.error, now)
+    root = (noise + (noise**2 + 4 * margin * (now - noise)) ** 0.5) / (2 * margin)
+    return max(root**2, 2.0)
 
 
 def _runs_away(ours: Measurement, theirs: Measurement) -> bool:

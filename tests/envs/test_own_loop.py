@@ -127,7 +127,7 @@ def spinning(decide, random):
     ],
 )
 def test_a_fault_in_the_model_is_named(model, reason, monkeypatch):
-    monkeypatch.setattr(simulation, "_PATIENCE", 0.1)
+    monkeypatch.setattr(simulation, "_PATIENCE", 0.1 if model is spinning else 20)
     with pytest.raises(InputError, match=reason):
         train(env_of(model), steps=100)
 

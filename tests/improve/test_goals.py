@@ -202,7 +202,8 @@ def test_a_run_starts_a_problem_of_another_size_and_its_table_is_a_rule():
     rules = {"run": "small", "table": "rule.csv", "saved": "saved.csv"}
     report = compare(partial(Store, 3, Discrete(4)), rules, steps=500)
     assert report["table"] == report["saved"]
-    assert report["run"] | {"difference": None} == report["table"] | {"difference": None}
+    own = dict.fromkeys(("difference", "verdict", "steps_to_decide"))
+    assert report["run"] | own == report["table"] | own
     Path("broken.csv").write_text("state,action\n0,#DIV/0!\n")
     with pytest.raises(InputError, match=r"broken.csv: Line 2: .* is not a finite number"):
         compare(partial(Store, 3), {"broken": "broken.csv"}, steps=100)

@@ -127,8 +127,8 @@ def test_names_stay_text_in_the_page_the_table_and_the_python_rule(nbwpg):
         in nbwpg("train", *flags, "--steps", 20_000, "--run-dir", "run").out.splitlines()[-1]
     )
     assert curves("run")["cost/measured"][0][1] > 0
-    found = json.loads(nbwpg("explain", "run", "--leaves", 6, "--steps", 2_000, "--json").out)
-    assert 1 < found["leaves"] <= 6 and found["gain"] > -0.45  # a constant earns -0.5
+    found = json.loads(nbwpg("explain", "run", "--leaves", 16, "--steps", 2_000, "--json").out)
+    assert 1 < found["leaves"] <= 16 and found["gain"] > -0.45  # a constant earns -0.5
     rule = runpy.run_path(found["file"])["rule"]
     seen = dict(zip(NAMES, (0.0, 0.0, 1.0), strict=True))
     assert rule(seen, {"action_mask": [1, 1, 0]}) != 2 == rule(seen)

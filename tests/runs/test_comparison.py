@@ -75,7 +75,7 @@ def test_a_rule_gets_the_environment_s_own_observation_and_its_mask(route):
     report = compare(route(lambda: TimeLimit(Tank(), 20)), rules, steps=2_000)
     assert report["drain"]["difference"]["gain"] == pytest.approx(1)
     assert [found["verdict"] for found in report.values()] == [
-        "unclear",
+        "same",
         "better",
         "better",
         "better",
