@@ -96,6 +96,7 @@ def test_each_line_gets_what_act_gives_it(nbwpg):
         (f"{first},{second}\n3,\n", "is missing"),
         (f"{first},{second}\n1,1\n3,2.5\n", "Line 3"),
         (f"{first},{first},{second}\n3,3,2\n", "several columns"),
+        (f"shop,{first},{second}\nA,3,2\nTotal,3,2\n", "Line 3: it seems to be a total"),
         (f"{first},other\n3,2\n", second),
     ):
         said, _ = acted(nbwpg, text)

@@ -23,6 +23,7 @@ from nbwpg_torch.policies.returned import ReturnedRule
 from nbwpg_torch.policies.trained import TrainedPolicy
 
 _MASK, _BEYOND = "action_mask", "beyond_training"
+_TOTALS = ("total", "totals", "grandtotal", "sum")
 _MOST_LINES = 200_000
 Returned = TrainedPolicy | ReturnedRule
 
@@ -42,6 +43,8 @@ def act_on(policy: Returned, path: Path, out: Path) -> list[str]:
             for key, x in table.columns.items()
             if key.startswith(OTHER)
         ]
+        if any(title_key(cells[-1]) in _TOTALS for _, cells in others):
+            raise InputError(f"Line {table.lines[-1]}: it seems to be a total. Remove it.")
         given: Any = (
             [[state] for state in table.columns["state"].texts()]
             if interface.names
