@@ -109,11 +109,12 @@ LAST_RADIUS = 0.15, 0.04  # the share that is left at the end: without noise, an
 DAMPING, SOLVER_ITERATIONS = 0.03, 10  # a finer solve would fit the gradient's noise
 # Amounts amid noise follow sums of inputs that move together, as along a pipeline. Such directions
 # have little curvature, so they get this share of the damping, and this many more iterations. So
-# does the bias phase, which must tell neighbouring states apart in a few steps.
+# do the bias phase's later rounds, which must tell neighbouring states apart. Its first may be its
+# only one, and there a finer solve fits noise.
 FINER_DAMPING, FINER_ITERATIONS = 0.1, 10
 TEMPERATURE = 0.05  # the entropy bonus at first. A sure policy cannot learn what it has wrong.
 PULL, PULL_LASTS = 0.05, 0.3  # the bonus for rare actions outlasts the first, poor policies
-SPREAD = 0.015  # the bonus for a likely choice's neighbours. With a fifth of it, 201 sizes stick.
+SPREAD = 0.02  # the bonus for a likely choice's neighbours. With far less, 201 order sizes stick.
 LARGEST_PULL = 2.0  # typical advantages, so that an action that is far worse still dies out
 OUTLIER = 10.0  # typical advantages. A few larger ones early on would kill actions that are needed.
 GATE_PULL = 30.0  # times as much for a gate that is mostly shut, since all the axes wait on it

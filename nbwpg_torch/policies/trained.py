@@ -3,6 +3,7 @@
 import os
 import reprlib
 import warnings
+from collections.abc import Mapping
 from copy import copy
 from pathlib import Path
 from typing import Any, Self
@@ -64,6 +65,10 @@ class TrainedPolicy(Policy):
         """
         if unknown := totals.keys() - TOTALS:
             raise TypeError(f"act() got an unexpected keyword argument {unknown.pop()!r}")
+        if not isinstance(info, Mapping | None):
+            raise InputError(
+                "act() takes an info dict after the observation, or else the keyword mask."
+            )
         info = info if mask is None else (info or {}) | {"action_mask": mask}
         if (fitting := self._for(observation)) is not self:
             return fitting.act(observation, info)

@@ -43,6 +43,7 @@ def steer(run: Run) -> None:
     """Lower the barrier while a round lasts, and charge its steps to the phase."""
     is_on = run.bias_phase.left is not None
     run.learner.optimiser.lowered_to = run.bias_phase.multiplier if is_on else None
+    run.learner.optimiser.bias_round = is_on * (len(run.bias_phase.rounds) + 1)
     run.ledger.stage = "bias_phase" if is_on else "learn"
 
 

@@ -49,10 +49,10 @@ class Advantages(Protocol):
         """How much further down in log pi each action belongs, for its gap in gain."""
 
 
-def advantages_of(at: Evaluation, progress: float, batch: float, lowered: bool) -> Advantages:
-    """`lowered` tells whether the barrier is, so that q_1 decides."""
+def advantages_of(at: Evaluation, progress: float, batch: float, bias_round: int) -> Advantages:
+    """`bias_round` counts from 1 while the barrier is lowered, and is otherwise 0."""
     if at.choices.sampled:
-        return SampledAction(at, progress, batch, lowered)
+        return SampledAction(at, progress, batch, bias_round)
     return EveryAction(at, progress)
 
 
@@ -96,7 +96,7 @@ class EveryAction:
 class SampledAction:
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
-    def __init__(self, at: Any, progress: float, batch: float, lowered: bool) -> None:
+    def __init__(self, at: Any, progress: float, batch: float, bias_round: int) -> None:
         batch *= at.choices.rows if at.fit.rows else 1  # each is then a sample of its own
         self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
         self.longest = schedules.network_length(progress, at.fit.noisy)
@@ -104,14 +104,14 @@ class SampledAction:
         self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
         # The first states are a sliver of the samples, so the radius alone would let them swing.
         self.furthest = tuning.FURTHEST if at.regime is Regime.TRANSIENT else math.inf
-        finer = max(at.fit.noisy * bool(at.choices.distribution.amounts), lowered)
+        finer = max(at.fit.noisy * bool(at.choices.distribution.amounts), bias_round > 1)
         self.damping = tuning.DAMPING * tuning.FINER_DAMPING**finer
         self.iterations = round(tuning.SOLVER_ITERATIONS + finer * tuning.FINER_ITERATIONS)
         # With less noise, steps can be longer. But copies that share a seed and a sure policy do
         # not differ at all, so the unit must not vanish with their noise, nor the bonus shrink.
         # The policy would then never try another action.
         self._unit = 1 / at.fit.unit_share
-        if lowered:  # but among ties, advantages are small because they are q_1 / m
+        if bias_round:  # but among ties, advantages are small because they are q_1 / m
             self._unit, (self.longest, self.radius) = min(self._unit, 1.0), tuning.LOWERED_STEP
         self.temperature = schedules.network_temperature(progress, at.fit.boldness)
         self._pull = schedules.network_pull(progress)

@@ -42,8 +42,7 @@ class NaturalStep(Optimiser):
         progress = iteration / plan.iterations
         waits = bool(plan.head_start) and progress < tuning.WARM_UP
         progress += plan.head_start * (1 - progress)
-        lowered = self.lowered_to is not None
-        rule = advantages_of(at, progress, plan.steps / plan.iterations, lowered)
+        rule = advantages_of(at, progress, plan.steps / plan.iterations, self.bias_round)
         if iteration == stalls.watched_from(plan.iterations):
             self.shortfall = self._shortfall(at)
 

@@ -23,6 +23,7 @@ class Step(NamedTuple):
 class Optimiser(Stateful, ABC):
     # While this is set, the barrier is lowered to this multiplier, so that q_1 has a say.
     lowered_to: float | None = None
+    bias_round = 0  # which round of the bias phase that is, from 1
 
     @property
     def finished(self) -> bool:

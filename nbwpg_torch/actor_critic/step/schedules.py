@@ -37,8 +37,11 @@ def network_pull(progress: float) -> float:
 
 
 def network_spread(progress: float) -> float:
-    """The bonus for neighbours lets a sure choice among sizes still move, a little at a time."""
-    return tuning.SPREAD * (1 - progress)
+    """The bonus for neighbours lets a sure choice among sizes still move, a little at a time.
+
+    It is gone before the last policies are averaged, which must not make up for its strays.
+    """
+    return tuning.SPREAD * max(1 - progress / (1 - tuning.AVERAGED), 0.0)
 
 
 def network_reluctance(progress: float) -> float:
