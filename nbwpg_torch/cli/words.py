@@ -12,7 +12,7 @@ from nbwpg_torch.cli.arguments import Runs, Storage, Sweep, Train, Tune
 from nbwpg_torch.envs.source import Source
 from nbwpg_torch.errors import REPEATED, flag
 
-_LISTS = list(map(flag, REPEATED))
+_LISTS = list(map(flag, (*REPEATED, "vary", "env_kwargs")))
 _NEXT = "\0"  # stands before each scenario's words, since no word can hold it
 
 

@@ -49,8 +49,12 @@ class Familiar:
 def widened(seen: Tensor | None, spaces: Spaces, encoded: Any) -> Tensor | None:
     """[2, F] to hold those N observations too."""
     table = torch.from_numpy(inputs_of(spaces, encoded)).double()
-    table = table if seen is None else torch.cat([table, seen])
-    return torch.stack(table.aminmax(dim=0)) if len(table) else None
+    if not len(table):
+        return seen
+    low, high = table.aminmax(dim=0)
+    return torch.stack(
+        [low, high] if seen is None else [low.minimum(seen[0]), high.maximum(seen[1])]
+    )
 
 
 def inputs_of(spaces: Spaces, encoded: Any) -> Floats:

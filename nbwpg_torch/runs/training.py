@@ -35,6 +35,7 @@ from nbwpg_torch.runs.store.folder import CHECKPOINT, EXTENSION, FREE, SUMMARY, 
 Watch = Callable[[Run, Progress], None]
 _SAVE_EVERY = 2.0  # seconds
 _QUICK_SAVE = 0.1  # seconds; a slower one is made that much less often
+_OPEN_ENDED = ("confirm", "review", "choose", "measure")  # stages, where no budget was given
 _WORTH_LEARNING = 1.1  # times the steps that a run has taken
 
 
@@ -57,6 +58,10 @@ class Result:
 
 class _Stopped(Exception):
     """A signal has come, and the run is between two iterations."""
+
+
+class _Abandoned(Exception):
+    """A signal has come in a stage that may last long, and that a resumed run plays again."""
 
 
 class Training:
@@ -103,7 +108,7 @@ class Training:
     def finish(self) -> Result:
         with self.held, torch_settings(self.run.config.threads):
             run, learned = self.run, self._learned()
-            with deferred_signals() as signals:
+            with deferred_signals() as signals, suppress(_Abandoned):
                 self._play(signals)
                 self.curves.add_measurement()
                 self._save(returned := Returned(run, has_ended=not signals), last=not signals)
@@ -133,6 +138,8 @@ class Training:
             nonlocal due
             self._watch(run, progress)
             self._seconds = time.perf_counter() - began
+            if signals and run.config.may_grow and run.ledger.stage in _OPEN_ENDED:
+                raise _Abandoned
             if not progress:
                 return
             if self.path:

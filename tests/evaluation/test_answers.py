@@ -3,6 +3,7 @@
 import json
 import random
 import shlex
+import signal
 from pathlib import Path
 
 import gymnasium
@@ -12,6 +13,7 @@ from gymnasium.spaces import Box, Discrete
 
 from nbwpg_torch import InputError, compare, train, tuning
 from nbwpg_torch.evaluation import answers
+from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
 
 pytestmark = [
@@ -219,3 +221,18 @@ def test_with_no_budget_a_run_learns_on_while_it_may_yet_beat_the_rule(monkeypat
     assert (again["env_steps"], again["estimate"]) == (subtle["env_steps"], subtle["estimate"])
     assert run(0.25, first)["estimate"] == subtle["estimate"]
     assert run(0.25, first, steps=3000)["env_steps"] <= 3000
+
+
+def test_a_signal_stops_an_open_ended_measurement_and_resuming_plays_it_again(monkeypatch):
+    monkeypatch.setattr(tuning, "VECTOR_BUDGET", 3000)
+    settings, answer, seen = {"env_kwargs": {"extra": 3.0}, "baseline": first}, stages.answer, []
+
+    def interrupted(*arguments):
+        signal.raise_signal(signal.SIGINT)
+        seen.append(answer(*arguments))
+
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(stages, "answer", interrupted)
+        train(Stalls, run_dir="run", **settings)
+    assert not seen and not Path("run/summary.json").exists()
+    assert train(Stalls, resume="run", **settings).summary["baseline"]["verdict"] == "better"
