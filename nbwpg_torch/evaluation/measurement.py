@@ -200,6 +200,12 @@ def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> 
     return _ahead(first, second, ours.replications == theirs.replications > 0)
 
 
+def are_alike(ours: Measurement, theirs: Measurement) -> bool:
+    """Whether a trial has shown, by two standard errors, that no difference matters."""
+    (ahead, error), base = lead(ours, theirs), theirs.bias if theirs.has_totals else theirs.gain
+    return abs(ahead) + 2 * error <= SAME * abs(base.estimate)
+
+
 def lead_in_bias(ours: Measurement, theirs: Measurement) -> tuple[float, float]:
     return _ahead(ours.bias, theirs.bias, ours.replications == theirs.replications > 0)
 

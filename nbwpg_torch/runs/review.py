@@ -1,8 +1,7 @@
 """Whether a run that was given no budget should learn for longer."""
 
-from nbwpg_torch import tuning
 from nbwpg_torch.evaluation.evaluate import Budget
-from nbwpg_torch.evaluation.measurement import SAME, Measurement, lead
+from nbwpg_torch.evaluation.measurement import are_alike, lead
 from nbwpg_torch.policies.networks.actor import Snapshot
 from nbwpg_torch.runs import defaults
 from nbwpg_torch.runs.results.progress import late_rise
@@ -47,9 +46,3 @@ def _may_yet_beat_the_rule(run: Run) -> bool:
         return False
     last = run.candidates.get("finished")
     return not (last and are_alike(ours, run.played(last, False, budget)))
-
-
-def are_alike(ours: Measurement, theirs: Measurement) -> bool:
-    """Whether a trial has shown that any difference is too small to matter."""
-    (ahead, error), base = lead(ours, theirs), theirs.bias if theirs.has_totals else theirs.gain
-    return abs(ahead) + tuning.CLEAR_LEAD * error <= SAME * abs(base.estimate)

@@ -12,7 +12,7 @@ from nbwpg_torch.envs.measures import ROW_REWARDS
 from nbwpg_torch.envs.spaces.rows import count_of
 from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.evaluation.evaluate import Budget
-from nbwpg_torch.evaluation.measurement import Measurement, lead
+from nbwpg_torch.evaluation.measurement import Measurement, are_alike, lead
 from nbwpg_torch.evaluation.playing import most_steps
 from nbwpg_torch.improve.choosing import beats_in_trials
 from nbwpg_torch.improve.search.ranges import parse_ranges
@@ -22,7 +22,6 @@ from nbwpg_torch.improve.search.trials import Scores, least_length, scores_of
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.keywords import Values
 from nbwpg_torch.policies.returned import tabulated
-from nbwpg_torch.runs.review import are_alike
 from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import choose_in_table
 

@@ -129,6 +129,11 @@ class Run(Stateful):
     def returned_rule(self) -> FunctionPolicy | None:
         return self.rule(self.returned) if self.returned in ("rule", "tuned") else None
 
+    @property
+    def returned_kind(self) -> str:
+        """As users are told it. To them, an exact copy of their start is their rule."""
+        return "rule" if self.returned == "copy" else self.returned
+
     def rule(self, name: str) -> FunctionPolicy:
         """The user's function: as the "rule" that it was, or "tuned" as far as it has been."""
         start = self.rules.start

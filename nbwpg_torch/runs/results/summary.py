@@ -35,7 +35,7 @@ def summarise(run: Run, returned: Returned, seconds: float) -> dict[str, Any]:
         "env_steps": run.ledger.taken,
         "stages": run.ledger.spent,
         "train_seconds": seconds,
-        "returned": "rule" if run.returned == "copy" else run.returned,
+        "returned": run.returned_kind,
         "parameters": parameters_of(run, run.best_rule),
         **_learner(run, at),
         "draws": returned.interface.draws,
@@ -140,7 +140,7 @@ def _baseline(run: Run, comparison: Comparison) -> dict[str, Any] | None:
     if "baseline" not in comparison.measurements:
         return None
     rule = run.config.baseline or run.config.start_from
-    kept = run.returned in ("rule", "copy") or (run.favourite == "clone" and not run.returned_rule)
+    kept = run.returned_kind == "rule" or (run.favourite == "clone" and not run.returned_rule)
     figures = comparison.described(lambda x: x.entry("baseline") | x.against_the_first("policy"))
     name = getattr(run.rules.baseline, "name", rule)
     return {

@@ -76,7 +76,7 @@ def train_batch(
         exact = run.exact.values(torch.eye(problem.spaces.actions.choices.size)[None, chosen].log())
         points[-1] = exact.gain, exact.bias
     if run.config.start_from:
-        columns["returned"] = np.array([run.returned.replace("copy", "rule")])
+        columns["returned"] = np.array([run.returned_kind])
     gain, bias = points[-1]
     columns = {"gain": gain, "bias": bias} | columns
     optimum = None
