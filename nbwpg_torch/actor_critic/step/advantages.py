@@ -116,7 +116,7 @@ class SampledAction:
         self.temperature = schedules.network_temperature(progress, at.fit.boldness)
         self._pull = schedules.network_pull(progress)
         has_neighbours = max(at.choices.distribution.axes, default=0) > 2
-        self.spread = has_neighbours * schedules.network_spread(progress)
+        self.spread = has_neighbours * schedules.network_spread(progress, bias_round > 1)
         self._reluctance = schedules.network_reluctance(progress)
 
     def untied(self, bias: Tensor, tolerance: Tensor) -> Tensor:

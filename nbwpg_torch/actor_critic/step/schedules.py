@@ -36,12 +36,13 @@ def network_pull(progress: float) -> float:
     return tuning.PULL * max(1 - progress / tuning.PULL_LASTS, 0.0)
 
 
-def network_spread(progress: float) -> float:
+def network_spread(progress: float, refines_bias: bool) -> float:
     """The bonus for neighbours lets a sure choice among sizes still move, a little at a time.
 
-    It is gone before the last policies are averaged, which must not make up for its strays.
+    It is gone before the last policies are averaged, which must not make up for its strays. The
+    bias phase's later rounds keep half of it, since their last gains lie one choice away.
     """
-    return tuning.SPREAD * max(1 - progress / (1 - tuning.AVERAGED), 0.0)
+    return tuning.SPREAD * max(1 - progress / (1 - tuning.AVERAGED), refines_bias / 2)
 
 
 def network_reluctance(progress: float) -> float:
