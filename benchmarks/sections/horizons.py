@@ -112,6 +112,7 @@ def network_ties(bench: Bench) -> None:
         ("the same, with a user's module", "just-in-time", 300_000, {"own_module": True}, 5),
         ("a tank, with real amounts", "tank", MILLION, {}, 5),
         ("four shelves, as rows", "shelves", 300_000, {"policy": "rows"}, 5),
+        ("the same, for longer", "shelves", MILLION, {"policy": "rows"}, 5),
     ]
     rows = []
     for label, name, steps, settings, seeds in cases:

@@ -104,7 +104,7 @@ class ActorCritic(Stateful):
 
     def _standardise(self, experience: Any) -> None:
         """Let the policy's inputs follow the observations. A mean of policies needs one scaling."""
-        averages = self.average.count or self.optimiser.lowered_to is not None
+        averages = self.average.count or self.optimiser.lowered
         if not (self.sampler.takes_tables or averages):
             # A calendar's first days span so little that keeping their policy would saturate it.
             keep = not self.rollouts.traits.has_calendar
@@ -122,4 +122,4 @@ class ActorCritic(Stateful):
 
     def _sampling(self) -> Sampling:
         sampling = self.rollouts.sampling(self.plan.steps)
-        return sampling._replace(lowered=self.optimiser.lowered_to is not None)
+        return sampling._replace(lowered=bool(self.optimiser.lowered))

@@ -8,6 +8,7 @@ from nbwpg_torch.actor_critic.barrier import balanced_multiplier, first_multipli
 from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.critics.regime import Regime
 from nbwpg_torch.actor_critic.step.averaging import Average
+from nbwpg_torch.actor_critic.step.optimiser import Lowered
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.evaluation.playing import MOST_MEASURED, schedule
@@ -41,9 +42,9 @@ def follow(run: Run, at: Evaluation) -> None:
 
 def steer(run: Run) -> None:
     """Lower the barrier while a round lasts, and charge its steps to the phase."""
-    is_on = run.bias_phase.left is not None
-    run.learner.optimiser.lowered_to = run.bias_phase.multiplier if is_on else None
-    run.learner.optimiser.bias_round = is_on * (len(run.bias_phase.rounds) + 1)
+    phase, is_on = run.bias_phase, run.bias_phase.left is not None
+    lowered = Lowered(phase.multiplier, len(phase.rounds) + 1)
+    run.learner.optimiser.lowered = lowered if is_on else None
     run.ledger.stage = "bias_phase" if is_on else "learn"
 
 

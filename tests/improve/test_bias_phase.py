@@ -112,7 +112,7 @@ def test_it_needs_q_1_and_some_tolerance(setting, begins):
     run = begun(Config(**SHOP | setting))
     for iteration in islice(iterations(run), 16):
         bias_stages.follow(run, iteration.evaluation)
-    assert (run.learner.optimiser.lowered_to is not None) is begins
+    assert (run.learner.optimiser.lowered is not None) is begins
 
 
 def test_real_amounts_on_a_simulator_that_allows_one_instance():

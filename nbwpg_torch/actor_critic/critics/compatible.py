@@ -32,7 +32,7 @@ def fit(
     times as far for the same damping. A `bonus` [B, P, R] adds to the gradient. Every method solves
     the same problem.
     """
-    method = method or choose_method(scores)
+    method = method or choose_method(scores, bonus is not None)
     if method == "table":
         # One logit for each pair spans every advantage function, so the fit is exact.
         return advantages * (weighting > 0)[..., None]
@@ -41,7 +41,6 @@ def fit(
     # The system is solved for w / free, on which the ridge is the same for every parameter.
     free = (weighting.new_ones(scores.shape[2]) if freedom is None else freedom)[:, None]
     gradient = free * (scores.gradient(mass * advantages) + (0.0 if bonus is None else bonus))
-    method = "products" if method == "samples" and bonus is not None else method
     # The curvature along the gradient gives that scale without forming the matrix.
     scale = scores.curvature(weighting, free * gradient) / gradient.square().sum((1, 2))
     ridge = (damping * scale.where(scale.isfinite() & (scale > 1e-250), 1.0))[:, None, None]
@@ -58,11 +57,12 @@ def fit(
     return free * (duals.mT @ rows).mT  # ten times faster than rows.mT @ duals
 
 
-def choose_method(scores: Scores) -> Method:
+def choose_method(scores: Scores, has_bonus: bool = False) -> Method:
+    """A solve over the samples can follow only what is a sum of their scores."""
     _, samples, parameters = scores.shape
     if not scores.dense:
         return "table" if scores.actor.is_tabular else "products"
-    return "parameters" if parameters <= samples else "samples"
+    return "parameters" if parameters <= samples else "products" if has_bonus else "samples"
 
 
 def _solve(matrix: Tensor, ridge: Tensor, target: Tensor) -> Tensor:

@@ -42,7 +42,8 @@ class NaturalStep(Optimiser):
         progress = iteration / plan.iterations
         waits = bool(plan.head_start) and progress < tuning.WARM_UP
         progress += plan.head_start * (1 - progress)
-        rule = advantages_of(at, progress, plan.steps / plan.iterations, self.bias_round)
+        bias_round = self.lowered.round if self.lowered else 0
+        rule = advantages_of(at, progress, plan.steps / plan.iterations, bias_round)
         if iteration == stalls.watched_from(plan.iterations):
             self.shortfall = self._shortfall(at)
 
@@ -54,8 +55,8 @@ class NaturalStep(Optimiser):
         untied = rule.untied(bias, ties.tolerance(at, self._tie_tolerance))
         guard = at.stationary[..., None] * untied
         m, slack = self.barrier.update(at, rule.on_offer(guard), rule.on_offer(bias), progress)
-        if self.lowered_to is not None:
-            m = self.lowered_to + warm_up(at)
+        if self.lowered:
+            m = self.lowered.multiplier + warm_up(at)
         guarded = self.barrier.active & (self._objective == "barrier")
         bias_phase, m = guarded | (self._objective == "bias"), m * guarded
         guard = m[:, None, None] * guard

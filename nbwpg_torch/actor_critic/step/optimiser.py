@@ -20,10 +20,15 @@ class Step(NamedTuple):
     slack: Tensor  # [B] g - g* + zeta
 
 
+class Lowered(NamedTuple):
+    """The barrier in a round of the bias phase, where q_1 has a say."""
+
+    multiplier: float
+    round: int  # from 1
+
+
 class Optimiser(Stateful, ABC):
-    # While this is set, the barrier is lowered to this multiplier, so that q_1 has a say.
-    lowered_to: float | None = None
-    bias_round = 0  # which round of the bias phase that is, from 1
+    lowered: Lowered | None = None
 
     @property
     def finished(self) -> bool:

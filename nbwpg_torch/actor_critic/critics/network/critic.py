@@ -17,6 +17,11 @@ from nbwpg_torch.actor_critic.critics.network.events import Events, may_have_eve
 from nbwpg_torch.actor_critic.critics.network.features import Features
 from nbwpg_torch.actor_critic.critics.network.fit import Fit, Reduction, fit_values
 from nbwpg_torch.actor_critic.critics.network.lengths import next_cap, rollout_lengths
+from nbwpg_torch.actor_critic.critics.network.long_run import (
+    after_mixing,
+    ending_cost,
+    share_lasting,
+)
 from nbwpg_torch.actor_critic.critics.network.regimes import Choice, Regimes
 from nbwpg_torch.actor_critic.critics.network.seasons import seasonal_part
 from nbwpg_torch.actor_critic.critics.network.transience import evened, moves
@@ -137,12 +142,12 @@ class NetworkCritic(Critic):
             log_ratio = (log_probs[0].sum(-1).numpy() - steps.log_prob).clip(
                 -50, np.log(tuning.LARGEST_RATIO)
             )
-        choice, ending = self._choice(), _ending_cost(steps, self._progress)
+        choice, ending = self._choice(), ending_cost(steps, self._progress)
         fit = self._fit(steps, np.exp(log_ratio), choice, ending)
         fit = fit.summed(self.by_row) if self.by_row else fit
 
-        latest, lasting, td_error = steps.take(recent), _share_lasting(steps), fit.td_error.std()
-        late, rollouts = _after_mixing(latest, fit.mixing_time)
+        latest, lasting, td_error = steps.take(recent), share_lasting(steps), fit.td_error.std()
+        late, rollouts = after_mixing(latest, fit.mixing_time)
         stationary = lasting * late / max(steps.duration.mean(), 1e-300)
         gain = stationary @ latest.reward
         bias = lasting * (fit.at_start - late @ fit.values[recent, 0]) + (1 - lasting) * ending
@@ -182,6 +187,10 @@ class NetworkCritic(Critic):
         )
 
     def adapt(self, at: NetworkEvaluation) -> None:
+        # Rewards that never vary show nothing. The policy may be avoiding all the states in which
+        # they do, and what was learned of those is needed when it next strays into one.
+        if not at.fit.values.any() and self.features.prior.any():
+            return
         steps, fresh = self._priced(), self.window.fresh
         seen, fit = self._inputs(steps.observation), at.fit.rows or at.fit
         # Amid noise the values move slowly, unless the batch is large.
@@ -208,10 +217,10 @@ class NetworkCritic(Critic):
         """Plain means over the last batch, in which the policy still drew its actions."""
         assert self.window.steps
         steps = self.window.steps.last(self.window.fresh)
-        if totals := _share_lasting(steps) < 0.5:
+        if totals := share_lasting(steps) < 0.5:
             unit = steps.absorbed.sum()
         else:
-            steps = steps.take(_after_mixing(steps, self.mixing_time)[0] > 0)
+            steps = steps.take(after_mixing(steps, self.mixing_time)[0] > 0)
             unit = max(steps.duration.sum(), 1e-300)
         columns, count = np.c_[steps.reward, steps.measures], len(steps.reward)
         return Levels(
@@ -293,34 +302,3 @@ class NetworkCritic(Critic):
                 return found
         self.features.begin_again()
         return fit()
-
-
-def _ending_cost(steps: Steps, progress: float) -> float:
-    """An episode's total reward is g / rho, where rho is the rate of endings on the chain that
-    restarts. Its gradient is that of g - (g / rho) rho, so each ending costs g / rho.
-
-    As endings become rare that grows without bound, and one of them would decide the step. The
-    bound starts low, or a policy would learn to stand still before it has learned to move.
-    """
-    life = len(steps.reward) / max(steps.absorbed.sum(), 1)
-    first, last = tuning.LIVES[0], max(tuning.LIVES[1], steps.age.max() + 1)
-    pay = steps.reward.mean()
-    if pay < 0:  # where some steps do pay, a clumsy policy must not learn to end it all
-        pay += (
-            tuning.OPTIMISM * max(1 - progress, 0) * (steps.reward.clip(0) * ~steps.absorbed).mean()
-        )
-    return float(pay * min(life, first * (last / first) ** progress))
-
-
-def _share_lasting(steps: Steps) -> float:
-    """Of the rollouts that are over, those that were cut short while the task went on."""
-    return float(1 - steps.absorbed.sum() / max((steps.absorbed | steps.cut).sum(), 1))
-
-
-def _after_mixing(steps: Steps, mixing_time: float) -> tuple[Floats, float]:
-    """[N] equal weights on the steps that stand for mu, and how many rollouts the rest make."""
-    warm = min(
-        (steps.age.max() + 1) // 2, max(tuning.WARM_STEPS, tuning.WARM_MIXINGS * mixing_time)
-    )
-    late = steps.age >= warm
-    return late / late.sum(), max((steps.age == 0).sum(), (~late).sum() / max(warm, 1), 1)

@@ -6,12 +6,13 @@ import pytest
 import torch
 from gymnasium.spaces import Box
 from gymnasium.wrappers import TimeLimit
-from support import Hidden, Scripted, begun, curves, problem
+from support import Hidden, Scripted, begun, curves, iterations, problem
 from torch import nn
 
 from benchmarks.plain import queue_as_vectors
+from benchmarks.problems.horizons import problem_named
 from nbwpg_torch import load_policy, solve, train
-from nbwpg_torch.actor_critic.critics.network.critic import _ending_cost
+from nbwpg_torch.actor_critic.critics.network.long_run import ending_cost
 from nbwpg_torch.mdp.exact.evaluation import evaluate
 from nbwpg_torch.problems.models import model_of
 from nbwpg_torch.problems.operations import LostSales
@@ -156,5 +157,19 @@ def test_the_regime_in_force_is_on_the_curves_and_in_the_summary():
 def test_an_ending_tempts_a_new_policy_only_if_going_on_never_pays(episode, tempts):
     age = np.tile(np.arange(4), 10)
     steps = SimpleNamespace(reward=np.tile(episode, 10), age=age, absorbed=age == 3)
-    assert (_ending_cost(steps, progress=0) < 0) == tempts
-    assert _ending_cost(steps, progress=1) == pytest.approx(sum(episode))
+    assert (ending_cost(steps, progress=0) < 0) == tempts
+    assert ending_cost(steps, progress=1) == pytest.approx(sum(episode))
+
+
+def test_what_lies_beyond_a_lure_is_remembered_while_the_policy_avoids_it():
+    run = begun(Config(steps=60_000, critic="network"), problem_named("lure"))
+    critic, played = run.learner.critic.network, iterations(run)
+    for _ in range(8):
+        next(played)
+    run.learner.theta[0, -2:] += torch.tensor([50.0, -50.0])  # from now on it never takes it
+    constant = (each for each in played if not each.evaluation.td_error)
+    next(constant)
+    known = critic.features.prior.clone(), critic.mixing_time
+    next(constant)
+    assert known[0].any() and known[1] > 0
+    assert torch.equal(critic.features.prior, known[0]) and critic.mixing_time == known[1]
