@@ -95,6 +95,17 @@ def duration_of(info: Any, key: str) -> float:
     return value
 
 
+def durations_of(infos: Any, key: str) -> Floats:
+    """[L] the same for each copy."""
+    try:
+        values = np.array([info[key] for info in infos], dtype=float).reshape(len(infos))
+        if values.min() >= 0 and values.max() < math.inf:
+            return values
+    except (LookupError, TypeError, ValueError, RuntimeError):
+        pass
+    return np.array([duration_of(info, key) for info in infos])  # this names any fault
+
+
 def _number(value: Any) -> float:
     try:
         return float(value.item() if hasattr(value, "item") else value)

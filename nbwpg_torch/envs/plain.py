@@ -36,7 +36,7 @@ class PlainEnvs(Envs):
         self._methods = [mask_method(env) for env in envs]
         # Looking for masks in every copy is slow, so it waits for some sign of one.
         self._masked = isinstance(spaces.observation, gymnasium.spaces.Dict) or any(self._methods)
-        self._only_in_info = not self._masked
+        self.masks_only_in_info = not self._masked
 
     def reset(self, which: Flags, seed: int | None = None) -> None:
         copies = np.flatnonzero(which).tolist()
@@ -62,13 +62,13 @@ class PlainEnvs(Envs):
         observations, rewards, stops, limits, infos = zip(*outcomes, strict=True)
         reward, duration, key = calls.rewards_of(rewards), self._ones, self.conventions.duration_key
         if key is not None:
-            duration = np.array([calls.duration_of(info, key) for info in infos])
+            duration = calls.durations_of(infos, key)
         self.info, reader = self.info or infos[0], self.conventions.measures
         measures = reader.read(infos, reward) if reader.keys else self._no_measures
         terminated, truncated = calls.flags_of(stops), calls.flags_of(limits)
         final = self.observation = self._encode_step(observations, terminated, truncated)
         ended, copies = terminated | truncated, list(range(self.size))
-        if any_ended := ended.any():  # no action follows there, so those masks are not read
+        if any_ended := np.count_nonzero(ended):  # no action follows, so those masks are not read
             copies = np.flatnonzero(~ended).tolist()
             observations, infos = ([part[c] for c in copies] for part in (observations, infos))
         masks = self._masks(copies, observations, infos, self.spaces.masks.available)
@@ -140,7 +140,7 @@ class PlainEnvs(Envs):
             self._masked = any(map(key_kind, set().union(*filter(None, infos))))
         if not (self._masked and copies):
             return None
-        if self._only_in_info and (usual := self.spaces.masks.of_usual(infos)) is not None:
+        if self.masks_only_in_info and (usual := self.spaces.masks.of_usual(infos)) is not None:
             return usual
         return list(map(read, observations, infos, map(self._own_mask, copies)))
 

@@ -31,14 +31,14 @@ class Deadline:
     _is_watched = False
 
     def __init__(self, seconds: float, clock: Callable[[], float], message: str) -> None:
-        self._left, self._clock, self._message = seconds, clock, message
-        self._thread, self._then, self._fired = threading.get_ident(), 0.0, 0
+        self._seconds, self._clock, self._message, self._then = seconds, clock, message, 0.0
         self.wakes = False  # whether a signal may be used to end a wait for a lock
 
     def __enter__(self) -> "Deadline":
         if not Deadline._is_watched:
             Deadline._is_watched = True
             threading.Thread(target=Deadline._watch, daemon=True).start()
+        self._left, self._thread, self._fired = self._seconds, threading.get_ident(), 0
         self._open.add(self)
         return self
 

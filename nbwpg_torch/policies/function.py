@@ -51,6 +51,10 @@ class FunctionPolicy(Policy):
                 f"{name}:{missing[0]}=1, or tune it with --range {missing[0]}=LOW:HIGH."
             )
 
+    @property
+    def takes_names(self) -> bool:
+        return self._names is not None
+
     def with_values(self, *values: Values) -> Self:
         """For its keywords. If there are several sets, neighbouring copies take them in turn."""
         other = copy(self)
@@ -141,10 +145,10 @@ def own(value: Any) -> Any:
 
     It has shortcuts for the usual kinds, on which `deepcopy` would take longer than most rules.
     """
+    if type(value) is np.ndarray and not value.dtype.hasobject:
+        return value.copy()
     if isinstance(value, _IMMUTABLE):
         return value
-    if type(value) is np.ndarray and value.dtype != object:
-        return value.copy()
     if type(value) is dict:
         return {key: own(part) for key, part in value.items()}
     if type(value) in (tuple, list):

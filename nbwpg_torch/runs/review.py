@@ -28,9 +28,8 @@ def review(run: Run) -> None:
 
 def _is_rising(run: Run) -> bool:
     """Under limits, the learner's own figures follow their prices."""
-    at, totals = run.learner.evaluate(), bool(run.problem.traits.latest_ending)
-    levels = [row[totals] for row in run.history]
-    return not run.problem.limits and bool(late_rise(levels, 0.0 if totals else float(at.spread)))
+    totals = bool(run.problem.traits.latest_ending)
+    return not run.problem.limits and bool(late_rise(run.history, run.learner.evaluate(), totals))
 
 
 def _may_yet_beat_the_rule(run: Run) -> bool:

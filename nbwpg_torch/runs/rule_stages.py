@@ -22,6 +22,7 @@ from nbwpg_torch.improve.search.trials import Scores, least_length, scores_of
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.keywords import Values
 from nbwpg_torch.policies.returned import tabulated
+from nbwpg_torch.runs import pilot
 from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import choose_in_table
 
@@ -32,8 +33,8 @@ _FOR_BIAS = 0.25  # of a trial's steps, where a tie in gain could be shown
 Measure = Callable[[Budget], Measurement]
 
 
-class _Rehearsed(Exception):
-    """The search's first trial is over."""
+class _Paused(Exception):
+    """The search stops between two trials, and can go on from there."""
 
 
 def open_search(run: Run) -> None:
@@ -77,9 +78,9 @@ def rehearse(run: Run) -> None:
         raise InputError(f"Tuning this rule needs --steps {float(f'{steps:.2g}'):.0f} or more.")
 
     def stop(scores: Scores) -> None:
-        raise _Rehearsed
+        raise _Paused
 
-    with suppress(_Rehearsed):
+    with suppress(_Paused):
         _search(run, run.rule("rule"), stop)
 
 
@@ -88,7 +89,12 @@ def tune(run: Run) -> None:
     assert run.search
     rule = run.rule("rule")
     tuned = [each.name for each in run.search.scopes.ranges]
-    _search(run, FunctionPolicy(rule.function, run.problem, rule.name, None, tuned), run.watch)
+    unchecked = FunctionPolicy(rule.function, run.problem, rule.name, None, tuned)
+    try:
+        _search(run, unchecked, run.watch)
+    except _Paused:
+        pilot.pilot(run, run.rule("tuned"), rule, "confirm")
+        _search(run, unchecked, run.watch)
 
 
 def confirm(run: Run) -> None:
@@ -128,6 +134,8 @@ def _search(run: Run, rule: FunctionPolicy, watch: Callable[[Scores], None]) -> 
     run.returned, run.results = "tuned", []
 
     def play(candidates: Sequence[Values], seeds: int, part: float) -> Scores | None:
+        if run.config.only_tune and search.trials and pilot.is_due(run):
+            raise _Paused
         left = ledger.shares.tune - ledger.spent.get("tune", 0)
         if run.config.only_tune:  # it also has what the earlier stages have left
             left = ledger.left - ledger.shares.after_tuning
@@ -136,8 +144,10 @@ def _search(run: Run, rule: FunctionPolicy, watch: Callable[[Scores], None]) -> 
         seed, are_totals = run.seed_for("tune", len(search.trials)) % 2**30, search.are_totals
         if steps > left:
             return None
+        # A direct trial that has to be played again must not use up the steps of the result.
+        directly = search.is_usual and bool(search.trials) and 3 * steps <= ledger.left
         scores = scores_of(
-            collector, rule, candidates, seeds, steps, seed, problem.traits, are_totals
+            collector, rule, candidates, seeds, steps, seed, problem.traits, are_totals, directly
         )
         run.spend(scores.steps if scores else 0)
         return scores

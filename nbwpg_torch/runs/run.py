@@ -73,7 +73,7 @@ class Run(Stateful):
 
     saved = (
         *("ledger", "regimes", "history", "peak", "preview", "favourite", "draws", "offered"),
-        *("bias_phase", "best_bias", "best_rule", "returned", "seen"),
+        *("bias_phase", "best_bias", "best_rule", "returned", "seen", "needs"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -111,6 +111,8 @@ class Run(Stateful):
         self.peak: list[float] = []  # the best gain and bias that the learner's own steps showed
         self.best_bias: Tensor | None = None  # [B] that a table has seen late in the run
         self.results: list[Comparison] = []  # for each run, unless it has learned more since
+        # The shares of the budget that the pilot has added to later stages, once it has run.
+        self.needs: dict[str, float] | None = None
         self.offered = 0  # the steps that were left for the stages that gave those results
 
         self.preview: dict[str, float] = {}  # a first, rough look at the baseline's gain and bias
@@ -227,7 +229,8 @@ class Run(Stateful):
             self.learner.critic.keeps_table if self.has_learner else self.problem.spaces.is_finite
         )
         shares = shares_of(self.problem, self.config, steps, has_table)
-        return shares._replace(guard=int(self.bias_phase.guard_share * steps))
+        more = {"guard": self.bias_phase.guard_share} | (self.needs or {})
+        return shares._replace(**{x: getattr(shares, x) + int(more[x] * steps) for x in more})
 
     def set_budget(self, steps: int) -> None:
         self.config = replace(self.config, steps=steps)
@@ -268,6 +271,8 @@ class Run(Stateful):
         self.results = [Comparison.restored(self.problem, each) for each in state["results"]]
         if fresh:
             self._follow(fresh)
+        elif self.needs:
+            self.set_budget(self.ledger.total)
 
     def _follow(self, fresh: Plan) -> None:
         learner, ledger = self.learner, self.ledger

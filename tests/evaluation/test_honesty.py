@@ -3,6 +3,7 @@
 import json
 from functools import partial
 from pathlib import Path
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -103,9 +104,13 @@ def test_resuming_a_finished_run_loses_no_warning():
 
 def test_a_cost_that_is_still_falling_is_told_from_noise_and_from_a_plateau():
     time, noise = np.linspace(0, 1, 100), np.random.default_rng(0).normal(0, 0.1, 100)
-    assert late_rise(list(-10 + 3 * time + noise), 1.0) == pytest.approx(0.6 / 7.3, rel=0.2)
-    assert late_rise(list(-10 + 3 * time.clip(0, 0.75) + noise), 1.0) is None
-    assert late_rise(list(-10 + 30 * noise), 1.0) is None
+
+    def rise(levels):
+        return late_rise([[x] for x in levels], SimpleNamespace(spread=1.0), totals=False)
+
+    assert rise(-10 + 3 * time + noise) == pytest.approx(0.6 / 7.3, rel=0.2)
+    assert rise(-10 + 3 * time.clip(0, 0.75) + noise) is None
+    assert rise(-10 + 30 * noise) is None
 
 
 def test_a_policy_that_cannot_follow_the_critic_is_said_to_have_stopped():

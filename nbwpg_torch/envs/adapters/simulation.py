@@ -81,6 +81,7 @@ class Simulated(gymnasium.Env):
         self._asker: Any = None
         self._trainer: Any = None
         self.is_cost = self.has_clock = self._noted = False
+        self._deadline = Deadline(_PATIENCE, time.process_time, _SILENT)
 
     def __call__(self, **arguments: Any) -> "Simulated":
         spaces = self.observation_space, self.action_space
@@ -116,7 +117,7 @@ class Simulated(gymnasium.Env):
         else:
             self._observation, mask = asked[:2]
             now, total, totals = self._last = self._read(*asked[2:])
-        info = {name: value - counted.get(name, 0) for name, value in totals.items()}
+        info = {name: x - counted.get(name, 0) for name, x in totals.items()} if totals else {}
         if now is not None and then is not None:
             if now < then:
                 raise EnvironmentFault(
@@ -161,7 +162,7 @@ class Simulated(gymnasium.Env):
     def _enter(self, *arguments: Any, **keywords: Any) -> Any:
         self._loop.parent = self._trainer = getcurrent()
         try:
-            with Deadline(_PATIENCE, time.process_time, _SILENT):
+            with self._deadline:
                 return self._asker.switch(*arguments, **keywords)
         except EnvironmentFault:
             raise

@@ -156,7 +156,7 @@ class Collector(Sampler):
         self._return += step.reward * real
         self._time += step.duration * real
         ended, due = terminated | step.truncated, self.age >= horizon
-        if not (ended | due | ~real).any():
+        if not np.count_nonzero(ended | due | ~real):
             return following, ended, ended
         if not envs.resets_alone:  # then the majority decides for all
             due = np.full(self.copies, 2 * due.sum() > self.copies)
@@ -186,7 +186,7 @@ class Collector(Sampler):
     def _leave_dead_ends(self, step: Step) -> Flags:
         """[L] the copies whose masks leave no action. That ends their episodes."""
         stuck: Any = ~step.mask.any(-1)
-        if stuck.any():
+        if np.count_nonzero(stuck):
             if not self.envs.resets_alone:
                 raise DeadEnd(
                     "An action_mask leaves no action, and this vector environment cannot reset one "

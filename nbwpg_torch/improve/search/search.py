@@ -45,13 +45,14 @@ class Spent(Exception):
 
 
 class Search(Stateful):
-    saved = ("ends", "pace", "are_totals", "point", "idle")
+    saved = ("ends", "pace", "are_totals", "is_usual", "point", "idle")
 
     def __init__(self, scopes: Scopes, own: Values, seed: int, steps: int, least: int) -> None:
         """`own` are the rule's values. A candidate needs at `least` that many of the `steps`."""
         self.scopes, self._own, self._seed = scopes, scopes.point(own), seed
         self.trials: list[Trial] = []
         self.are_totals = False  # whether episodes have been seen to end
+        self.is_usual = True  # whether no trial has needed the collector
         self.ends: list[int] = []  # the trials so far, each time that it was told to refine
         length = 0.12 * steps / _GENERATIONS[0] / POPULATION
         self.pace = float(np.clip(length / max(_FIRST_LENGTH, least), 0.1, 2) ** 0.5)
@@ -198,7 +199,7 @@ class Search(Stateful):
             if not (scores := self._play(list(map(self.scopes.values, whole)), seeds, part)):
                 raise Spent
             self.trials.append(Trial(points, scores.values, scores.steps))
-            self.are_totals = scores.are_totals
+            self.are_totals, self.is_usual = scores.are_totals, self.is_usual and scores.is_usual
             self._watch(scores)
         self._count += 1
         return self.trials[self._count - 1]

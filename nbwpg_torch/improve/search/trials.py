@@ -14,6 +14,7 @@ import numpy as np
 from nbwpg_torch.envs.collection.collector import Collector
 from nbwpg_torch.envs.collection.sampler import NEVER
 from nbwpg_torch.envs.traits import Traits
+from nbwpg_torch.improve.search.direct import DirectPlay, Unusual, can_play_directly
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.keywords import Values
@@ -27,6 +28,15 @@ class Scores(NamedTuple):
     values: Floats  # [seeds, candidates, 1 + M] the reward and the measures
     steps: int
     are_totals: bool  # of an episode, and not rates
+    is_usual: bool  # whether the next trial may be played directly
+
+
+class _Played(NamedTuple):
+    rates: Floats  # [L, 1 + M] for each copy
+    totals: Floats  # likewise, for an episode
+    steps: int
+    has_ended: bool = False  # whether any episode has
+    is_usual: bool = True
 
 
 def scores_of(
@@ -38,6 +48,7 @@ def scores_of(
     seed: int,
     traits: Traits,
     are_totals: bool,
+    directly: bool,
 ) -> Scores | None:
     """From at most `steps` steps, or None if they are too few. Copies that must step together may
     add to the `seeds`."""
@@ -54,12 +65,13 @@ def scores_of(
         for turn in range(rounds)
         for first in range(0, count, group)
     ]
-    rates, totals, ended, taken = zip(
-        *collector.map(partial(_play, rule, length, warm), jobs), strict=True
+    rates, totals, taken, ended, usual = zip(
+        *collector.map(partial(_play, rule, length, warm, directly), jobs), strict=True
     )
     are_totals = are_totals or any(ended)
     table = np.reshape(totals if are_totals else rates, (rounds, count // group, each, group, -1))
-    return Scores(table.swapaxes(1, 2).reshape(rounds * each, count, -1), sum(taken), are_totals)
+    table = table.swapaxes(1, 2).reshape(rounds * each, count, -1)
+    return Scores(table, sum(taken), are_totals, all(usual))
 
 
 def least_length(traits: Traits) -> int:
@@ -76,14 +88,28 @@ def _play(
     rule: FunctionPolicy,
     length: int,
     warm: int,
+    directly: bool,
     collector: Collector,
     job: tuple[Sequence[Values], int],
-) -> tuple[Floats, Floats, bool, int]:
-    """[L, 1 + M] each copy's rates and its totals for an episode; whether any ended; the steps."""
-    (candidates, seed), copies = job, collector.copies
-    collector.envs.share_seeds(len(candidates))
+) -> _Played:
+    (candidates, seed), envs = job, collector.envs
+    envs.share_seeds(len(candidates))
     collector.restart(seed)
-    policy, width = rule.with_values(*candidates), len(collector.envs.conventions.measures.columns)
+    policy = rule.with_values(*candidates)
+    if not (directly and can_play_directly(envs, rule)):
+        return _collected(policy, length, warm, collector)
+    play = DirectPlay(envs, policy)
+    try:
+        late, whole = play.sums(length, warm)
+    except Unusual:
+        collector.restart(seed)
+        again = _collected(policy, length, warm, collector)
+        return again._replace(steps=play.steps + again.steps, is_usual=False)
+    return _Played(_rates(late, whole), whole[:, 1:], play.steps)
+
+
+def _collected(policy: FunctionPolicy, length: int, warm: int, collector: Collector) -> _Played:
+    copies, width = collector.copies, len(collector.envs.conventions.measures.columns)
     piece = max(_MOST_ENTRIES // copies // (2 + width), 16)
     late = so_far = finished = np.zeros(1)
     episodes, left, ended = np.zeros((copies, 1)), length * copies, False
@@ -100,5 +126,11 @@ def _play(
         late, so_far, episodes = late + after_warm_up, so_far + whole, episodes + ends[0, :, None]
         ended |= bool((absorbed & is_real).any())
     totals = np.where(episodes > 0, finished / episodes.clip(1), so_far)
-    late = np.where(late[:, :1] > 0, late, so_far)
-    return late[:, 1:] / late[:, :1].clip(1e-300), totals[:, 1:], ended, length * copies - left
+    taken = length * copies - left
+    return _Played(_rates(late, so_far), totals[:, 1:], taken, ended, not episodes.any())
+
+
+def _rates(late: Floats, whole: Floats) -> Floats:
+    """From [L, 2 + M] sums, of which the first is the time."""
+    late = np.where(late[:, :1] > 0, late, whole)
+    return late[:, 1:] / late[:, :1].clip(1e-300)

@@ -13,8 +13,9 @@ _STILL_RISING = 0.03  # of the level, between the last two fifths of a run
 _WORTHWHILE = 0.1  # of the level; an improvement that could be this large is not ruled out
 
 
-def late_rise(levels: list[float], spread: float) -> float | None:
-    """By what share the critic's `levels` still rose at the end, if they clearly did."""
+def late_rise(history: list[list[float]], at: Evaluation, totals: bool) -> float | None:
+    """By what share the critic's gain, or its `totals`, still rose at the end, if clearly."""
+    levels, spread = [row[totals] for row in history], 0.0 if totals else float(at.spread)
     if len(levels) < _FEWEST_ITERATIONS:
         return None
     before, late = np.array_split(levels, 5)[-2:]

@@ -132,8 +132,7 @@ def gain_at_risk(run: Run, at: Evaluation) -> float:
 
 def _about_progress(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]:
     episodic = found.has_totals
-    levels = [row[episodic] for row in run.history]
-    if rise := progress.late_rise(levels, 0.0 if episodic else float(at.spread)):
+    if rise := progress.late_rise(run.history, at, episodic):
         what = (
             "cost was still falling"
             if run.problem.is_cost
