@@ -13,6 +13,7 @@ from benchmarks.harness import Bench
 from benchmarks.quick.cases import CASES
 from benchmarks.quick.runner import check
 from benchmarks.sections import (
+    answers,
     breadth,
     calibration,
     control,
@@ -53,6 +54,9 @@ SECTIONS = {  # in the order of docs/results.md
     "rows": rows.rows,
     "row-scaling": rows.row_scaling,
     "calibration": calibration.calibration,
+    "answers": answers.answers,
+    "false-verdicts": answers.false_verdicts,
+    "pairing": answers.pairing,
     "control": control.control,
     "mujoco": control.mujoco,
     "mujoco-peer": control.mujoco_peer,

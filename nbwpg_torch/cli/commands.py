@@ -8,7 +8,7 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
-from nbwpg_torch.cli import arguments, display, words
+from nbwpg_torch.cli import arguments, display, terminal, words
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.errors import InputError
@@ -28,7 +28,7 @@ def train(args: arguments.Train | arguments.Tune, given: dict[str, Any]) -> None
     from nbwpg_torch.runs.starting import new_run, resumed_run
     from nbwpg_torch.runs.store.folder import Folder
 
-    with display.progress() as show:
+    with terminal.progress() as show:
         watch, options = _progress_of_a_run(show), args.run
         if options.resume:
             folder = Folder(options.resume, "run", options.trust_code)
@@ -41,16 +41,16 @@ def train(args: arguments.Train | arguments.Tune, given: dict[str, Any]) -> None
         scheduler = args.speed.scheduler
         with _resumable(
             type(args).__name__.lower()
-            + f" --scheduler {display.quoted(scheduler or '')}" * bool(scheduler),
+            + f" --scheduler {terminal.quoted(scheduler or '')}" * bool(scheduler),
             training.path,
         ):
             result = training.finish()
         show(f"{result.summary['env']}: done", 1, 1, f"{result.summary['env_steps']:,} steps")
     display.summary(result.summary)
-    path, viewer = display.quoted(str(training.path)), display.program("tensorboard")
-    display.say(f"Saved in {training.path}. For the curves, run:\n  {viewer} --logdir {path}")
-    display.say(
-        f"For a page that shows the policy, run:\n  {display.program('nbwpg')} report {path}"
+    path, viewer = terminal.quoted(str(training.path)), terminal.program("tensorboard")
+    terminal.say(f"Saved in {training.path}. For the curves, run:\n  {viewer} --logdir {path}")
+    terminal.say(
+        f"For a page that shows the policy, run:\n  {terminal.program('nbwpg')} report {path}"
     )
     config, baseline = training.run.config, result.summary["baseline"]
     if baseline and baseline["steps_to_decide"]:
@@ -87,7 +87,7 @@ def _progress_of_a_run(show: Callable[..., None]) -> Callable[[Any, Any], None]:
 def solve(args: arguments.Solve) -> None:
     if args.discount is not None:
         check_discount(args.discount)
-    with display.stages():
+    with terminal.stages():
         problem = open_problem(args)
         model = _checked_model(problem, "Solving")
         shown = model.states[: -1 if problem.make else None]  # without the terminal state
@@ -157,13 +157,13 @@ def explain(args: arguments.Explain) -> None:
     if args.json:
         print(json.dumps(found))
         return
-    display.say(
+    terminal.say(
         f"{found['text']}\n\nThis short rule only imitates the policy. It is in {found['file']}."
     )
     both = {"the policy": found["policy"], "the short rule": found}
     display.comparison(both, subject=str.capitalize)
     if explanation.is_far_worse(found):
-        display.say("That is too far off for the report to show. Try more --leaves.")
+        terminal.say("That is too far off for the report to show. Try more --leaves.")
 
 
 def act(args: arguments.Act) -> None:
@@ -171,8 +171,8 @@ def act(args: arguments.Act) -> None:
     from nbwpg_torch.runs.store.loading import load_policy
 
     policy = load_policy(args.run, trust_code=args.trust_code)
-    display.notes(act_on(policy, args.table, args.out))
-    display.say(f"Wrote {args.out}.")
+    terminal.notes(act_on(policy, args.table, args.out))
+    terminal.say(f"Wrote {args.out}.")
 
 
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
@@ -194,7 +194,7 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
     else:
         raise InputError("Name a folder for the results with --out DIR.")
     path, name = job.folder.path, job.problem.name
-    with _resumable("sweep", path), display.progress() as show:
+    with _resumable("sweep", path), terminal.progress() as show:
         results = job.finish(
             args.workers,
             args.scheduler,
@@ -203,16 +203,16 @@ def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
         plot_sweep(path / "sweep.png", name, results, job.grid)
     rows = [row for result in results for row in result["rows"]]
     display.sweep(rows, results[0]["optimum"], job.problem.is_cost)
-    display.say(f"Wrote {path / 'results.csv'} and {path / 'sweep.png'}.")
+    terminal.say(f"Wrote {path / 'results.csv'} and {path / 'sweep.png'}.")
 
 
 def reproduce(args: arguments.Reproduce) -> None:
     from nbwpg_torch.paper import experiments as paper
 
     names = args.experiments or paper.EXPERIMENTS
-    with display.progress() as show:
+    with terminal.progress() as show:
         paper.reproduce(names, args.out, args.resolution, args.seeds, show)
-    display.say(f"Wrote a table and a figure in {args.out} for: {', '.join(names)}.")
+    terminal.say(f"Wrote a table and a figure in {args.out} for: {', '.join(names)}.")
 
 
 def export(args: arguments.Export) -> None:
@@ -233,9 +233,9 @@ def export(args: arguments.Export) -> None:
         if args.out.suffix.lower() != ".csv":
             display.columns(columns_of(policy))
     else:
-        with display.stages():
+        with terminal.stages():
             write_mdp(_checked_model(open_problem(args), "Exporting"), args.out)
-    display.say(f"Wrote {args.out}.")
+    terminal.say(f"Wrote {args.out}.")
 
 
 def report(args: arguments.Report) -> None:
@@ -243,11 +243,11 @@ def report(args: arguments.Report) -> None:
     from nbwpg_torch.runs.analysis.findings import findings_of
     from nbwpg_torch.runs.store.folder import Folder
 
-    with display.stages():
+    with terminal.stages():
         folder = Folder(args.run, "run", args.trust_code)
         style = Style(args.title, args.currency, args.period, args.per_year)
         write_report(findings_of(folder), path := folder.path / "report.html", style)
-    display.say(f"Wrote {path}. Open it in a browser.")
+    terminal.say(f"Wrote {path}. Open it in a browser.")
 
 
 def envs(args: arguments.Envs) -> None:
@@ -256,12 +256,12 @@ def envs(args: arguments.Envs) -> None:
         mdp = problem.build()
         best = solver.solve(mdp)
         rows.append((problem.name, len(mdp.states), best.gain, best.bias, problem.description))
-    display.table(("name", "states", "gain", "bias", "what it tests"), rows)
+    terminal.table(("name", "states", "gain", "bias", "what it tests"), rows)
     simulators = [
         (name, what, " ".join(f"{field.name}={field.default}" for field in fields(kind)))
         for name, (kind, what) in OPERATIONS.items()
     ]
-    display.table(("simulator", "what it is", "--env-kwargs"), simulators)
+    terminal.table(("simulator", "what it is", "--env-kwargs"), simulators)
 
 
 def _checked_model(problem: Problem, purpose: str) -> MDP:
@@ -278,6 +278,6 @@ def _resumable(command: str, path: Path | None) -> Iterator[None]:
     try:
         yield
     except BaseException as error:
-        line = f"{display.program('nbwpg')} {command} --resume {display.quoted(str(path))}"
+        line = f"{terminal.program('nbwpg')} {command} --resume {terminal.quoted(str(path))}"
         error.add_note(f"To go on from the last save, run:\n  {line}")
         raise

@@ -1,24 +1,10 @@
-"""Everything that the terminal shows. Users' names are always text, never markup."""
+"""What each command says of its result."""
 
-import logging
-import re
-import shlex
-import shutil
 import statistics
-import sys
-import time
-from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
-from pathlib import Path
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
-from rich import box
-from rich.console import Console
-from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
-from rich.table import Column, Table
-from rich.text import Text
-
-from nbwpg_torch.errors import printable
+from nbwpg_torch.cli.terminal import MOST_ROWS, notes, program, quoted, say, table
 from nbwpg_torch.policies.keywords import as_text
 from nbwpg_torch.report.numbers import percent, with_interval
 from nbwpg_torch.report.tables import (
@@ -29,66 +15,6 @@ from nbwpg_torch.report.tables import (
     side_by_side,
 )
 from nbwpg_torch.report.wording import KEEPS, Wording, losses
-
-_MOST_ROWS = 50
-_PATIENCE = 2.0  # seconds of silence
-
-
-def say(text: str) -> None:
-    print("\n".join(map(printable, text.split("\n"))))
-
-
-def table(headers: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    grid = Table(
-        *(Column(Text(printable(header)), overflow="fold") for header in headers),
-        box=box.SIMPLE_HEAD,
-    )
-    for row in rows:
-        grid.add_row(*(Text(printable(_cell(value))) for value in row))
-    Console().print(grid)
-
-
-@contextmanager
-def progress() -> Iterator[Callable[..., None]]:
-    """Yields show(label, done, total, note). Off a terminal, it prints a line for each tenth."""
-    console = Console(stderr=True)
-    label, note = (TextColumn(f"{{task.fields[{key}]}}", markup=False) for key in ("label", "note"))
-    columns = label, BarColumn(24), TaskProgressColumn(), TimeRemainingColumn(), note
-    with Progress(*columns, console=console, disable=not console.is_terminal) as bar:
-        task, tenth = bar.add_task("", total=None, label="starting", note=""), 0
-
-        def show(label: str, done: int, total: int, note: str = "") -> None:
-            nonlocal tenth
-            bar.update(task, completed=done, total=total, label=printable(label), note=note)
-            if bar.disable and tenth != (tenth := 10 * done // max(total, 1)) and done:
-                print(f"{printable(label)} {done / total:4.0%} {note}", file=sys.stderr, flush=True)
-
-        yield show
-
-
-@contextmanager
-def stages() -> Iterator[None]:
-    """Show what `errors.progress` reports, once the work has proved to be long."""
-    console, logger = Console(stderr=True), logging.getLogger("nbwpg_torch")
-    began = shown = time.monotonic()
-
-    class Stages(logging.Handler):
-        def emit(self, record: logging.LogRecord) -> None:
-            nonlocal shown
-            status.update(Text(record.getMessage()))
-            if not console.is_terminal and (now := time.monotonic()) - shown >= _PATIENCE:
-                shown = now
-                print(f"{now - began:4.0f} s: {record.getMessage()}", file=sys.stderr, flush=True)
-
-    handler, level, status = Stages(), logger.level, console.status("reading")
-    logger.addHandler(handler)
-    logger.setLevel(logging.INFO)
-    try:
-        with status if console.is_terminal else nullcontext():
-            yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
 
 
 def summary(report: dict[str, Any]) -> None:
@@ -136,10 +62,8 @@ def summary(report: dict[str, Any]) -> None:
 
 def warn(entries: Iterable[dict[str, Any]]) -> None:
     """Each warning once. An entry's first is its doubt, if it has one, which is shown elsewhere."""
-    for warning in dict.fromkeys(
-        x for each in entries for x in each["warnings"][bool(each["doubt"]) :]
-    ):
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+    found = (x for each in entries for x in each["warnings"][bool(each["doubt"]) :])
+    notes(list(dict.fromkeys(found)))
 
 
 def outcome(report: dict[str, Any]) -> None:
@@ -232,12 +156,6 @@ def how_to_decide(steps: int, words: Sequence[str]) -> None:
     say(f"For a clear answer, try {steps:,} steps for each:\n  {program('nbwpg')} compare {line}")
 
 
-def notes(messages: Sequence[str]) -> None:
-    rest = [f"There are {len(messages) - _MOST_ROWS:,} more."] * (len(messages) > _MOST_ROWS)
-    for message in (*messages[:_MOST_ROWS], *rest):
-        print(f"warning: {printable(message)}", file=sys.stderr)
-
-
 def _scenarios(lines: list[list[str]], words: Wording) -> None:
     say(f"The {words.label(words.quantities[0])}, with its 95% interval:")
     table(lines[0], lines[1:])
@@ -284,33 +202,11 @@ def sweep(rows: list[dict[str, Any]], optimum: dict[str, float] | None, is_cost:
 def columns(described: dict[str, Any]) -> None:
     """What an exported function takes and gives."""
     for key, names in described.items():
-        rest = f" and {len(names) - _MOST_ROWS:,} more" * (len(names) > _MOST_ROWS)
-        say(f"Its {key.replace('_', ' ')}, in order: {', '.join(names[:_MOST_ROWS])}{rest}.")
-
-
-def program(name: str) -> str:
-    """How to start it from here: this virtual environment may not be the active one."""
-    found = shutil.which(name, path=Path(sys.executable).parent)
-    if not found or shutil.which(name) == found:
-        return name
-    own = Path(found)
-    return quoted(str(own.relative_to(Path.cwd()) if own.is_relative_to(Path.cwd()) else own))
-
-
-def quoted(word: str) -> str:
-    """For this system's shell. Windows knows no single quotes, and a path there holds no double."""
-    if sys.platform != "win32":
-        return shlex.quote(word)
-    return word if re.fullmatch(r"[\w.:/\\-]+", word) else f'"{word}"'
+        rest = f" and {len(names) - MOST_ROWS:,} more" * (len(names) > MOST_ROWS)
+        say(f"Its {key.replace('_', ' ')}, in order: {', '.join(names[:MOST_ROWS])}{rest}.")
 
 
 def _states(headers: Sequence[str], rows: Sequence[Sequence[Any]], where: str) -> None:
-    table(headers, rows[:_MOST_ROWS])
-    if len(rows) > _MOST_ROWS:
-        say(f"{len(rows) - _MOST_ROWS:,} more states are in {where}.")
-
-
-def _cell(value: Any) -> str:
-    if value is None:
-        return "unknown"
-    return f"{value + 0.0:.8g}" if isinstance(value, float) else str(value)
+    table(headers, rows[:MOST_ROWS])
+    if len(rows) > MOST_ROWS:
+        say(f"{len(rows) - MOST_ROWS:,} more states are in {where}.")

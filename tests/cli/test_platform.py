@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from support import ROOT, spawn
 
-from nbwpg_torch.cli import display
+from nbwpg_torch.cli import terminal
 from nbwpg_torch.compiled import compiled
 
 QUEUE = """
@@ -59,7 +59,7 @@ def test_importing_the_package_leaves_ctrl_c_alone():
 )
 def test_a_printed_command_suits_the_shell(system, word, expected, monkeypatch):
     monkeypatch.setattr(sys, "platform", system)
-    assert display.quoted(word) == expected
+    assert terminal.quoted(word) == expected
 
 
 def test_no_compiled_function_uses_a_name_from_another_file():

@@ -266,6 +266,7 @@ def test_tuning_shares_its_budget_likewise_and_resumes_to_the_same_result(monkey
     with monkeypatch.context() as patch:
         patch.setattr("nbwpg_torch.runs.training._SAVE_EVERY", 0.0)
         patch.setattr(Training, "_save", stop_after_the_pilot)
-        assert job(run_dir="run").summary["env_steps"] < 50_000
+        with pytest.raises(KeyboardInterrupt):
+            job(run_dir="run")
     resumed = tune(partial(Stalls, 0.1, 5.0), second_if, resume="run").summary
     assert (resumed["stages"], resumed["estimate"]) == (found["stages"], found["estimate"])
