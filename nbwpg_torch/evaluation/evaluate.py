@@ -92,7 +92,7 @@ def _measure(
         plan = schedule(
             budget.steps, sampler.copies, problem.traits, budget.for_bias, budget.length
         )
-        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm, [])
+        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm)
         traces = player.play(budget.steps, plan)
         limit, traits = sampler.episodes.limit, sampler.added_to(traits)
     pairs = zip(traces, budget.surprises or [(0.0, 0.0)] * len(traces), strict=True)

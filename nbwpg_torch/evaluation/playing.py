@@ -1,6 +1,7 @@
 """Playing a frozen policy on fresh steps: a few long rollouts for the gain, then short ones."""
 
 from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -45,13 +46,15 @@ def schedule(
     return Schedule(count, length - length % episode if 0 < episode <= length else length)
 
 
-class Player(NamedTuple):
+@dataclass
+class Player:
     sampler: Sampler
     spaces: Spaces
     policy: Policy
     spend: Spend
     shared_warm: int
-    acts: list[Floats]  # of each piece so far: how often each row acted, and then its steps
+    # Of each piece so far: how often each row acted, and then its steps.
+    acts: list[Floats] = field(default_factory=list)
 
     def activity(self) -> tuple[float, ...]:
         """As in a `Measurement`."""
@@ -136,12 +139,9 @@ def components(spaces: Spaces, observations: Any) -> Floats:
     """[N, D] the components of a trace's observations."""
     if observations.ndim > 1:  # without the fingerprint that wide ones carry
         return observations[:, : -1 if input_stride(spaces) > 1 else None]
-    assert spaces.states
     if spaces.coordinates is not None:
         return spaces.coordinates[observations]
-    return spaces.states.digits(observations.astype(np.int64)) + np.array(
-        spaces.states.starts, float
-    )
+    return spaces.components(observations.astype(np.int64))
 
 
 def _by_run(rounds: list[list[Trace]]) -> list[Trace]:

@@ -63,6 +63,4 @@ def inputs_of(spaces: Spaces, encoded: Any) -> Floats:
         return as_rows(torch.from_numpy(encoded), spaces.layout).flatten(0, 1).numpy()
     if spaces.view.inputs == "numbers":
         return encoded
-    assert spaces.states
-    indices = encoded if spaces.is_finite else encoded.argmax(-1)
-    return spaces.states.digits(indices) + np.array(spaces.states.starts, float)
+    return spaces.components(encoded if spaces.is_finite else encoded.argmax(-1))

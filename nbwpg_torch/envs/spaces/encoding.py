@@ -154,8 +154,11 @@ class Spaces:
         assert self.states
         if self.view.inputs != "numbers":
             return (indices[:, None] == np.arange(self.states.size)).astype(float)
-        if self.coordinates is not None:
-            return self.coordinates[indices]
+        return self.components(indices) if self.coordinates is None else self.coordinates[indices]
+
+    def components(self, indices: Integers) -> Floats:
+        """[N, K] the numbers that make up those finite states, as the environment shows them."""
+        assert self.states
         return self.states.digits(indices) + np.array(self.states.starts, float)
 
     def description(self) -> list[dict[str, Any]]:
