@@ -5,7 +5,7 @@ from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import SAME, Measurement, lead
 from nbwpg_torch.evaluation.playing import most_steps
 from nbwpg_torch.policies.policy import Policy
-from nbwpg_torch.runs.run import Run, can_play
+from nbwpg_torch.runs.run import Run
 
 _DUE, _PILOT, _MOST_MOVED = 0.4, 0.01, 0.2  # of the run. The pilot's share is for each policy.
 _LEAST_PILOT, _SHORTEST = 1_000, 32  # steps in all, and of each copy
@@ -14,34 +14,37 @@ _CLEAR = 4.5  # standard errors. An interval takes two or three, and the estimat
 
 def is_due(run: Run) -> bool:
     """A model is valued exactly, and under limits the verdicts on those come first."""
-    has_question = run.rules.baseline or run.best_rule in ("rule", "tuned")
-    if run.needs is not None or run.config.may_grow or run.progress < _DUE or not has_question:
+    is_early = run.progress < _DUE or not run.bias_phase.is_over  # that phase asks for steps too
+    has_question = run.rules.baseline or run.rule_to_beat
+    if run.needs is not None or run.config.may_grow or is_early or not has_question:
         return False
     problem, least = run.problem, max(_LEAST_PILOT, _SHORTEST * run.problem.vector_size)
     suits = not (problem.is_model or problem.limits or problem.traits.replays)
     return suits and _PILOT * run.ledger.total >= max(least, 2 * problem.traits.episode_length)
 
 
-def pilot(run: Run, ours: Policy, rival: Policy | None, trial: str) -> None:
-    """Move steps from improving `ours` to its `trial` against the `rival`, and to the result."""
-    ledger, baseline = run.ledger, run.rules.baseline
-    stage, ledger.stage = ledger.stage, "pilot"
-    steps = min(int(_PILOT * ledger.total), most_steps(run.problem))
+def pilot(run: Run) -> None:
+    """Move steps from learning to the trial against the rule, and to the final figures."""
+    ledger, learner, baseline = run.ledger, run.learner, run.rules.baseline
+    steps, ledger.stage = min(int(_PILOT * ledger.total), most_steps(run.problem)), "pilot"
     budget = Budget(steps, [run.seed_for("pilot")], spend=run.spend)
-    rival = rival if getattr(ledger.shares, trial) and can_play(rival) else None
-    found = {x: run.measured(x, budget) for x in dict.fromkeys((ours, rival, baseline)) if x}
+    ours, rule = run.policy(learner.parameters, draws=False), run.rule_to_beat
+    with run.paused():
+        found = {x: run.measured(x, budget) for x in dict.fromkeys((ours, rule, baseline)) if x}
 
-    def lacks(theirs: Policy | None, stage: str, policies: int) -> float:
-        each = _needed(found[ours], found[theirs], run.problem) if theirs else 0
-        return min(max(policies * each - getattr(ledger.shares, stage), 0), ledger.total)
+    def lacks(share: int, theirs: Policy | None, policies: int) -> float:
+        each = _needed(found[ours], found[theirs], run.problem) if theirs and share else 0
+        return min(max(policies * each - share, 0), ledger.total)
 
-    measured = len(found) * (1 + len(run.config.scenarios))
-    wanted = {trial: lacks(rival, trial, 2), "measure": lacks(baseline, "measure", measured)}
-    closing = ledger.shares.after_learning if run.has_learner else ledger.shares.after_tuning
-    spare = max(min(_MOST_MOVED * ledger.total, (ledger.left - closing) / 2), 0)
+    shares, measured = ledger.shares, len(found) * (1 + len(run.config.scenarios))
+    wanted = {
+        "choose": lacks(shares.choose, rule, 2),
+        "measure": lacks(shares.measure, baseline, measured),
+    }
+    spare = max(min(_MOST_MOVED * ledger.total, (ledger.left - shares.after_learning) / 2), 0)
     part = min(spare / max(sum(wanted.values()), 1), 1) / ledger.total
-    run.needs, ledger.stage = {name: part * steps for name, steps in wanted.items()}, stage
-    run.set_budget(ledger.total)
+    run.needs, ledger.stage = {name: part * steps for name, steps in wanted.items()}, "learn"
+    run.replan(ledger.total, learner.plan.iterations - learner.iteration)
 
 
 def _needed(ours: Measurement, theirs: Measurement, problem: Problem) -> float:

@@ -34,7 +34,7 @@ def _is_rising(run: Run) -> bool:
 
 def _may_yet_beat_the_rule(run: Run) -> bool:
     """Unless it is far ahead, or is known to equal either the rule or its own last policy."""
-    rule = run.rule(run.best_rule) if run.best_rule in ("rule", "tuned") else run.rules.baseline
+    rule = run.rule_to_beat or run.rules.baseline
     if not rule or run.problem.limits or run.learner.critic.has_table:
         return False
     seeds = [run.seed_for("review", run.ledger.taken)]

@@ -22,7 +22,6 @@ from nbwpg_torch.improve.search.trials import Scores, least_length, scores_of
 from nbwpg_torch.policies.function import FunctionPolicy
 from nbwpg_torch.policies.keywords import Values
 from nbwpg_torch.policies.returned import tabulated
-from nbwpg_torch.runs import pilot
 from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import choose_in_table
 
@@ -33,8 +32,8 @@ _FOR_BIAS = 0.25  # of a trial's steps, where a tie in gain could be shown
 Measure = Callable[[Budget], Measurement]
 
 
-class _Paused(Exception):
-    """The search stops between two trials, and can go on from there."""
+class _Rehearsed(Exception):
+    """The search's first trial is over."""
 
 
 def open_search(run: Run) -> None:
@@ -78,9 +77,9 @@ def rehearse(run: Run) -> None:
         raise InputError(f"Tuning this rule needs --steps {float(f'{steps:.2g}'):.0f} or more.")
 
     def stop(scores: Scores) -> None:
-        raise _Paused
+        raise _Rehearsed
 
-    with suppress(_Paused):
+    with suppress(_Rehearsed):
         _search(run, run.rule("rule"), stop)
 
 
@@ -89,12 +88,7 @@ def tune(run: Run) -> None:
     assert run.search
     rule = run.rule("rule")
     tuned = [each.name for each in run.search.scopes.ranges]
-    unchecked = FunctionPolicy(rule.function, run.problem, rule.name, None, tuned)
-    try:
-        _search(run, unchecked, run.watch)
-    except _Paused:
-        pilot.pilot(run, run.rule("tuned"), rule, "confirm")
-        _search(run, unchecked, run.watch)
+    _search(run, FunctionPolicy(rule.function, run.problem, rule.name, None, tuned), run.watch)
 
 
 def confirm(run: Run) -> None:
@@ -118,7 +112,7 @@ def choose(run: Run) -> None:
     else:
         ours = partial(run.played, run.candidates[run.favourite], run.draws)
         theirs: Measure = partial(run.played, run.candidates["clone"], False)
-        theirs = partial(run.measured, run.rule(run.best_rule)) if is_function else theirs
+        theirs = partial(run.measured, run.rule_to_beat) if run.rule_to_beat else theirs
         has_margin = run.best_rule == "tuned"
         keeps = not _beats(run, ours, theirs, has_margin=has_margin, tolerance=_tolerance(run))
     if keeps and not is_function:
@@ -134,8 +128,6 @@ def _search(run: Run, rule: FunctionPolicy, watch: Callable[[Scores], None]) -> 
     run.returned, run.results = "tuned", []
 
     def play(candidates: Sequence[Values], seeds: int, part: float) -> Scores | None:
-        if run.config.only_tune and search.trials and pilot.is_due(run):
-            raise _Paused
         left = ledger.shares.tune - ledger.spent.get("tune", 0)
         if run.config.only_tune:  # it also has what the earlier stages have left
             left = ledger.left - ledger.shares.after_tuning

@@ -132,6 +132,11 @@ class Run(Stateful):
         return self.rule(self.returned) if self.returned in ("rule", "tuned") else None
 
     @property
+    def rule_to_beat(self) -> FunctionPolicy | None:
+        """What the run will return, unless learning clearly does better."""
+        return self.rule(self.best_rule) if self.best_rule in ("rule", "tuned") else None
+
+    @property
     def returned_kind(self) -> str:
         """As users are told it. To them, an exact copy of their start is their rule."""
         return "rule" if self.returned == "copy" else self.returned
@@ -271,8 +276,6 @@ class Run(Stateful):
         self.results = [Comparison.restored(self.problem, each) for each in state["results"]]
         if fresh:
             self._follow(fresh)
-        elif self.needs:
-            self.set_budget(self.ledger.total)
 
     def _follow(self, fresh: Plan) -> None:
         learner, ledger = self.learner, self.ledger

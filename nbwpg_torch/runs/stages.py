@@ -99,8 +99,8 @@ def learn(run: Run) -> None:
     learner, ledger = run.learner, run.ledger
     bias_stages.steer(run)
     while learner.iteration < learner.plan.iterations:
-        if run.bias_phase.is_over and pilot.is_due(run):
-            _pilot(run)
+        if pilot.is_due(run):
+            pilot.pilot(run)
         _record(run, iteration := learner.iterate(ledger.taken))
         bias_stages.follow(run, iteration.evaluation)
         if ledger.shares.fall_back and not learner.critic.has_table:
@@ -184,14 +184,6 @@ def finish(run: Run) -> None:
         _open(run)
     if run.has_learner:
         _learn_and_close(run)
-
-
-def _pilot(run: Run) -> None:
-    learner = run.learner
-    rule = run.rule(run.best_rule) if run.best_rule in ("rule", "tuned") else None
-    with run.paused():
-        pilot.pilot(run, run.policy(learner.parameters, draws=False), rule, "choose")
-    run.replan(run.ledger.total, learner.plan.iterations - learner.iteration)
 
 
 def _learn(run: Run) -> None:

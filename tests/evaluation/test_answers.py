@@ -12,11 +12,11 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
 
-from nbwpg_torch import InputError, compare, train, tune, tuning
+from nbwpg_torch import InputError, compare, train, tuning
 from nbwpg_torch.evaluation import answers
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
-from nbwpg_torch.runs.training import Training
+from nbwpg_torch.runs.run import Run
 
 pytestmark = [
     pytest.mark.iterations(8),
@@ -243,30 +243,26 @@ def test_a_signal_stops_an_open_ended_measurement_and_resuming_plays_it_again(mo
 @pytest.mark.parametrize(("extra", "is_close"), [(0.1, True), (5.0, False)])
 def test_a_given_budget_goes_to_measuring_only_if_the_answer_needs_it(extra, is_close):
     env = partial(Stalls, extra, noise=5.0)
-    found = train(env, baseline=lambda seen: 0, steps=100_000, critic="network").summary
+    found = train(env, baseline=first_stall, steps=100_000, critic="network").summary
     assert found["env_steps"] <= 100_000 and found["stages"]["pilot"] == 2_000
     assert found["stages"]["measure"] == pytest.approx(34_000 if is_close else 14_000, rel=0.02)
 
 
-def test_tuning_shares_its_budget_likewise_and_resumes_to_the_same_result(monkeypatch):
-    def second_if(seen, above=0.5):
-        return int(seen[0] > above)
+def test_a_run_that_stops_after_its_pilot_keeps_the_shares_that_it_found(monkeypatch):
+    env, replan = partial(Stalls, 0.1, noise=5.0), Run.replan
 
-    job = partial(tune, partial(Stalls, 0.1, 5.0), second_if, {"above": (0.0, 1)}, steps=100_000)
-    found = job().summary
-    assert found["env_steps"] <= 100_000
-    assert found["stages"]["measure"] + found["stages"]["confirm"] > 35_000  # of 20,000 at first
-    save = Training._save
-
-    def stop_after_the_pilot(self, *arguments, **keywords):
-        save(self, *arguments, **keywords)
-        if self.run.needs and self.run.ledger.stage == "tune" and not arguments:
+    def stop_after_the_pilot(run, *arguments):
+        replan(run, *arguments)
+        if run.needs:
             signal.raise_signal(signal.SIGINT)
 
-    with monkeypatch.context() as patch:
-        patch.setattr("nbwpg_torch.runs.training._SAVE_EVERY", 0.0)
-        patch.setattr(Training, "_save", stop_after_the_pilot)
-        with pytest.raises(KeyboardInterrupt):
-            job(run_dir="run")
-    resumed = tune(partial(Stalls, 0.1, 5.0), second_if, resume="run").summary
-    assert (resumed["stages"], resumed["estimate"]) == (found["stages"], found["estimate"])
+    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
+        patch.setattr(Run, "replan", stop_after_the_pilot)
+        train(env, start_from=first_stall, steps=100_000, critic="network", run_dir="run")
+    found = train(env, start_from=first_stall, resume="run").summary
+    assert found["env_steps"] <= 100_000 and found["stages"]["pilot"] == 2_000
+    assert found["stages"]["choose"] + found["stages"]["measure"] > 30_000  # of 20,000 at first
+
+
+def first_stall(seen):
+    return 0
