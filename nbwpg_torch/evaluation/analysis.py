@@ -39,13 +39,22 @@ class _Estimates(NamedTuple):
 
 
 def analyse(
-    problem: Problem, trace: Trace, surprises: Pair, limit: int, shared_warm: int = 0
+    problem: Problem,
+    trace: Trace,
+    surprises: Pair,
+    limit: int,
+    shared_warm: int = 0,
+    stride: int = 1,
 ) -> Measurement:
-    """`limit` is the length at which the environment truncated these episodes, or else 0."""
+    """`limit` is the length at which the environment truncated these episodes, or else 0.
+
+    Each row of the trace sums up `stride` steps.
+    """
+    limit, shared_warm = -(-limit // stride), shared_warm // stride
     # All that follows the first episode of a recorded series only repeats it.
     distinct = (trace.first_rollout() if problem.traits.replays else trace).without_repeats()
     found = _estimates(problem, distinct, surprises, limit, shared_warm)
-    steps, length = len(trace.age), int(trace.lengths.max())
+    steps, length = stride * len(trace.age), stride * int(trace.lengths.max())
     doubt = Doubt.FEW_STEPS if steps < _FEWEST_STEPS else found.doubt
     culprit, clock = (
         None if k is None else problem.input_name(k * input_stride(problem.spaces))
@@ -72,7 +81,7 @@ def analyse(
         steps=steps,
         mean_rate=float(trace.reward.sum() / max(trace.duration.sum(), 1e-300)),
         replications=distinct.groups * distinct.replicated,
-        warm=found.warm,
+        warm=stride * found.warm,
         episodic=found.episodic,
         warnings=tuple(messages),
     ).doubted(doubt)

@@ -17,6 +17,7 @@ from nbwpg_torch.policies.policy import Policy
 # 95%, and with them the one that is reported, however that was chosen.
 _ROUNDS, _CAUTION = 5, 2.576 / 1.96
 _GROWTH = 3, 8  # the least and the most from one round's steps to the next's
+_FOR_BIAS = 0.08  # of a later round, since it is the gain that needs the steps
 _PATIENCE = 2  # longer rounds in which a drift may prove to be only a slow start
 
 
@@ -56,6 +57,7 @@ def _in_rounds(
         steps = int(min(max(wanted, _GROWTH[0] * budget.steps), _GROWTH[1] * budget.steps, most))
         seed = np.random.SeedSequence([*budget.seeds, number]).generate_state(1, np.uint64)[0]
         problem, budget = found.problem, budget._replace(steps=steps, seeds=[int(seed)])
+        budget = budget._replace(for_bias=min(budget.for_bias, _FOR_BIAS))
     return found
 
 

@@ -16,7 +16,7 @@ from nbwpg_torch.evaluation.comparison import Comparison
 from nbwpg_torch.evaluation.estimators.estimate import Pair
 from nbwpg_torch.evaluation.estimators.settling import Doubt
 from nbwpg_torch.evaluation.measurement import Measurement, difference
-from nbwpg_torch.evaluation.playing import SHORT_SHARE, Player, Spend, schedule
+from nbwpg_torch.evaluation.playing import SHORT_SHARE, Player, Spend, schedule, stride_for
 from nbwpg_torch.evaluation.returns import returns_of
 from nbwpg_torch.policies.policy import Policy
 
@@ -82,6 +82,7 @@ def _measure(
 ) -> tuple[list[Measurement], Traits]:
     """One measurement for each run, and `traits` with what these steps add."""
     copies = schedule(budget.steps, 1, problem.traits, least=budget.length).replications
+    stride = 1 if policy.chances() is not None else stride_for(problem, budget.steps)
     if alone and policy.chances() is not None:
         sampler = open_sampler(problem, budget.seeds, copies)
     else:
@@ -92,12 +93,12 @@ def _measure(
         plan = schedule(
             budget.steps, sampler.copies, problem.traits, budget.for_bias, budget.length
         )
-        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm)
+        player = Player(sampler, problem.spaces, policy, budget.spend, budget.shared_warm, stride)
         traces = player.play(budget.steps, plan)
         limit, traits = sampler.episodes.limit, sampler.added_to(traits)
     pairs = zip(traces, budget.surprises or [(0.0, 0.0)] * len(traces), strict=True)
-    found = [analyse(problem, *pair, limit, budget.shared_warm) for pair in pairs]
-    return [replace(each, activity=player.activity()) for each in found], traits
+    found = [analyse(problem, *pair, limit, budget.shared_warm, stride) for pair in pairs]
+    return [replace(x, steps=player.steps, activity=player.activity()) for x in found], traits
 
 
 def _after_episodes(

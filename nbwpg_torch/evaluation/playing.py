@@ -1,7 +1,7 @@
 """Playing a frozen policy on fresh steps: a few long rollouts for the gain, then short ones."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -24,6 +24,10 @@ SHORT_SHARE = 0.25  # of the steps, as a rule
 _MOST_REPLICATIONS, _LEAST_EACH = 32, 200
 _MOST_INPUTS, _MOST_ENTRIES = 128, 5_000_000
 MOST_MEASURED, _MOST_HELD = 5_000_000, 60_000_000  # steps, and numbers in them
+# More steps than that are held in sums of this many. It is prime, so it keeps in step with no week,
+# day or year. A run that sets its own budget takes at most so many times more.
+_STRIDE, _LONGER = 17, 3
+_LEAST_MERGED = 50_000  # steps. Fewer would leave each rollout too few sums for the diagnostics.
 
 
 class Schedule(NamedTuple):
@@ -53,8 +57,10 @@ class Player:
     policy: Policy
     spend: Spend
     shared_warm: int
+    stride: int  # the steps that each row of a trace sums up
     # Of each piece so far: how often each row acted, and then its steps.
     acts: list[Floats] = field(default_factory=list)
+    steps: int = 0  # that it has taken
 
     def activity(self) -> tuple[float, ...]:
         """As in a `Measurement`."""
@@ -66,12 +72,13 @@ class Player:
         copies = self.sampler.copies
         count, each = plan.replications // copies, plan.length * copies
         rounds = [self._round(each, NEVER, k * copies) for k in range(count)]
-        left = steps - sum(len(traces[0].age) for traces in rounds)
+        left = steps - self.steps
         if plan.has_short and left >= copies:
-            horizon = np.array([self._short_length(trace) for trace in _by_run(rounds)])
+            horizon = np.array(
+                [self.stride * self._short_length(trace) for trace in _by_run(rounds)]
+            )
             for k in range(count := min(count, left // copies)):
-                rounds.append(self._round(left // (count - k), horizon, k * copies))
-                left -= len(rounds[-1][0].age)
+                rounds.append(self._round((steps - self.steps) // (count - k), horizon, k * copies))
         return _by_run(rounds)
 
     def _round(self, steps: int, horizon: Integers, first: int) -> list[Trace]:
@@ -81,7 +88,7 @@ class Player:
         if not sampler.takes_tables:
             return [self._in_pieces(steps, horizon, first)]
         batch, end = sampler.collect(self.policy, steps, horizon), sampler.available.shape[1]
-        self.spend(len(sampler.owners))
+        self._spend(len(sampler.owners))
         labels: Any = _labels(first + sampler.owners, is_long)
         labels += (batch.measures[0] if batch.measures.size else np.zeros((len(labels[0]), 0)),)
         runs = zip(*map(np.array, batch[:-1]), strict=True)
@@ -101,30 +108,55 @@ class Player:
             seen = (_compact(spaces, part) for part in (batch.observation, batch.next_observation))
             columns: Any = *seen, batch.reward, batch.duration, batch.age, batch.absorbed
             columns += (*_labels(first + sampler.owners, horizon is NEVER), batch.measures)
-            pieces.append(Trace(*columns))
+            begins = (batch.age % self.stride == 0) | (np.diff(sampler.owners, prepend=-1) != 0)
+            pieces.append(Trace(*columns).merged(begins) if self.stride > 1 else Trace(*columns))
             if horizon is NEVER and (
                 spaces.layout or could_be_rows(spaces.observation, spaces.action)
             ):
                 acts = rows_acting(spaces.actions, batch.action[batch.age >= late])
                 self.acts.append(np.append(acts.sum(0), len(acts)))
-            owners.append(sampler.owners)
+            owners.append(sampler.owners[begins])
             steps -= len(batch.age)
-            self.spend(len(batch.age))
-        return Trace.joined(pieces).take(np.argsort(np.concatenate(owners), kind="stable"))
+            self._spend(len(batch.age))
+        trace = Trace.joined(pieces).take(np.argsort(np.concatenate(owners), kind="stable"))
+        if self.stride == 1:
+            return trace
+        trace = trace.merged(trace.age % self.stride == 0)  # a piece may end within a row
+        return replace(trace, age=trace.age // self.stride)
+
+    def _spend(self, steps: int) -> None:
+        self.steps += steps
+        self.spend(steps)
 
     def _short_length(self, trace: Trace) -> int:
         """How long a rollout must be to show the bias, going by the long ones."""
         if trace.absorbed.any():
-            return int(NEVER[0])
+            return int(NEVER[0]) // self.stride
         if trace.observation.ndim == 1:
             states = np.count_nonzero(np.bincount(trace.observation))
             if states <= _FEW_STATES:  # the chain's estimate takes any length, so this will do
                 return 2 * int(states) + 2
-        return WINDOW * Settling(trace, partial(components, self.spaces), self.shared_warm).warm
+        numbers = partial(components, self.spaces)
+        return WINDOW * Settling(trace, numbers, self.shared_warm // self.stride).warm
 
 
 def most_steps(problem: Problem) -> int:
-    """Of one policy in one measurement, all of which are held at once."""
+    """Of one policy in one measurement whose length the run itself chooses."""
+    return _most_held(problem) * (_LONGER if _can_merge(problem) else 1)
+
+
+def stride_for(problem: Problem, steps: int) -> int:
+    return _STRIDE if steps > _most_held(problem) and _can_merge(problem) else 1
+
+
+def _can_merge(problem: Problem) -> bool:
+    """Episodes and seasons are analysed by the step, and a table's steps take little room."""
+    traits = problem.traits
+    has_course = traits.episode_length or traits.episodes.ended or traits.has_calendar
+    return not (has_course or problem.spaces.is_finite) and _most_held(problem) >= _LEAST_MERGED
+
+
+def _most_held(problem: Problem) -> int:
     inputs = 1 if problem.spaces.view.inputs != "numbers" else problem.spaces.observation_size
     width = 2 * min(inputs, _MOST_INPUTS) + len(problem.conventions.measures.columns) + 8
     return min(MOST_MEASURED, _MOST_HELD // width)

@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
 
-from nbwpg_torch import InputError, compare, train, tuning
-from nbwpg_torch.evaluation import answers
+from nbwpg_torch import InputError, compare, from_function, solve, train, tuning
+from nbwpg_torch.evaluation import answers, playing
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
 from nbwpg_torch.runs.run import Run
@@ -266,3 +266,30 @@ def test_a_run_that_stops_after_its_pilot_keeps_the_shares_that_it_found(monkeyp
 
 def first_stall(seen):
     return 0
+
+
+@pytest.mark.parametrize("copies", [None, 3])
+def test_a_measurement_too_long_to_hold_is_summed_and_stays_true(copies, monkeypatch):
+    def measured():
+        return compare(Queue, {"slow": lambda jobs: 0}, steps=60_000, copies=copies)["slow"]
+
+    whole = measured()
+    monkeypatch.setattr(playing, "MOST_MEASURED", 50_000)
+    monkeypatch.setattr(playing, "_MOST_ENTRIES", 3_000)  # so that pieces end within a sum
+    summed = measured()
+    assert summed["gain"] != whole["gain"]
+    up, down = 0.2 * 0.6, 0.8 * 0.4
+
+    def outcomes(jobs, action):
+        for chance, to in (
+            (up, min(jobs + 1, 60)),
+            (down, max(jobs - 1, 0)),
+            (1 - up - down, jobs),
+        ):
+            yield chance, to, -to
+
+    truth = solve(from_function(0, lambda jobs: [0], outcomes))
+    for name in ("gain", "bias"):
+        low, high = summed["interval"][name]
+        assert low < getattr(truth, name) < high
+    assert np.ptp(summed["interval"]["gain"]) < 1.5 * np.ptp(whole["interval"]["gain"])

@@ -1,7 +1,7 @@
 """The steps that a frozen policy took, in the one form that both estimators read."""
 
 from copy import copy
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 from nbwpg_torch.mdp.model import Flags, Floats, Integers
 
 FEWEST_GROUPS, BLOCKS = 8, 16
+_SUMMED = "reward", "duration", "measures"
 
 
 @dataclass(frozen=True)
@@ -47,6 +48,14 @@ class Trace:
                 return self
         same = np.ptp(np.bincount(self.replication, self.reward)) == 0
         return self.take(rows[0]) if same else self
+
+    def merged(self, begins: Flags) -> "Trace":
+        """With one long step from each row that `begins` [N] one, up to the next such row."""
+        firsts = np.flatnonzero(begins)
+        lasts = np.append(firsts[1:], len(begins)) - 1
+        sums = {x: np.add.reduceat(getattr(self, x), firsts) for x in _SUMMED}
+        ends = {x: getattr(self, x)[lasts] for x in ("next_observation", "absorbed")}
+        return replace(self.take(firsts), **sums, **ends)
 
     def take(self, rows: Any) -> "Trace":
         return Trace(*(getattr(self, field.name)[rows] for field in fields(self)))
