@@ -1,6 +1,6 @@
 """Sharing out a given budget: a pilot shows how many steps the run's comparisons will need."""
 
-from nbwpg_torch.envs.problem import Problem
+from nbwpg_torch.evaluation.estimators.estimate import Pair
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import SAME, Measurement, lead
 from nbwpg_torch.evaluation.playing import most_steps
@@ -9,17 +9,22 @@ from nbwpg_torch.runs.run import Run
 
 _DUE, _PILOT, _MOST_MOVED = 0.4, 0.01, 0.2  # of the run. The pilot's share is for each policy.
 _LEAST_PILOT, _SHORTEST = 1_000, 32  # steps in all, and of each copy
-_CLEAR = 4.5  # standard errors. An interval takes two or three, and the estimate will move too.
+# The standard errors that a lead must reach, with some to spare, and the least lead that is worth
+# the steps. A choice that misses a small lead loses less than the learning that it would cost.
+_FOR_CHOICE, _FOR_VERDICT = (3.0, 0.02), (4.5, SAME)
 
 
 def is_due(run: Run) -> bool:
-    """A model is valued exactly, and under limits the verdicts on those come first."""
+    """A model is valued exactly, and under limits the verdicts on those come first.
+
+    A run that has tuned its rule has too few steps of learning left to spare any.
+    """
     is_early = run.progress < _DUE or not run.bias_phase.is_over  # that phase asks for steps too
     has_question = run.rules.baseline or run.rule_to_beat
     if run.needs is not None or run.config.may_grow or is_early or not has_question:
         return False
     problem, least = run.problem, max(_LEAST_PILOT, _SHORTEST * run.problem.vector_size)
-    suits = not (problem.is_model or problem.limits or problem.traits.replays)
+    suits = not (problem.is_model or problem.limits or problem.traits.replays or run.search)
     return suits and _PILOT * run.ledger.total >= max(least, 2 * problem.traits.episode_length)
 
 
@@ -32,14 +37,14 @@ def pilot(run: Run) -> None:
     with run.paused():
         found = {x: run.measured(x, budget) for x in dict.fromkeys((ours, rule, baseline)) if x}
 
-    def lacks(share: int, theirs: Policy | None, policies: int) -> float:
-        each = _needed(found[ours], found[theirs], run.problem) if theirs and share else 0
-        return min(max(policies * each - share, 0), ledger.total)
+    def lacks(share: int, theirs: Policy | None, policies: int, aim: Pair) -> float:
+        each = _needed(found[ours], found[theirs], *aim) if theirs and share else 0
+        return min(max(policies * min(each, most_steps(run.problem)) - share, 0), ledger.total)
 
     shares, measured = ledger.shares, len(found) * (1 + len(run.config.scenarios))
     wanted = {
-        "choose": lacks(shares.choose, rule, 2),
-        "measure": lacks(shares.measure, baseline, measured),
+        "choose": lacks(shares.choose, rule, 2, _FOR_CHOICE),
+        "measure": lacks(shares.measure, baseline, measured, _FOR_VERDICT),
     }
     spare = max(min(_MOST_MOVED * ledger.total, (ledger.left - shares.after_learning) / 2), 0)
     part = min(spare / max(sum(wanted.values()), 1), 1) / ledger.total
@@ -47,8 +52,8 @@ def pilot(run: Run) -> None:
     run.replan(ledger.total, learner.plan.iterations - learner.iteration)
 
 
-def _needed(ours: Measurement, theirs: Measurement, problem: Problem) -> float:
-    """Steps for each, to show the least lead that is likely, or that no difference matters."""
+def _needed(ours: Measurement, theirs: Measurement, errors: float, share: float) -> float:
+    """Steps for each, to show the least lead that is likely, or else that `share` of the gain."""
     (ahead, error), base = lead(ours, theirs), theirs.bias if theirs.has_totals else theirs.gain
-    least = max(abs(ahead) - error, SAME * abs(base.estimate), 1e-100)
-    return min(ours.steps * (_CLEAR * error / least) ** 2, most_steps(problem))
+    least = max(abs(ahead) - error, share * abs(base.estimate), 1e-100)
+    return ours.steps * (errors * error / least) ** 2
