@@ -62,6 +62,13 @@ def beats_in_trials(
     return by_bias or ahead > tuning.CLEAR_LEAD * doubt + rounding
 
 
+def leads_overall(*trials: tuple[Measurement, Measurement]) -> bool:
+    """Whether the first of each pair is clearly ahead, in all their steps together."""
+    ahead, error = np.transpose([lead(*pair) for pair in trials])
+    steps = np.array([ours.steps for ours, _ in trials])
+    return bool(steps @ ahead > tuning.CLEAR_LEAD * np.linalg.norm(steps * error))
+
+
 def excess_of(found: Measurement, limits: Sequence[Limit]) -> tuple[Floats, Floats]:
     """[K] how far each limit is missed, and the standard errors."""
     figures = [found.measures[limit.name] for limit in limits]

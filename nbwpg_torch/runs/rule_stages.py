@@ -14,7 +14,7 @@ from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement, are_alike, lead
 from nbwpg_torch.evaluation.playing import most_steps
-from nbwpg_torch.improve.choosing import beats_in_trials
+from nbwpg_torch.improve.choosing import beats_in_trials, leads_overall
 from nbwpg_torch.improve.search.ranges import parse_ranges
 from nbwpg_torch.improve.search.scopes import Scopes
 from nbwpg_torch.improve.search.search import POPULATION, Search
@@ -27,7 +27,7 @@ from nbwpg_torch.runs.selection import choose_in_table
 
 _MOST_TOGETHER = 200  # numbers in one search
 _FEWEST_TRIALS = 4
-_ROUNDS, _GROWTH = 4, 4  # of a trial where no budget was given, and of their steps
+_MORE_ROUNDS, _GROWTH = 3, 4  # of a trial where no budget was given, and of their steps
 _FOR_BIAS = 0.25  # of a trial's steps, where a tie in gain could be shown
 Measure = Callable[[Budget], Measurement]
 
@@ -153,18 +153,28 @@ def _beats(
 ) -> bool:
     if not (steps := run.ledger.share() // 2):
         return False
-    for number in range(_ROUNDS if run.config.may_grow else 1):
-        if number:
-            run.set_budget(run.ledger.total + 2 * steps)
+
+    def trial(steps: int) -> tuple[Measurement, Measurement]:
         seeds = [run.seed_for(run.ledger.stage, run.ledger.taken)]
         budget = Budget(steps, seeds, _FOR_BIAS * bool(tolerance), spend=run.spend)
         incumbent = theirs(budget)
-        challenger = ours(budget._replace(shared_warm=incumbent.warm))
-        (ahead, error), steps = lead(challenger, incumbent), _GROWTH * steps
-        is_known = abs(ahead) > tuning.SIGNIFICANCE * error or are_alike(challenger, incumbent)
-        if is_known or run.problem.traits.replays or steps > most_steps(run.problem):
+        return ours(budget._replace(shared_warm=incumbent.warm)), incumbent
+
+    found, has_noise = trial(steps), not run.problem.traits.replays
+    for _ in range(_MORE_ROUNDS * run.config.may_grow * has_noise):
+        (ahead, error), steps = lead(*found), _GROWTH * steps
+        is_known = abs(ahead) > tuning.SIGNIFICANCE * error or are_alike(*found)
+        if is_known or steps > most_steps(run.problem):
             break
-    return beats_in_trials(challenger, incumbent, run.problem.bounds, has_margin, tolerance)
+        run.set_budget(run.ledger.total + 2 * steps)
+        found = trial(steps)
+    if beats_in_trials(*found, run.problem.bounds, has_margin, tolerance):
+        return True
+    # A lead that is not yet clear is worth half of the final measurement's steps.
+    more = min(run.ledger.shares.measure, run.ledger.left) // 4
+    is_open = has_noise and lead(*found)[0] > 0 and not (are_alike(*found) or run.problem.limits)
+    may_borrow = run.ledger.stage == "choose" and not run.config.may_grow and 2 * more >= steps
+    return is_open and may_borrow and leads_overall(found, trial(more))
 
 
 def _tolerance(run: Run) -> float:

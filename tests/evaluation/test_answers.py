@@ -14,6 +14,9 @@ from gymnasium.spaces import Box, Discrete
 
 from nbwpg_torch import InputError, compare, from_function, solve, train, tuning
 from nbwpg_torch.evaluation import answers, playing
+from nbwpg_torch.evaluation.estimators.estimate import Estimate
+from nbwpg_torch.evaluation.measurement import Figure, Measurement
+from nbwpg_torch.improve.choosing import leads_overall
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
 from nbwpg_torch.runs.run import Run
@@ -293,3 +296,16 @@ def test_a_measurement_too_long_to_hold_is_summed_and_stays_true(copies, monkeyp
         low, high = summed["interval"][name]
         assert low < getattr(truth, name) < high
     assert np.ptp(summed["interval"]["gain"]) < 1.5 * np.ptp(whole["interval"]["gain"])
+
+
+def test_two_trials_together_can_show_a_lead_that_neither_shows_alone():
+    def trial(ahead, error, steps=1_000):
+        ours, theirs = (
+            Measurement(gain=Figure.of(x), bias=Figure.of(x), method="long-run", steps=steps)
+            for x in (Estimate(np.full(3, 9 + ahead), variance=error**2), Estimate(np.full(3, 9.0)))
+        )
+        return ours, theirs
+
+    assert not leads_overall(trial(1.5, 1)) and leads_overall(trial(1.5, 1), trial(1.5, 1))
+    assert not leads_overall(trial(1.9, 1), trial(0.8, 1))  # 1.35 is under 2 / sqrt(2)
+    assert leads_overall(trial(0.1, 1), trial(1.2, 0.5, 4_000))  # 0.98 is over 2 / sqrt(5)
