@@ -1,7 +1,8 @@
 """Going back to a policy that the run has had, if its last one is clearly worse.
 
-A run may diverge late. And where the observation hides something, always taking the likeliest
-action may be far worse than drawing one, as the policy did in training.
+A run may diverge late, or lose some gain to one bad step that it never undoes. And where the
+observation hides something, always taking the likeliest action may be far worse than drawing one,
+as the policy did in training.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,10 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from nbwpg_torch.evaluation.measurement import Measurement, lead
+from nbwpg_torch.mdp.model import Floats
 
 _CLEARLY = 2.0, 3.0  # standard errors by which a rival must win each trial,
 _WORTHWHILE = 0.05  # and the share of the favourite's figure that it must gain
 _FALLEN = 0.2  # of the best level. A run that ends further below it may have diverged.
+_SPAN, _SURELY = 10, 4.0  # iterations; and standard errors, since the best of a hundred is picked
 
 
 class Contender(NamedTuple):
@@ -30,6 +33,24 @@ def has_fallen(history: Sequence[Sequence[float]], peak: Sequence[float]) -> boo
     late = np.mean(history[-max(len(history) // 10, 1) :], 0)
     which = int(late[0] == peak[0] == 0)
     return bool(late[which] < peak[which] - _FALLEN * abs(peak[which]))
+
+
+def sure_gain(history: Sequence[Sequence[float]]) -> float:
+    """The least gain that the last few iterations can have had."""
+    gains = np.array(history[-_SPAN:])[:, 0]
+    return _bounds(gains)[0] if len(gains) == _SPAN else -np.inf
+
+
+def has_slipped(history: Sequence[Sequence[float]], sure: float) -> bool:
+    """Whether the gain ended clearly below one that the run was `sure` of, by however little."""
+    late = np.array(history[-max(len(history) // 5, _SPAN) :])[:, 0]
+    return _bounds(late)[1] < sure - 1e-9 * abs(sure)
+
+
+def regains(rival: Measurement, ours: Measurement) -> bool:
+    """Whether a long trial bears out that slip."""
+    ahead, error = lead(rival, ours)
+    return not rival.doubt and ahead > _CLEARLY[0] * error and rival.mean_rate > ours.mean_rate
 
 
 def fallback(
@@ -57,3 +78,8 @@ def _wins(rival: Measurement, ours: Measurement, errors: float) -> bool:
     # It must earn more over all its steps too, or a sliver of gain would outweigh a poor start.
     least = _WORTHWHILE * max(abs(ours.gain.estimate), abs(ours.mean_rate))
     return ahead > max(errors * error, least) and rival.mean_rate - ours.mean_rate > least
+
+
+def _bounds(gains: Floats) -> tuple[float, float]:
+    margin = _SURELY * gains.std(ddof=1) / len(gains) ** 0.5
+    return float(gains.mean() - margin), float(gains.mean() + margin)

@@ -73,7 +73,7 @@ class Run(Stateful):
 
     saved = (
         *("ledger", "regimes", "history", "peak", "preview", "favourite", "draws", "offered"),
-        *("bias_phase", "best_bias", "best_rule", "returned", "seen", "needs"),
+        *("bias_phase", "best_bias", "best_rule", "returned", "seen", "needs", "sure"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -109,6 +109,7 @@ class Run(Stateful):
         self.draws = False  # whether that one draws its actions, or takes the likeliest
         self.bias_phase = BiasPhase()
         self.peak: list[float] = []  # the best gain and bias that the learner's own steps showed
+        self.sure: float | None = None  # the most gain that they have shown beyond their noise
         self.best_bias: Tensor | None = None  # [B] that a table has seen late in the run
         self.results: list[Comparison] = []  # for each run, unless it has learned more since
         # The shares of the budget that the pilot has added to later stages, once it has run.

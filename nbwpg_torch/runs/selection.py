@@ -11,7 +11,14 @@ from nbwpg_torch.envs.workers.shards import SHARDS
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.improve.choosing import beats_in_table
-from nbwpg_torch.improve.falling_back import Contender, fallback, has_fallen
+from nbwpg_torch.improve.falling_back import (
+    Contender,
+    fallback,
+    has_fallen,
+    has_slipped,
+    regains,
+    sure_gain,
+)
 from nbwpg_torch.improve.margins import within_limits
 from nbwpg_torch.improve.switching import with_switches
 from nbwpg_torch.policies.network import NetworkPolicy
@@ -66,7 +73,14 @@ def fall_back(run: Run) -> None:
     )
     can_tell = 3 * spare / 8 >= horizon * together or traits.latest_ending
     if can_tell and min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
-        found = fallback(Contender(run.favourite, False), rivals, trial, (brief, 3 * spare / 8))
+        found, long = Contender(run.favourite, False), 3 * spare / 8
+        sure = Contender("sure", False)
+        # The run's own steps have done the work of the brief trial, which would flatter a lure.
+        slipped = run.sure is not None and has_slipped(run.history, run.sure)
+        if slipped and regains(*(trial(each, long, True) for each in (sure, found))):
+            found = sure
+        else:
+            found = fallback(found, rivals, trial, (brief, long / (1 + slipped)))
         run.favourite, run.draws = found
         learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
 
@@ -75,6 +89,11 @@ def keep_if_peak(run: Run, parameters: Parameters) -> None:
     level = np.mean(run.history[-_SMOOTHED:], 0)[:2].tolist()
     if len(run.history) >= _SMOOTHED and level > run.peak:
         run.peak, run.candidates["peak"] = level, Snapshot.of(parameters)
+    # A run from a rule has that to go back to, and needs the spare steps for its trial.
+    suits = not (run.config.start_from or run.problem.traits.episodes.terminated)
+    gain = sure_gain(run.history) if suits else -np.inf
+    if gain > (-np.inf if run.sure is None else run.sure):
+        run.sure, run.candidates["sure"] = gain, Snapshot.of(parameters)
 
 
 def _rivals(run: Run) -> list[Contender]:

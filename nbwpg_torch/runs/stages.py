@@ -264,7 +264,7 @@ def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
     )
     problem = run.problem.seen_as(spaces.view._replace(outputs="joint", gate=False))
     run.problem = problem.with_traits(problem.traits._replace(mask_doubt=doubt))
-    run.candidates, run.peak, run.bias_phase = {}, [], BiasPhase()
+    run.candidates, run.peak, run.sure, run.bias_phase = {}, [], None, BiasPhase()
     run.settle()
     _open(run)
     run.replan(ledger.total, math.ceil(share * run.learner.plan.iterations))

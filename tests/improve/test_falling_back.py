@@ -10,14 +10,16 @@ from gymnasium.wrappers import TimeLimit
 from support import begun, iterations
 from written import Written
 
+from benchmarks.problems.horizons import problem_named
 from nbwpg_torch import InputError, compare, load_policy, train
 from nbwpg_torch.evaluation.estimators.estimate import Estimate
 from nbwpg_torch.evaluation.measurement import Figure, Measurement
-from nbwpg_torch.improve.falling_back import Contender, fallback
+from nbwpg_torch.improve.falling_back import Contender, fallback, has_slipped, sure_gain
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.results.returned import Returned
 from nbwpg_torch.runs.results.summary import summarise
+from nbwpg_torch.runs.selection import keep_if_peak
 
 pytestmark = [
     pytest.mark.iterations(12),
@@ -109,6 +111,32 @@ def test_a_brief_trial_does_not_overturn_a_far_sighted_policy(later, mean_rate, 
 
     last, early = Contender("last", False), Contender("early", False)
     assert fallback(last, [early], trial, (100, 5_000)).name == winner
+
+
+def test_a_small_slip_is_told_from_noise_and_from_a_lucky_stretch():
+    def slips(gains):
+        history = [[x] for x in gains]
+        return has_slipped(history, max(sure_gain(history[:k]) for k in range(1, len(history))))
+
+    noise = np.random.default_rng(0).normal(size=(20, 150))
+    assert all(slips(np.r_[np.ones(30), 0.98 + 0.005 * each[30:]]) for each in noise)
+    assert not any(slips(1 + 0.005 * each) for each in noise)
+    assert not slips(np.ones(150))
+
+
+@pytest.mark.iterations(40)
+def test_a_run_that_takes_the_lure_late_returns_the_policy_that_did_not():
+    run = begun(Config(steps=1_000_000, critic="network"), problem_named("lure"))
+    next(iterations(run))
+    for takes in np.arange(40) >= 20:
+        run.learner.theta[0, -2:] = torch.tensor([-50.0, 50.0] if takes else [50.0, -50.0])
+        run.history.append([0.98 if takes else 1.0, 0.0, 0.0])
+        keep_if_peak(run, run.learner.parameters)
+    run.ledger.spend(run.ledger.left - run.ledger.shares.after_learning)
+    run.learner.critic.network.steps = run.ledger.taken  # so that its rollouts are long
+    run.propose("learned", run.learner.parameters)
+    stages.play(run, stages.fall_back)
+    assert run.favourite == "sure" and run.learner.theta[0, -2] == 50
 
 
 @pytest.mark.parametrize("size", [1e12, np.nan])
