@@ -129,6 +129,7 @@ def test_a_run_that_takes_the_lure_late_returns_the_policy_that_did_not():
     run = begun(Config(steps=1_000_000, critic="network"), problem_named("lure"))
     next(iterations(run))
     for takes in np.arange(40) >= 20:
+        run.learner.theta = run.learner.theta.clone()
         run.learner.theta[0, -2:] = torch.tensor([-50.0, 50.0] if takes else [50.0, -50.0])
         run.history.append([0.98 if takes else 1.0, 0.0, 0.0])
         keep_if_peak(run, run.learner.parameters)
