@@ -25,7 +25,7 @@ from nbwpg_torch.policies.networks.modules import Softmax
 from nbwpg_torch.policies.policy import TablePolicy
 from nbwpg_torch.problems.catalogue import PROBLEMS
 from nbwpg_torch.problems.environments import FiniteEnv
-from nbwpg_torch.runs import stages
+from nbwpg_torch.runs import course
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run, Start
 from nbwpg_torch.runs.sources import rules_of
@@ -50,7 +50,7 @@ def rows(env, seeds=10, starts=None, **settings):
 def begun(config, env=None, rules=None, **options):
     """A run that is ready to learn."""
     opened = open_problem(config, env)
-    stages.begin(run := Run(opened, config, rules_of(config, opened, rules), **options))
+    course.begin(run := Run(opened, config, rules_of(config, opened, rules), **options))
     return run
 
 

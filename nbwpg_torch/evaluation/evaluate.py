@@ -82,8 +82,9 @@ def _measure(
 ) -> tuple[list[Measurement], Traits]:
     """One measurement for each run, and `traits` with what these steps add."""
     copies = schedule(budget.steps, 1, problem.traits, least=budget.length).replications
-    stride = 1 if policy.chances() is not None else stride_for(problem, budget.steps)
-    if alone and policy.chances() is not None:
+    is_table = policy.chances() is not None
+    stride = 1 if is_table else stride_for(problem, budget.steps)
+    if alone and is_table:
         sampler = open_sampler(problem, budget.seeds, copies)
     else:
         sampler = open_collector(problem, budget.seeds[0], copies)

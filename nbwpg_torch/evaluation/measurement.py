@@ -114,6 +114,10 @@ class Measurement(Figures):
         """Whether the bias leads, as the total reward of an episode."""
         return self.episodic and self.gain.estimate == 0
 
+    @property
+    def leading(self) -> Figure:
+        return self.bias if self.has_totals else self.gain
+
     def doubted(self, doubt: Doubt | None) -> "Measurement":
         """With that doubt, and so with no bounds on any figure."""
         if not doubt:
@@ -202,8 +206,8 @@ def lead(ours: Measurement, theirs: Measurement, measure: str | None = None) -> 
 
 def are_alike(ours: Measurement, theirs: Measurement) -> bool:
     """Whether a trial has shown, by two standard errors, that no difference matters."""
-    (ahead, error), base = lead(ours, theirs), theirs.bias if theirs.has_totals else theirs.gain
-    return abs(ahead) + 2 * error <= SAME * abs(base.estimate)
+    ahead, error = lead(ours, theirs)
+    return abs(ahead) + 2 * error <= SAME * abs(theirs.leading.estimate)
 
 
 def lead_in_bias(ours: Measurement, theirs: Measurement) -> tuple[float, float]:

@@ -108,14 +108,17 @@ class Player:
             seen = (_compact(spaces, part) for part in (batch.observation, batch.next_observation))
             columns: Any = *seen, batch.reward, batch.duration, batch.age, batch.absorbed
             columns += (*_labels(first + sampler.owners, horizon is NEVER), batch.measures)
-            begins = (batch.age % self.stride == 0) | (np.diff(sampler.owners, prepend=-1) != 0)
-            pieces.append(Trace(*columns).merged(begins) if self.stride > 1 else Trace(*columns))
+            trace, owner = Trace(*columns), sampler.owners
+            if self.stride > 1:
+                begins = (batch.age % self.stride == 0) | (np.diff(owner, prepend=-1) != 0)
+                trace, owner = trace.merged(begins), owner[begins]
+            pieces.append(trace)
+            owners.append(owner)
             if horizon is NEVER and (
                 spaces.layout or could_be_rows(spaces.observation, spaces.action)
             ):
                 acts = rows_acting(spaces.actions, batch.action[batch.age >= late])
                 self.acts.append(np.append(acts.sum(0), len(acts)))
-            owners.append(sampler.owners[begins])
             steps -= len(batch.age)
             self._spend(len(batch.age))
         trace = Trace.joined(pieces).take(np.argsort(np.concatenate(owners), kind="stable"))

@@ -12,13 +12,21 @@ from nbwpg_torch import tuning
 from nbwpg_torch.actor_critic.critics.critic import Critic
 from nbwpg_torch.actor_critic.prices import CAUTION, Prices
 from nbwpg_torch.envs.limits import Limit
+from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement, lead, lead_in_bias
 from nbwpg_torch.mdp.model import Floats
 from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 
 # It measures a policy for some steps. Trials with the same last number share their seed.
 Trial = Callable[[Parameters, float, int], Measurement]
+Measure = Callable[[Budget], Measurement]  # of one policy
 _FAR = 1e30
+
+
+def duel(ours: Measure, theirs: Measure, budget: Budget) -> tuple[Measurement, Measurement]:
+    """Both, on the same seeds and with the same warm-up."""
+    incumbent = theirs(budget)
+    return ours(budget._replace(shared_warm=incumbent.warm)), incumbent
 
 
 def beats_in_table(

@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from nbwpg_torch.evaluation.measurement import Measurement, lead
 from nbwpg_torch.mdp.model import Floats
@@ -16,6 +17,7 @@ from nbwpg_torch.mdp.model import Floats
 _CLEARLY = 2.0, 3.0  # standard errors by which a rival must win each trial,
 _WORTHWHILE = 0.05  # and the share of the favourite's figure that it must gain
 _FALLEN = 0.2  # of the best level. A run that ends further below it may have diverged.
+_SMOOTHED = 5  # iterations, over which that level is averaged
 _SPAN, _SURELY = 10, 4.0  # iterations; and standard errors, since the best of a hundred is picked
 
 
@@ -28,23 +30,29 @@ class Contender(NamedTuple):
 Trial = Callable[[Contender, float, bool], Measurement]
 
 
-def has_fallen(history: Sequence[Sequence[float]], peak: Sequence[float]) -> bool:
-    """Whether the gain ended far below its `peak`, or the bias did, where the gains are 0."""
+def sure_level(history: Sequence[Sequence[float]]) -> list[float]:
+    """The least gain and bias that the last few iterations can have had, unless they are falling.
+
+    That bound lags, so it may still rise after a policy has been ruined.
+    """
+    levels = np.array(history[-_SPAN:])[:, :2]
+    if len(levels) < _SPAN or levels[-1].tolist() < np.median(levels, 0).tolist():
+        return []
+    return (levels.mean(0) - _margin(levels)).tolist()
+
+
+def has_fallen(history: Sequence[Sequence[float]]) -> bool:
+    """Whether the gain ended far below its best, or the bias did, where the gains are 0."""
+    best = max(sliding_window_view(history, _SMOOTHED, 0).mean(-1).tolist())
     late = np.mean(history[-max(len(history) // 10, 1) :], 0)
-    which = int(late[0] == peak[0] == 0)
-    return bool(late[which] < peak[which] - _FALLEN * abs(peak[which]))
+    which = int(late[0] == best[0] == 0)
+    return bool(late[which] < best[which] - _FALLEN * abs(best[which]))
 
 
-def sure_gain(history: Sequence[Sequence[float]]) -> float:
-    """The least gain that the last few iterations can have had."""
-    gains = np.array(history[-_SPAN:])[:, 0]
-    return _bounds(gains)[0] if len(gains) == _SPAN else -np.inf
-
-
-def has_slipped(history: Sequence[Sequence[float]], sure: float) -> bool:
-    """Whether the gain ended clearly below one that the run was `sure` of, by however little."""
+def has_slipped(history: Sequence[Sequence[float]], peak: Sequence[float]) -> bool:
+    """Whether the gain ended clearly below its `peak`, by however little."""
     late = np.array(history[-max(len(history) // 5, _SPAN) :])[:, 0]
-    return _bounds(late)[1] < sure - 1e-9 * abs(sure)
+    return bool(late.mean() + _margin(late) < peak[0] - 1e-9 * abs(peak[0]))
 
 
 def regains(rival: Measurement, ours: Measurement) -> bool:
@@ -80,6 +88,5 @@ def _wins(rival: Measurement, ours: Measurement, errors: float) -> bool:
     return ahead > max(errors * error, least) and rival.mean_rate - ours.mean_rate > least
 
 
-def _bounds(gains: Floats) -> tuple[float, float]:
-    margin = _SURELY * gains.std(ddof=1) / len(gains) ** 0.5
-    return float(gains.mean() - margin), float(gains.mean() + margin)
+def _margin(levels: Floats) -> Floats:
+    return _SURELY * levels.std(0, ddof=1) / len(levels) ** 0.5

@@ -1,5 +1,7 @@
 """The stages of the bias phase under the network critic: its rounds, and the guard after them."""
 
+from functools import partial
+
 import torch
 
 from nbwpg_torch import tuning
@@ -13,13 +15,14 @@ from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement
 from nbwpg_torch.evaluation.playing import MOST_MEASURED, schedule
 from nbwpg_torch.improve.bias_phase import Evidence, Outcome, Stakes
+from nbwpg_torch.improve.choosing import duel
 from nbwpg_torch.policies.networks.actor import Snapshot
+from nbwpg_torch.runs.ledger import SHORTEST_ROLLOUT, least_trial
 from nbwpg_torch.runs.run import Run
 
 _BEGINS, _ROUND = 0.3, 0.08  # shares of the iterations
 _FEWEST_ITERATIONS = 4  # in a round
 _TRIAL, _FOR_BIAS = 0.01, 0.5  # of the run, for each policy after a round; and of the guard's steps
-_LEAST_TRIAL, _SHORTEST = 1_000, 32  # steps of a trial, and of each of its rollouts
 
 
 def follow(run: Run, at: Evaluation) -> None:
@@ -54,7 +57,7 @@ def guard(run: Run) -> None:
     steps = min(run.ledger.share() // 2, MOST_MEASURED)
     if not phase.guard_share:
         return
-    if steps < _least_steps(run):
+    if steps < least_trial(run.problem):
         return phase.conclude(Outcome.TOO_NOISY)
     budget = Budget(steps, [run.seed_for("guard", run.ledger.taken)], _FOR_BIAS, spend=run.spend)
     ours, theirs = _duel(run, run.candidates["bias"], run.favourite, budget, run.draws)
@@ -81,9 +84,9 @@ def _begin(run: Run, at: Evaluation) -> None:
     length = schedule(steps, run.problem.vector_size or 1, traits).length
     if at.spread <= 1e-9 * at.gain.abs():  # with constant rewards, q_1 is 0
         return phase.conclude(Outcome.NO_BETTER)
-    if not tolerance or _round(run) < _FEWEST_ITERATIONS or steps < _least_steps(run):
+    if not tolerance or _round(run) < _FEWEST_ITERATIONS or steps < least_trial(run.problem):
         return phase.conclude(Outcome.TOO_NOISY)
-    if length < max(tuning.MIXINGS * float(at.mixing_time), _SHORTEST):
+    if length < max(tuning.MIXINGS * float(at.mixing_time), SHORTEST_ROLLOUT):
         return phase.conclude(Outcome.TOO_SLOW)
     run.candidates["gain"] = Snapshot.of(run.learner.parameters)
     phase.is_over, phase.left, phase.multiplier = False, _round(run), first_multiplier(at)
@@ -134,9 +137,9 @@ def _end(run: Run, outcome: Outcome) -> None:
 def _duel(
     run: Run, challenger: Snapshot, incumbent: str, budget: Budget, draws: bool = False
 ) -> tuple[Measurement, Measurement]:
-    """Both, on the same seeds. `draws` is true if the incumbent draws its actions."""
-    theirs = run.played(run.candidates[incumbent], draws, budget)
-    return run.played(challenger, False, budget._replace(shared_warm=theirs.warm)), theirs
+    """`draws` is true if the incumbent draws its actions."""
+    ours = partial(run.played, challenger, False)
+    return duel(ours, partial(run.played, run.candidates[incumbent], draws), budget)
 
 
 def _has_room(run: Run, iterations: int) -> bool:
@@ -151,7 +154,3 @@ def _round(run: Run) -> int:
 
 def _trial_steps(run: Run) -> int:
     return min(int(_TRIAL * run.ledger.total), MOST_MEASURED)
-
-
-def _least_steps(run: Run) -> int:
-    return max(_LEAST_TRIAL, _SHORTEST * run.problem.vector_size)

@@ -24,6 +24,7 @@ _CHOOSING, _MOST_CHOOSING, _LIMITS = 0.06, 0.15, 0.3
 _LEAST_CHOOSING, _LEAST_LIMITS = (200, 100), (3_500, 400)
 # The trials of the last policy: their usual share and their largest, and the fewest steps likewise.
 _CHECKING, _LEAST_CHECKING = (0.0075, 0.08), (400, 20)
+_LEAST_TRIAL, SHORTEST_ROLLOUT = 1_000, 32  # steps of a trial during learning
 
 
 class Shares(NamedTuple):
@@ -86,6 +87,11 @@ def shares_of(problem: Problem, config: Config, steps: int, has_table: bool) -> 
         fall_back=max(min(int(_CHECKING[0] * steps), measuring // 8), least) * checks,
         choose=trials(_CHOOSING, _LEAST_CHOOSING) * (starts and not problem.spaces.is_finite),
     )
+
+
+def least_trial(problem: Problem) -> int:
+    """The fewest steps for each policy that are worth a pause in learning."""
+    return max(_LEAST_TRIAL, SHORTEST_ROLLOUT * problem.vector_size)
 
 
 def _with_scenarios(measure: int, count: int, steps: int) -> int:

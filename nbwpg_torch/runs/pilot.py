@@ -5,10 +5,10 @@ from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import SAME, Measurement, lead
 from nbwpg_torch.evaluation.playing import most_steps
 from nbwpg_torch.policies.policy import Policy
+from nbwpg_torch.runs.ledger import least_trial
 from nbwpg_torch.runs.run import Run
 
 _DUE, _PILOT, _MOST_MOVED = 0.4, 0.01, 0.2  # of the run. The pilot's share is for each policy.
-_LEAST_PILOT, _SHORTEST = 1_000, 32  # steps in all, and of each copy
 # The standard errors that a lead must reach, with some to spare, and the least lead that is worth
 # the steps. A choice that misses a small lead loses less than the learning that it would cost.
 _FOR_CHOICE, _FOR_VERDICT = (3.0, 0.02), (4.5, SAME)
@@ -23,7 +23,7 @@ def is_due(run: Run) -> bool:
     has_question = run.rules.baseline or run.rule_to_beat
     if run.needs is not None or run.config.may_grow or is_early or not has_question:
         return False
-    problem, least = run.problem, max(_LEAST_PILOT, _SHORTEST * run.problem.vector_size)
+    problem, least = run.problem, least_trial(run.problem)
     suits = not (problem.is_model or problem.limits or problem.traits.replays or run.search)
     return suits and _PILOT * run.ledger.total >= max(least, 2 * problem.traits.episode_length)
 
@@ -54,6 +54,6 @@ def pilot(run: Run) -> None:
 
 def _needed(ours: Measurement, theirs: Measurement, errors: float, share: float) -> float:
     """Steps for each, to show the least lead that is likely, or else that `share` of the gain."""
-    (ahead, error), base = lead(ours, theirs), theirs.bias if theirs.has_totals else theirs.gain
-    least = max(abs(ahead) - error, share * abs(base.estimate), 1e-100)
+    ahead, error = lead(ours, theirs)
+    least = max(abs(ahead) - error, share * abs(theirs.leading.estimate), 1e-100)
     return ours.steps * (errors * error / least) ** 2

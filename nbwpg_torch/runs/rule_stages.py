@@ -14,7 +14,7 @@ from nbwpg_torch.errors import InputError, note
 from nbwpg_torch.evaluation.evaluate import Budget
 from nbwpg_torch.evaluation.measurement import Measurement, are_alike, lead
 from nbwpg_torch.evaluation.playing import most_steps
-from nbwpg_torch.improve.choosing import beats_in_trials, leads_overall
+from nbwpg_torch.improve.choosing import Measure, beats_in_trials, duel, leads_overall
 from nbwpg_torch.improve.search.ranges import parse_ranges
 from nbwpg_torch.improve.search.scopes import Scopes
 from nbwpg_torch.improve.search.search import POPULATION, Search
@@ -29,7 +29,6 @@ _MOST_TOGETHER = 200  # numbers in one search
 _FEWEST_TRIALS = 4
 _MORE_ROUNDS, _GROWTH = 3, 4  # of a trial where no budget was given, and of their steps
 _FOR_BIAS = 0.25  # of a trial's steps, where a tie in gain could be shown
-Measure = Callable[[Budget], Measurement]
 
 
 class _Rehearsed(Exception):
@@ -94,9 +93,8 @@ def tune(run: Run) -> None:
 def confirm(run: Run) -> None:
     """Keep the user's own values, unless the tuned ones clearly beat them."""
     assert run.search
-    rule, values = run.rule("rule"), run.search.values
-    is_better = not can_play(rule)
-    if not is_better and run.search.scopes.own(rule.keywords.defaults) != values:
+    is_better = not can_play(run.rule("rule"))
+    if not is_better and run.own_values() != run.search.values:
         ours, theirs = (partial(run.measured, run.rule(name)) for name in ("tuned", "rule"))
         is_better = _beats(run, ours, theirs, has_margin=False)
     run.best_rule = run.returned = "tuned" if is_better else "rule"
@@ -104,18 +102,18 @@ def confirm(run: Run) -> None:
 
 def choose(run: Run) -> None:
     """Go back to the rule, or to the copy of a start, unless training has clearly beaten it."""
-    learner, is_function = run.learner, run.best_rule in ("rule", "tuned")
+    learner, rule = run.learner, run.rule_to_beat
     if "clone" not in run.candidates:
         return
     if run.problem.spaces.is_finite:
-        keeps = not _beats_in_table(run, is_function)
+        keeps = not _beats_in_table(run, rule)
     else:
         ours = partial(run.played, run.candidates[run.favourite], run.draws)
         theirs: Measure = partial(run.played, run.candidates["clone"], False)
-        theirs = partial(run.measured, run.rule_to_beat) if run.rule_to_beat else theirs
-        has_margin = run.best_rule == "tuned"
-        keeps = not _beats(run, ours, theirs, has_margin=has_margin, tolerance=_tolerance(run))
-    if keeps and not is_function:
+        theirs = partial(run.measured, rule) if rule else theirs
+        spare = 0 if run.config.may_grow else run.ledger.shares.measure
+        keeps = not _beats(run, ours, theirs, run.best_rule == "tuned", _tolerance(run), spare)
+    if keeps and not rule:
         run.favourite, run.draws = "clone", False
     run.returned = (run.best_rule if keeps else "") or "learned"
     learner.theta = run.candidates[run.favourite].restore(learner.actor).theta
@@ -149,16 +147,22 @@ def _search(run: Run, rule: FunctionPolicy, watch: Callable[[Scores], None]) -> 
 
 
 def _beats(
-    run: Run, ours: Measure, theirs: Measure, has_margin: bool, tolerance: float = 0.0
+    run: Run,
+    ours: Measure,
+    theirs: Measure,
+    has_margin: bool,
+    tolerance: float = 0.0,
+    spare: int = 0,
 ) -> bool:
+    """As in `beats_in_trials`. A lead that is not yet clear may take half of the `spare` steps."""
     if not (steps := run.ledger.share() // 2):
         return False
 
     def trial(steps: int) -> tuple[Measurement, Measurement]:
         seeds = [run.seed_for(run.ledger.stage, run.ledger.taken)]
-        budget = Budget(steps, seeds, _FOR_BIAS * bool(tolerance), spend=run.spend)
-        incumbent = theirs(budget)
-        return ours(budget._replace(shared_warm=incumbent.warm)), incumbent
+        return duel(
+            ours, theirs, Budget(steps, seeds, _FOR_BIAS * bool(tolerance), spend=run.spend)
+        )
 
     found, has_noise = trial(steps), not run.problem.traits.replays
     for _ in range(_MORE_ROUNDS * run.config.may_grow * has_noise):
@@ -170,11 +174,9 @@ def _beats(
         found = trial(steps)
     if beats_in_trials(*found, run.problem.bounds, has_margin, tolerance):
         return True
-    # A lead that is not yet clear is worth half of the final measurement's steps.
-    more = min(run.ledger.shares.measure, run.ledger.left) // 4
+    more = min(spare, run.ledger.left) // 4
     is_open = has_noise and lead(*found)[0] > 0 and not (are_alike(*found) or run.problem.limits)
-    may_borrow = run.ledger.stage == "choose" and not run.config.may_grow and 2 * more >= steps
-    return is_open and may_borrow and leads_overall(found, trial(more))
+    return is_open and 2 * more >= steps and leads_overall(found, trial(more))
 
 
 def _tolerance(run: Run) -> float:
@@ -184,19 +186,19 @@ def _tolerance(run: Run) -> float:
     return run.bias_phase.stakes.tolerance * (run.favourite == "bias")
 
 
-def _beats_in_table(run: Run, is_function: bool) -> bool:
+def _beats_in_table(run: Run, rule: FunctionPolicy | None) -> bool:
     """A table values both on the steps that it has. Under limits, their margins decide."""
     learner, favourite = run.learner, run.favourite
     if run.draws:  # the table has proved wrong, and trials have chosen these draws
         return True
     choose_in_table(run, "clone")
     if run.favourite == "clone":
-        run.favourite = favourite if is_function else "clone"
+        run.favourite = favourite if rule else "clone"
         return False
     critic: Any = learner.critic
     with run.candidates["clone"].in_use(learner.actor) as clone:
         theirs = critic.likeliest(clone)
-    table = tabulated(run.rule(run.best_rule), run.interface()) if is_function else None
+    table = tabulated(rule, run.interface()) if rule else None
     ours = run.candidates[favourite].restore(learner.actor)
     at, limited = critic.evaluate(ours), bool(run.problem.limits)
     return ties.is_ahead(at, critic.likeliest(ours), theirs if table is None else table, limited)

@@ -69,11 +69,11 @@ def can_play(rule: Policy | None) -> bool:
 
 
 class Run(Stateful):
-    """Making one simulates nothing. `stages.begin` and `stages.finish` do the work."""
+    """Making one simulates nothing. `course.begin` and `course.finish` do the work."""
 
     saved = (
         *("ledger", "regimes", "history", "peak", "preview", "favourite", "draws", "offered"),
-        *("bias_phase", "best_bias", "best_rule", "returned", "seen", "needs", "sure"),
+        *("bias_phase", "best_bias", "best_rule", "returned", "seen", "needs"),
     )
 
     # These are set by `settle`, once the problem has been probed,
@@ -108,8 +108,7 @@ class Run(Stateful):
         self.favourite = ""  # the one that the run will return, unless a later stage finds better
         self.draws = False  # whether that one draws its actions, or takes the likeliest
         self.bias_phase = BiasPhase()
-        self.peak: list[float] = []  # the best gain and bias that the learner's own steps showed
-        self.sure: float | None = None  # the most gain that they have shown beyond their noise
+        self.peak: list[float] = []  # the best gain and bias that the learner has been sure of
         self.best_bias: Tensor | None = None  # [B] that a table has seen late in the run
         self.results: list[Comparison] = []  # for each run, unless it has learned more since
         # The shares of the budget that the pilot has added to later stages, once it has run.
@@ -147,6 +146,11 @@ class Run(Stateful):
         start = self.rules.start
         assert isinstance(start, FunctionPolicy)
         return start.with_values(self.search.values) if self.search and name == "tuned" else start
+
+    def own_values(self) -> dict[str, Any]:
+        """Those that the user's function gives to the keywords that have a range."""
+        assert self.search
+        return self.search.scopes.own(self.rule("rule").keywords.defaults)
 
     def interface(self) -> Interface:
         has_masks = self.has_learner and self.problem.spaces.is_finite

@@ -3,8 +3,6 @@
 from functools import partial
 from typing import Any
 
-import numpy as np
-
 from nbwpg_torch.actor_critic import ties
 from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.workers.shards import SHARDS
@@ -17,7 +15,7 @@ from nbwpg_torch.improve.falling_back import (
     has_fallen,
     has_slipped,
     regains,
-    sure_gain,
+    sure_level,
 )
 from nbwpg_torch.improve.margins import within_limits
 from nbwpg_torch.improve.switching import with_switches
@@ -26,7 +24,6 @@ from nbwpg_torch.policies.networks.actor import Parameters, Snapshot
 from nbwpg_torch.runs.run import Run
 
 _LEAST_TRIAL = 50  # steps
-_SMOOTHED = 5  # iterations, over which the learner's level is averaged
 _MIXINGS = 3  # mixing times, in which a rollout shows a policy's gain
 
 
@@ -74,11 +71,10 @@ def fall_back(run: Run) -> None:
     can_tell = 3 * spare / 8 >= horizon * together or traits.latest_ending
     if can_tell and min(brief, spare / 4) >= max(together, _LEAST_TRIAL):
         found, long = Contender(run.favourite, False), 3 * spare / 8
-        sure = Contender("sure", False)
+        peak, slipped = Contender("peak", False), _has_slipped(run)
         # The run's own steps have done the work of the brief trial, which would flatter a lure.
-        slipped = run.sure is not None and has_slipped(run.history, run.sure)
-        if slipped and regains(*(trial(each, long, True) for each in (sure, found))):
-            found = sure
+        if slipped and regains(*(trial(each, long, True) for each in (peak, found))):
+            found = peak
         else:
             found = fallback(found, rivals, trial, (brief, long / (1 + slipped)))
         run.favourite, run.draws = found
@@ -86,21 +82,21 @@ def fall_back(run: Run) -> None:
 
 
 def keep_if_peak(run: Run, parameters: Parameters) -> None:
-    level = np.mean(run.history[-_SMOOTHED:], 0)[:2].tolist()
-    if len(run.history) >= _SMOOTHED and level > run.peak:
+    if (level := sure_level(run.history)) > run.peak:
         run.peak, run.candidates["peak"] = level, Snapshot.of(parameters)
-    # A run from a rule has that to go back to, and needs the spare steps for its trial.
+
+
+def _has_slipped(run: Run) -> bool:
+    """A run from a rule has that to go back to, and needs the spare steps for its trial."""
     suits = not (run.config.start_from or run.problem.traits.episodes.terminated)
-    gain = sure_gain(run.history) if suits else -np.inf
-    if gain > (-np.inf if run.sure is None else run.sure):
-        run.sure, run.candidates["sure"] = gain, Snapshot.of(parameters)
+    return suits and bool(run.peak) and has_slipped(run.history, run.peak)
 
 
 def _rivals(run: Run) -> list[Contender]:
     """A table's last policy is all but sure, so drawing its actions would change nothing."""
     rivals = [Contender("first", True)]
     rivals += [Contender(run.favourite, True)] * (not run.learner.critic.has_table)
-    if run.peak and has_fallen(run.history, run.peak):
+    if run.peak and has_fallen(run.history):
         rivals += [Contender("peak", False), Contender("peak", True)]
     return rivals + [Contender("finished", False)] * ("finished" in run.candidates)
 

@@ -1,10 +1,8 @@
-"""A run as a plain list of stages. Each draws on the ledger, and may propose a candidate.
+"""The main stages of a run. Each draws on the ledger, and may propose a candidate.
 
 Whatever the proposers claim, the run reports only what `measure` finds on fresh steps.
 """
 
-import math
-from collections.abc import Callable, Sequence
 from contextlib import closing, suppress
 from dataclasses import replace
 from typing import Any
@@ -15,11 +13,9 @@ from nbwpg_torch.actor_critic.critics.critic import Evaluation
 from nbwpg_torch.actor_critic.loop import Iteration
 from nbwpg_torch.envs.collection.opening import open_collector
 from nbwpg_torch.envs.probing.refusals import refuse_wrong_sign
-from nbwpg_torch.envs.spaces.masks import JointMask
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.evaluation.answers import answer
 from nbwpg_torch.evaluation.evaluate import Budget, evaluate_runs
-from nbwpg_torch.improve.bias_phase import BiasPhase
 from nbwpg_torch.improve.cloning import cloned
 from nbwpg_torch.policies.familiar import widened
 from nbwpg_torch.policies.function import FunctionPolicy
@@ -31,18 +27,13 @@ from nbwpg_torch.policies.policy import Policy
 from nbwpg_torch.policies.transfer import TransferredPolicy
 from nbwpg_torch.runs import bias_stages, defaults, pilot, rule_stages
 from nbwpg_torch.runs.pacing import first_guess
-from nbwpg_torch.runs.review import review
 from nbwpg_torch.runs.run import Run, can_play
 from nbwpg_torch.runs.selection import (
-    break_ties,
-    fall_back,
     keep_if_best,
     keep_if_more_bias,
     keep_if_peak,
-    meet_limits,
 )
 
-Stage = Callable[[Run], None]
 _LEAST_PREVIEW, _LEAST_SURVEY = 512, 100  # steps
 _FEW_COPIES = 8  # for cloning and the survey, so that each gets far from the start
 _FORGOTTEN = 0.3  # of a run. Its first policies roam far beyond what the last one knows.
@@ -140,7 +131,7 @@ def measure(run: Run) -> None:
 
     A run that was given no budget goes on until it has an answer.
     """
-    ledger, policies, scenarios = run.ledger, _candidates(run), run.config.scenarios
+    ledger, policies, scenarios = run.ledger, candidates(run), run.config.scenarios
     surprises = run.learner.critic.surprises(run.learner.evaluate()) if run.has_learner else ()
     seeds = [(seed + ledger.taken + 1) % 2**64 for seed in run.seeds]
     steps = ledger.left // len(set(policies.values())) // (1 + len(scenarios))
@@ -156,70 +147,14 @@ def measure(run: Run) -> None:
         run.set_budget(ledger.taken)
 
 
-CLOSING: Sequence[Stage] = (
-    break_ties,
-    meet_limits,
-    fall_back,
-    bias_stages.guard,
-    rule_stages.choose,
-)
-
-
-def begin(run: Run) -> None:
-    """The first stages. Any mistake in the settings or the rules shows by their end."""
-    play(run, probe, preview)
-    if run.search:
-        run.ledger.stage = "tune"
-        rule_stages.rehearse(run)
-    else:
-        _open(run)
-
-
-def finish(run: Run) -> None:
-    """Tune and learn, and then close the run, unless more steps than are left have done that."""
-    if not (run.has_learner or run.results):
-        play(run, rule_stages.tune, rule_stages.confirm)
-        if run.config.only_tune:
-            return play(run, survey, measure)
-        _open(run)
-    if run.has_learner:
-        _learn_and_close(run)
-
-
-def _learn(run: Run) -> None:
-    try:
-        play(run, learn)
-    except JointMask as fault:
-        _begin_jointly(run, fault, run.learner.plan.due(run.learner.iteration + 1))
-        play(run, learn)
-
-
-def _learn_and_close(run: Run) -> None:
-    _learn(run)
-    while run.config.may_grow and not run.results:
-        play(run, review)
-        if run.learner.iteration == run.learner.plan.iterations:
-            break
-        _learn(run)
-    left, copies = run.ledger.left, run.learner.sampler.copies
-    together = copies if run.problem.vector_size or run.problem.pool else 1  # those step at once
-    plays = (len(_candidates(run)) - 1) * (1 + len(run.config.scenarios))
-    least = max(run.ledger.shares.measure // 2, copies // 2, together * plays)
-    if run.learner.plan.reserve and left >= least and left > run.offered * bool(run.results):
-        run.propose("learned", run.learner.parameters)
-        run.draws, run.returned = False, "learned"
-        play(run, *CLOSING, survey, measure)
-        run.offered = left
-
-
-def _candidates(run: Run) -> dict[str, Policy]:
+def candidates(run: Run) -> dict[str, Policy]:
     """All that the run measures, by name. The baseline comes first, and some have two names."""
     policies = {"baseline": run.rules.baseline} if run.rules.baseline else {}
     if run.best_rule in ("rule", "tuned"):
         if can_play(rule := run.rule("rule")):
             policies["rule"] = rule
         if run.search:
-            is_same = run.search.values == run.search.scopes.own(rule.keywords.defaults)
+            is_same = run.search.values == run.own_values()
             policies["tuned"] = rule if is_same else run.rule("tuned")
     if run.has_learner:
         policies["learned"] = run.policy(run.learner.parameters, run.draws)
@@ -228,46 +163,6 @@ def _candidates(run: Run) -> dict[str, Policy]:
 
 def _copies(run: Run) -> int:
     return run.learner.sampler.copies if run.has_learner else run.problem.vector_size
-
-
-def play(run: Run, *stages: Stage) -> None:
-    for stage in stages:
-        run.ledger.stage = stage.__name__
-        stage(run)
-
-
-def _open(run: Run) -> None:
-    due = run.ledger.taken + run.ledger.shares.clone
-    try:
-        play(run, clone)
-    except JointMask as fault:
-        return _begin_jointly(run, fault, due)
-    run.open_learner()
-
-
-def _begin_jointly(run: Run, fault: JointMask, due: int) -> None:
-    """Begin again with one softmax, which can obey a mask on combinations of the action's axes.
-
-    The stage that met that mask is charged up to `due`, since its last steps went uncounted.
-    """
-    spaces, ledger = run.problem.spaces, run.ledger
-    ledger.spend(max(due - ledger.taken, 0))
-    share = 1 - ledger.taken / max(
-        ledger.total - ledger.shares.after_learning - ledger.shares.clone, 1
-    )
-    if spaces.layout or spaces.actions.plain_outputs != "joint" or share <= 0:
-        raise fault
-    run.close()
-    doubt = (
-        f"A mask on combinations first came after up to {ledger.taken:,} steps, and learning had "
-        "to begin again. Return that mask from reset() too, to save those steps."
-    )
-    problem = run.problem.seen_as(spaces.view._replace(outputs="joint", gate=False))
-    run.problem = problem.with_traits(problem.traits._replace(mask_doubt=doubt))
-    run.candidates, run.peak, run.sure, run.bias_phase = {}, [], None, BiasPhase()
-    run.settle()
-    _open(run)
-    run.replan(ledger.total, math.ceil(share * run.learner.plan.iterations))
 
 
 def _observations(run: Run, at: Evaluation) -> Any:

@@ -20,7 +20,7 @@ from nbwpg_torch.policies.returned import ReturnedRule
 from nbwpg_torch.policies.trained import TrainedPolicy
 from nbwpg_torch.report.decisions import decisions_of
 from nbwpg_torch.report.picture import has_picture, picture
-from nbwpg_torch.runs import rule_stages, stages
+from nbwpg_torch.runs import course, rule_stages
 from nbwpg_torch.runs.config import RULE_SETTINGS, Config
 from nbwpg_torch.runs.pacing import Pacer
 from nbwpg_torch.runs.results.curves import Curves
@@ -94,7 +94,7 @@ class Training:
                 if checkpoint.run["learner"]:
                     run.open_learner()
             else:
-                stages.begin(run)
+                course.begin(run)
             self.held.enter_context(held.pop_all())
 
     def restore(self, checkpoint: Checkpoint) -> None:
@@ -155,7 +155,7 @@ class Training:
 
         run.watch = watch
         try:
-            stages.finish(run)
+            course.finish(run)
         except _Stopped:
             pass
         except EnvironmentFault:

@@ -1,6 +1,7 @@
 """Verdicts, rounds and scenarios, on problems whose answers are known in closed form."""
 
 import json
+import math
 import random
 import shlex
 import signal
@@ -97,8 +98,27 @@ def test_looking_five_times_seldom_finds_a_difference_that_is_not_there(monkeypa
         return sum(run["second"]["verdict"] in ("better", "worse") for run in runs)
 
     assert false_alarms() <= 1
-    monkeypatch.setattr(answers, "_CAUTION", 0.1)
+    monkeypatch.setattr(answers, "_caution", lambda *_: 0.1)
     assert false_alarms() >= 4
+
+
+@pytest.mark.parametrize(("most", "rounds"), [(300, 1), (2_000, 2), (10**6, 5)])
+def test_all_the_rounds_together_may_miss_the_truth_one_time_in_twenty(monkeypatch, most, rounds):
+    budgets, evaluate_runs = [], answers.evaluate_runs
+
+    def noted(problem, policies, budget, rivals):
+        budgets.append(budget)
+        return evaluate_runs(problem, policies, budget._replace(steps=200), rivals)
+
+    monkeypatch.setattr(comparison, "STEPS", 200)
+    monkeypatch.setattr(answers, "evaluate_runs", noted)
+    monkeypatch.setattr(answers, "most_steps", lambda _: most)
+    monkeypatch.setattr(answers, "_wanted", lambda *_: np.inf)
+    compare(Stalls, RULES)
+    assert len(budgets) == rounds
+    assert max(budget.steps for budget in budgets) <= most
+    chances = [math.erfc(1.96 * budget.caution / 2**0.5) for budget in budgets]
+    assert sum(chances) == pytest.approx(0.05, rel=1e-3)
 
 
 def test_the_command_that_an_unclear_answer_gives_decides_it(nbwpg):

@@ -14,7 +14,7 @@ from benchmarks.internals import batch_policy
 from benchmarks.problems.horizons import Tank
 from nbwpg_torch import load_policy, train
 from nbwpg_torch.improve.bias_phase import BiasPhase, Evidence, Outcome, Stakes
-from nbwpg_torch.runs import bias_stages, stages
+from nbwpg_torch.runs import bias_stages, course, stages
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.starting import new_run
 from nbwpg_torch.runs.store.folder import Folder
@@ -150,5 +150,5 @@ def test_a_budget_that_shrinks_in_a_round_returns_the_gains_policy():
             run.replan(run.ledger.total, 1)
 
     run.watch = shrink
-    stages.play(run, stages.learn)
+    course.play(run, stages.learn)
     assert run.learner.theta is kept[0]

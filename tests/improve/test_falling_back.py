@@ -14,8 +14,8 @@ from benchmarks.problems.horizons import problem_named
 from nbwpg_torch import InputError, compare, load_policy, train
 from nbwpg_torch.evaluation.estimators.estimate import Estimate
 from nbwpg_torch.evaluation.measurement import Figure, Measurement
-from nbwpg_torch.improve.falling_back import Contender, fallback, has_slipped, sure_gain
-from nbwpg_torch.runs import stages
+from nbwpg_torch.improve.falling_back import Contender, fallback, has_slipped, sure_level
+from nbwpg_torch.runs import course, stages
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.results.returned import Returned
 from nbwpg_torch.runs.results.summary import summarise
@@ -58,13 +58,13 @@ def test_a_short_run_makes_that_trial_too():
 
 def test_a_trial_need_not_outlast_the_time_limit(monkeypatch):
     run = begun(Config(steps=6_000), lambda: TimeLimit(Rota(), 20))
-    stages.play(run, stages.learn)
+    course.play(run, stages.learn)
     run.problem = run.problem.with_traits(run.problem.traits._replace(has_calendar=False))
     slow = replace(run.learner.evaluate(), mixing_time=torch.tensor([1e6]))
     monkeypatch.setattr(run.learner, "evaluate", lambda: slow)
     monkeypatch.setattr(run.learner.rollouts, "lengths", lambda *_: np.array([10**6]))
     run.propose("learned", run.learner.parameters)
-    stages.play(run, stages.fall_back)
+    course.play(run, course.fall_back)
     assert run.draws
 
 
@@ -89,7 +89,7 @@ def test_a_run_that_goes_wrong_near_its_end_returns_an_earlier_policy(ruined):
             run.learner.theta = torch.zeros_like(run.learner.theta)
 
     run.watch = watch
-    stages.finish(run)
+    course.finish(run)
     summary = summarise(run, Returned(run), 0.0)
     assert summary["estimate"]["gain"] > 0.9
     assert any("returns the earlier one" in text for text in summary["warnings"]) == ruined
@@ -116,7 +116,7 @@ def test_a_brief_trial_does_not_overturn_a_far_sighted_policy(later, mean_rate, 
 def test_a_small_slip_is_told_from_noise_and_from_a_lucky_stretch():
     def slips(gains):
         history = [[x] for x in gains]
-        return has_slipped(history, max(sure_gain(history[:k]) for k in range(1, len(history))))
+        return has_slipped(history, max(sure_level(history[:k]) for k in range(1, len(history))))
 
     noise = np.random.default_rng(0).normal(size=(20, 150))
     assert all(slips(np.r_[np.ones(30), 0.98 + 0.005 * each[30:]]) for each in noise)
@@ -136,8 +136,8 @@ def test_a_run_that_takes_the_lure_late_returns_the_policy_that_did_not():
     run.ledger.spend(run.ledger.left - run.ledger.shares.after_learning)
     run.learner.critic.network.steps = run.ledger.taken  # so that its rollouts are long
     run.propose("learned", run.learner.parameters)
-    stages.play(run, stages.fall_back)
-    assert run.favourite == "sure" and run.learner.theta[0, -2] == 50
+    course.play(run, course.fall_back)
+    assert run.favourite == "peak" and run.learner.theta[0, -2] == 50
 
 
 @pytest.mark.parametrize("size", [1e12, np.nan])

@@ -9,7 +9,7 @@ from written import Waste
 
 from nbwpg_torch import train
 from nbwpg_torch.envs.source import open_problem
-from nbwpg_torch.runs import stages
+from nbwpg_torch.runs import course
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run
 from nbwpg_torch.runs.sources import rules_of
@@ -43,7 +43,7 @@ def test_making_a_run_simulates_nothing():
     problem = open_problem(config, counted(calls))
     run = Run(problem, config, rules_of(config, problem, {"start_from": ninety}))
     assert not calls
-    stages.begin(run)
+    course.begin(run)
     run.close()
     assert calls.count("step") == run.ledger.taken > 0
 

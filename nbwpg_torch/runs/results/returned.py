@@ -69,5 +69,5 @@ def parameters_of(run: Run, candidate: str) -> dict[str, Any] | None:
     """The values of the keywords that had a range, in the "rule" or in the "tuned" one."""
     if not run.search:
         return None
-    own = run.search.scopes.own(run.rule("rule").keywords.defaults)
+    own = run.own_values()
     return own if candidate == "rule" else run.search.values

@@ -35,7 +35,7 @@ def about_the_run(run: Run, at: Evaluation, found: Measurement) -> Iterator[str]
             "this policy acts at random, and its figures are for that. The observation may hide "
             "something that matters. If it does not, raise --steps or try another --seed."
         )
-    elif run.favourite in ("peak", "sure", "finished"):
+    elif run.favourite in ("peak", "finished"):
         yield (
             "The last policy was clearly worse than an earlier one, so the run returns the earlier "
             "one. Try another --seed, or --start-from this run."

@@ -15,7 +15,7 @@ from nbwpg_torch.evaluation.estimators.estimate import NORMAL_95
 from nbwpg_torch.mdp.model import Flags, Floats
 from nbwpg_torch.policies.networks.backend import torch_settings
 from nbwpg_torch.policies.networks.modules import parameter_grid
-from nbwpg_torch.runs import stages
+from nbwpg_torch.runs import course
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.results.returned import Returned
 from nbwpg_torch.runs.results.summary import results_of
@@ -63,9 +63,9 @@ def train_batch(
 
     run.watch = watch
     with torch_settings(config.threads), closing(run):
-        stages.begin(run)
+        course.begin(run)
         with suppress(_Settled):
-            stages.finish(run)
+            course.finish(run)
         at = run.learner.evaluate()
     run.exact.audit()
     note(at)

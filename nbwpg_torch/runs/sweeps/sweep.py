@@ -13,7 +13,7 @@ from nbwpg_torch import atomic
 from nbwpg_torch.envs.source import open_problem
 from nbwpg_torch.errors import InputError
 from nbwpg_torch.policies.networks.build import BUILT_IN
-from nbwpg_torch.runs import stages
+from nbwpg_torch.runs import course, stages
 from nbwpg_torch.runs.config import Config, plain_settings
 from nbwpg_torch.runs.run import Run, Start
 from nbwpg_torch.runs.sources import rules_of
@@ -50,7 +50,7 @@ class Sweep:
             problem, config, rules_of(config, problem, trust_code=trust_code), None, starts[:1]
         )
         with closing(run):  # bad settings fail before a folder is made
-            stages.play(run, stages.probe)
+            course.play(run, stages.probe)
             run.open_learner()
         problem, config, size = run.problem, run.config, _chunk_size(run, len(starts))
         folder = Folder.create(

@@ -51,7 +51,7 @@ def _completed(stored: Stored) -> Stored:
     stored["interface"].setdefault("seen", None)
     stored.setdefault("rule", None)
     unused = {"search": None, "best_rule": "", "returned": "learned", "best_bias": None}
-    unused |= {"seen": None, "needs": None, "sure": None}
+    unused |= {"seen": None, "needs": None}
     run = stored["run"] = unused | {"bias_phase": BiasPhase().state_dict()} | stored["run"]
     run["results"] = [{"scenarios": []} | each for each in run["results"]]
     if run["learner"] and (network := run["learner"]["critic"].get("network")):
