@@ -5,6 +5,7 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from scipy.special import ndtri
 
 from nbwpg_torch.envs.problem import Problem
 from nbwpg_torch.evaluation.comparison import Comparison
@@ -13,9 +14,9 @@ from nbwpg_torch.evaluation.evaluate import Budget, evaluate_runs
 from nbwpg_torch.evaluation.playing import most_steps
 from nbwpg_torch.policies.policy import Policy
 
-# Each round is new, and its differences get 99% intervals. So all of them hold with a chance of
-# 95%, and with them the one that is reported, however that was chosen.
-_ROUNDS, _CAUTION = 5, 2.576 / 1.96
+# Each round is new, and may miss the truth with a small chance. The last gets what the others have
+# left of 5%. So all of them hold with a chance of 95%, and with them the one that is reported.
+_ROUNDS, _MISS, _EARLY_MISS = 5, 0.05, 0.005
 _GROWTH = 3, 8  # the least and the most from one round's steps to the next's
 _FOR_BIAS = 0.08  # of a later round, since it is the gain that needs the steps
 _PATIENCE = 2  # longer rounds in which a drift may prove to be only a slow start
@@ -48,17 +49,25 @@ def _in_rounds(
     asked: Sequence[str],
     rivals: Mapping[str, str] | None,
 ) -> Comparison:
-    budget, most = budget._replace(caution=_CAUTION if asked else 1.0), most_steps(problem)
+    most = most_steps(problem)
     for number in range(_ROUNDS):
+        is_last = not asked or number == _ROUNDS - 1 or 2 * budget.steps > most
+        budget = budget._replace(caution=_caution(number, is_last))
         (found,) = evaluate_runs(problem, policies, budget, rivals)
-        wanted = max((_wanted(found, name, number) for name in asked), default=0)
-        if not wanted or 2 * budget.steps > most:
+        if is_last or not (wanted := max(_wanted(found, name, number) for name in asked)):
             break
-        steps = int(min(max(wanted, _GROWTH[0] * budget.steps), _GROWTH[1] * budget.steps, most))
+        steps = int(np.clip(wanted, *np.multiply(_GROWTH, budget.steps)))
+        steps = most if _GROWTH[0] * steps > most else steps  # one long round tells more than two
         seed = np.random.SeedSequence([*budget.seeds, number]).generate_state(1, np.uint64)[0]
         problem, budget = found.problem, budget._replace(steps=steps, seeds=[int(seed)])
         budget = budget._replace(for_bias=min(budget.for_bias, _FOR_BIAS))
     return found
+
+
+def _caution(number: int, is_last: bool) -> float:
+    """How many times as wide as at 95% that round's intervals must be."""
+    miss = _MISS - number * _EARLY_MISS if is_last else _EARLY_MISS
+    return float(ndtri(miss / 2) / ndtri(_MISS / 2))
 
 
 def _wanted(found: Comparison, name: str, number: int) -> float:
