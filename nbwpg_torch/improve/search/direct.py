@@ -73,11 +73,12 @@ class DirectPlay:
             raise Unusual
         if _kind(actions[0]) != _kind(space.decode(rows[:1])[0]):
             raise Unusual
-        if reader.seen:
-            masks = reader.of_usual(infos[1:])  # the first may be a reset's, with other keys
-            masks = [reader.available(None, x) for x in infos[1:]] if masks is None else masks
-            if not space.allows(np.vstack([reader.available(None, infos[0]), masks]), rows).all():
-                raise Unusual
+        for part in (slice(1), slice(1, None)):  # the first may be a reset's, with other keys
+            if reader.seen and (some := infos[part]):
+                if (masks := reader.of_usual(some)) is None:
+                    masks = np.array([reader.available(None, x) for x in some])
+                if not space.allows(masks, rows[part]).all():
+                    raise Unusual
 
     def _table(self, rewards: list[Any], infos: list[Any]) -> Floats:
         key, measures = self._envs.conventions.duration_key, self._envs.conventions.measures

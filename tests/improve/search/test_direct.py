@@ -47,12 +47,12 @@ def up_to(stock, level=3, kind=int):
     return kind(max(-stock[0], 0))
 
 
-def scores(make, directly, levels=range(8), rule=up_to):
+def scores(make, directly, levels=range(8), rule=up_to, steps=4800):
     config, Shelf.steps = Config(duration_key="time"), 0
     problem = open_problem(config, make).measuring(["lost"], ())
     policy, values = FunctionPolicy(rule, problem, "up_to"), [{"level": x} for x in levels]
     with closing(open_collector(problem, 0, 8)) as collector:
-        return scores_of(collector, policy, values, 1, 4800, 5, problem.traits, False, directly)
+        return scores_of(collector, policy, values, 1, steps, 5, problem.traits, False, directly)
 
 
 @pytest.mark.parametrize(
@@ -65,6 +65,12 @@ def test_both_ways_give_the_same_scores_and_count_every_step(make, rule, wasted)
     assert np.ptp(direct.values[0, :, 1]) > 1
     assert direct.steps == Shelf.steps == 4800 + wasted
     assert direct.is_usual is (not wasted)
+
+
+@pytest.mark.parametrize("length", [1, 2, 256, 257, 258])
+def test_a_trial_of_any_length_is_played_only_once(length):
+    found = scores(Shelf, True, steps=8 * length)
+    assert found.is_usual and found.steps == 8 * length
 
 
 def test_an_action_that_the_mask_forbids_is_still_refused_by_name():
