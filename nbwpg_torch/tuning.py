@@ -201,6 +201,7 @@ LEAST_NEWS = 0.6  # the share of the updates after a small batch, which amid noi
 
 ROW_TRACE = 0.9  # so many samples can bear the noise of a trace, which mends errors in the values
 ROW_MINIBATCH = 1024
+BOLDEST_ROWS = 10**0.5  # times longer may a step be, at most, for having those samples
 INTERACTION_MEMORY = 0.95  # the weight of the earlier batches' evidence that rows affect each other
 INTERACTION = 30.0  # squared standard errors of such an effect, which chance all but never gives
 

@@ -97,9 +97,10 @@ class SampledAction:
     fractions: Rounds = ((1,), (0.5,), (0.2,), (0.05,))  # each costs a pass over the batch
 
     def __init__(self, at: Any, progress: float, batch: float, bias_round: int) -> None:
-        batch *= at.choices.rows if at.fit.rows else 1  # each is then a sample of its own
-        self._at, self.radius = at, schedules.network_radius(progress, batch, at.fit.noisy)
-        self.longest = schedules.network_length(progress, at.fit.noisy)
+        samples = at.choices.rows if at.fit.rows else 1  # in a step, as each row is then its own
+        self._at = at
+        self.radius = schedules.network_radius(progress, batch * samples, at.fit.noisy)
+        self.longest = schedules.network_length(progress, at.fit.noisy, samples)
         # Amid noise an outlier may be a rare, dear outcome. Otherwise it is a badly fitted value.
         self.largest = math.inf if at.fit.noisy else tuning.OUTLIER * at.choices.width**0.5
         # The first states are a sliver of the samples, so the radius alone would let them swing.
@@ -161,8 +162,9 @@ class SampledAction:
         if pull.shape[-1] == term.shape[-1]:
             return pull
         # Waiting may beat the first, random choices, and behind a shut gate they could not improve.
-        acts = choices.actions.any(-1).double()
-        wanting = max(0.5 / max(float(acts.mean()), 1e-9) - 1, 0.0)
+        # It would also tie together rows that answer for themselves, so theirs should stay open.
+        acts, share = choices.actions.any(-1).double(), 1.0 if self._at.fit.rows else 0.5
+        wanting = max(share / max(float(acts.mean()), 1e-9) - 1, 0.0)
         gate = acts * tuning.GATE_PULL * min(self._pull * wanting, tuning.LARGEST_PULL)
         return torch.cat([pull, gate[None, :, None]], -1)
 

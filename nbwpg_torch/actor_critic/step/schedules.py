@@ -50,13 +50,14 @@ def network_reluctance(progress: float) -> float:
     return tuning.RELUCTANCE * max(1 - progress / tuning.RELUCTANCE_LASTS, 0.0)
 
 
-def network_length(progress: float, noisy: float) -> float:
+def network_length(progress: float, noisy: float, samples: int) -> float:
     """Where noise outweighs the advantages, the policy in effect adds up all its steps.
 
     Each must be short, or the sum grows sure of itself by chance. Later ones rest on more samples
-    and a better critic, and so count for more.
+    and a better critic, and so count for more. So do those with several `samples` from each step.
     """
-    return _between(tuning.LONGEST_STEP, _between(*tuning.NOISY_STEP, progress), noisy)
+    amid_noise = _between(*tuning.NOISY_STEP, progress) * min(samples**0.5, tuning.BOLDEST_ROWS)
+    return _between(tuning.LONGEST_STEP, amid_noise, noisy)
 
 
 def _between(first: float, last: float, share: float) -> float:

@@ -1,12 +1,15 @@
 """Rows that have rewards of their own."""
 
 from functools import partial
+from itertools import islice
 
 import numpy as np
 import pytest
 import torch
+from gymnasium.spaces import Box, MultiDiscrete
+from scipy.special import expit
 from support import begun, iterations
-from written import Stalls
+from written import Stalls, Written
 
 from nbwpg_torch import load_policy, train
 from nbwpg_torch.actor_critic.critics.network.by_row import ByRow
@@ -32,6 +35,36 @@ def test_rows_keep_their_own_credit_only_until_they_are_seen_to_interact(crowdin
     assert bool(run.learner.critic.network.by_row) == (not crowding)
     means = run.learner.actor.acting(run.learner.theta[0])(Stalls.SIZES[None])[0, :4]
     assert (100 + 100 * means).clip(0).sum() / Stalls.SIZES.sum() == pytest.approx(best, abs=0.08)
+
+
+class Buttons(Written):
+    """Pressing one costs its own row, so at first it pays for all the rows to wait."""
+
+    observation_space, action_space = Box(0, 1, (12, 1)), MultiDiscrete([4] * 12)
+
+    def __init__(self, shares):
+        self.shares, self.costs = shares, np.zeros(12)
+
+    def observe(self):
+        return self.np_random.random((12, 1), "float32")
+
+    def pay(self, presses):
+        self.costs = presses + self.np_random.random(12)
+        return -self.costs.sum()
+
+    def info(self):
+        return {"row_rewards": -self.costs} if self.shares else {}
+
+
+@pytest.mark.iterations(40)
+@pytest.mark.parametrize("shares", [True, False])
+def test_the_gate_stays_open_while_rows_answer_for_themselves(shares):
+    run = begun(Config(policy="rows", steps=20_000), partial(Buttons, shares))
+    *_, last = islice(iterations(run), 6)
+    choices = last.evaluation.choices
+    outputs = run.learner.actor.acting(run.learner.theta[0])(choices.observations.numpy())
+    chance = expit(choices.distribution.gate(outputs, choices.available[0].numpy())).mean()
+    assert (chance > 0.8) == shares
 
 
 def test_a_row_is_charged_for_its_own_use_of_a_limit():
