@@ -143,6 +143,7 @@ LEAST_HORIZON = 200  # steps over which the values look ahead, however short the
 # In this share of a run, rollouts are cut short if rewards fall with age by this correlation.
 CAP_LASTS, RUNAWAY, SHORTEST_CAP = 0.3, 0.6, 16
 CAP_CHANGE = 0.25, 1.02, 1.07  # then; while half that correlation remains; and once it is gone
+UNSPOILED = 256  # the first steps of each copy, by which a rollout is judged to have run away
 
 # ---- Its regimes
 

@@ -32,9 +32,8 @@ class Rollouts:
             # There must be several groups, and each must fit in one worker's share of the copies.
             on_offer = int(np.clip(sampler.copies // SHARDS, 1, SHARD_SIZE))
         on_offer = min(on_offer, sampler.largest_group)
-        return Sampling(
-            budget, sampler.copies, traits, sampler.group_size, on_offer, sampler.starts
-        )
+        groups = sampler.group_size, on_offer
+        return Sampling(budget, sampler.copies, traits, *groups, sampler.starts, sampler.owners)
 
     def collect(self, request: Request, steps: int, iteration: int, taken: int) -> Any:
         """About that many steps. The run has `taken` others already."""

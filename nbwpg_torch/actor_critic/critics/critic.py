@@ -96,6 +96,7 @@ class Sampling(NamedTuple):
     group_size: int = 1  # the copies that now share each seed
     group_on_offer: int = 1  # and the number that could
     starts: Any = None  # the latest first observations
+    owners: Any = None  # the copy that took each step of the last batch
     lowered: bool = False  # whether the barrier is, so that the policy will change quickly
 
 

@@ -20,7 +20,7 @@ class Sampler(Stateful, ABC):
     """Plays B independent runs. A rollout may carry on from one call to the next."""
 
     available: NDArray[Any]  # [B, S, A] on a finite problem: the actions known to be on offer
-    owners: Integers  # [T] the copy that took each step of the last batch
+    owners: Any = None  # [T] the copy that took each step of the last batch
     age: Integers  # [L] the steps since each copy's rollout began
     starts: Any = None  # the latest first observations
     copies = 1  # L, the number of environments that step at once

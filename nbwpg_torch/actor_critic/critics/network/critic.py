@@ -23,6 +23,7 @@ from nbwpg_torch.actor_critic.critics.network.long_run import (
     share_lasting,
 )
 from nbwpg_torch.actor_critic.critics.network.regimes import Choice, Regimes
+from nbwpg_torch.actor_critic.critics.network.runaways import Runaways
 from nbwpg_torch.actor_critic.critics.network.seasons import seasonal_part
 from nbwpg_torch.actor_critic.critics.network.transience import evened, moves
 from nbwpg_torch.actor_critic.critics.network.window import Window
@@ -48,7 +49,7 @@ class NetworkEvaluation(Evaluation):
 class NetworkCritic(Critic):
     saved = (
         *("features", "regimes", "steps", "mixing_time", "extremes", "left", "length_cap"),
-        *("starts", "group_size", "has_calendar"),
+        *("starts", "group_size", "has_calendar", "runaways"),
     )
 
     def __init__(
@@ -70,6 +71,7 @@ class NetworkCritic(Critic):
             Events(spaces) if is_random and may_have_events(spaces) and not by_row else None
         )
         self.length_cap = 0  # of rollouts, while the policy is or has lately been unstable
+        self.runaways = Runaways()
         self.left = 1.0  # the share of the noise that variance reduction left, in the last fit
         # How the last batch was sampled.
         self.starts, self.group_size, self.has_calendar = np.zeros((0, 0)), 1, False
@@ -95,6 +97,7 @@ class NetworkCritic(Critic):
         lengths = rollout_lengths(
             sampling, group_size, self.steps, self.mixing_time, self.length_cap, regime
         )
+        lengths = self.runaways.shortened(lengths)
         # A random action is set aside by its ratio, which an action with many parts does not have.
         is_simple = self._distribution.parts == 1 and not self._distribution.amounts
         kind = ExploringPolicy if regime is Regime.TRANSIENT and is_simple else NetworkPolicy
@@ -103,13 +106,7 @@ class NetworkCritic(Critic):
     def learn(self, experience: Steps, sampling: Sampling) -> None:
         self.starts, self.group_size = sampling.starts, sampling.group_size
         self._budget, self.has_calendar = sampling.budget, sampling.traits.has_calendar
-        # Events need long rollouts, and a task with an end or a calendar has a length of its own.
-        traits = sampling.traits
-        is_free = not (self._events or traits.episode_length or traits.has_calendar)
-        if self._rows > 1 or (is_free and self._spaces.observation_size >= tuning.WIDE):
-            self.length_cap = next_cap(self.length_cap, experience, self._progress, self._rows)
-        else:
-            self.length_cap = 0
+        self._watch_stability(experience, sampling)
         if self.events and (self.has_calendar or not self.events.learn(experience)):
             self.events = None
         self.steps += len(experience.reward)
@@ -258,6 +255,18 @@ class NetworkCritic(Critic):
         recent = self.window.steps.last(tuning.RECENT)
         choice = self.regimes.choose(recent, self.mixing_time, bool(self._events))
         return choice._replace(trace=max(choice.trace, tuning.ROW_TRACE * bool(self.by_row)))
+
+    def _watch_stability(self, steps: Steps, sampling: Sampling) -> None:
+        # Events need long rollouts, and a task with an end or a calendar has a length of its own.
+        traits, progress = sampling.traits, self._progress
+        is_free = not (self._events or traits.episode_length or traits.has_calendar)
+        is_wide = is_free and self._spaces.observation_size >= tuning.WIDE
+        is_capped = is_wide or self._rows > 1
+        self.length_cap = next_cap(self.length_cap, steps, progress, self._rows) if is_capped else 0
+        if is_wide and self._rows == 1:  # with rows, the cap is the tighter by far
+            self.runaways.see(steps, sampling)
+        else:
+            self.runaways = Runaways()
 
     def _inputs(self, observations: Floats) -> Floats:
         """What the features read."""

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+from nbwpg_torch.actor_critic.critics.network.runaways import Runaways
 from nbwpg_torch.actor_critic.critics.network.transience import Transience
 from nbwpg_torch.envs.spaces.encoding import Spaces, View
 from nbwpg_torch.imports import file_of
@@ -56,6 +57,7 @@ def _completed(stored: Stored) -> Stored:
     run["results"] = [{"scenarios": []} | each for each in run["results"]]
     if run["learner"] and (network := run["learner"]["critic"].get("network")):
         network.setdefault("by_row", None)
+        network.setdefault("runaways", Runaways().state_dict())
         fresh = {"lasts": False, "transience": Transience().state_dict()}
         network["regimes"] = fresh | network["regimes"]
     return stored
