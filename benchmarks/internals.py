@@ -63,3 +63,24 @@ def train_grid(name: str, seed: int, steps: int | None = None) -> list[dict[str,
     return [
         row for chunk in chunks for row in train_batch(open_problem(config), config, chunk)["rows"]
     ]
+
+
+def planned_levels(run: Path, sales: Path, items: Path, name: str | None = None) -> Any:
+    """The levels that `orders` would use in each period of `sales`, without a file for each."""
+    from nbwpg_torch.planning.candidates import candidate
+    from nbwpg_torch.planning.demand import demand_of
+    from nbwpg_torch.planning.levels import Textbook, textbook
+    from nbwpg_torch.planning.shelves import Shelves
+    from nbwpg_torch.planning.stored import load_plan
+    from nbwpg_torch.planning.tables.both import read_tables
+
+    plan = load_plan(run)
+    history, sheet = read_tables(sales, items, plan.reading)
+    book = textbook(sheet, plan.forecast.outlook(history, demand_of(history), sheet.lead + 1, 0))
+    chosen = candidate(name or plan.returned, plan.parameters, run)
+
+    def levels(period: int, stock: np.ndarray, due: np.ndarray) -> Any:
+        shelves = Shelves(sheet._replace(on_hand=stock, due=due))
+        return chosen(shelves, Textbook(*(x[:, period] for x in book)))
+
+    return levels

@@ -21,6 +21,7 @@ from nbwpg_torch.mdp.model import MDP
 from nbwpg_torch.problems.environments import register_problems as _register_problems
 
 if TYPE_CHECKING:
+    from nbwpg_torch.planning.plan import orders, plan
     from nbwpg_torch.runs.analysis.comparison import compare
     from nbwpg_torch.runs.starting import train, tune
     from nbwpg_torch.runs.store.loading import load_policy
@@ -33,6 +34,8 @@ __all__ = [
     "from_function",
     "from_simulation",
     "load_policy",
+    "orders",
+    "plan",
     "read_mdp",
     "solve",
     "train",
@@ -45,6 +48,8 @@ _NEED_TORCH = {
     "train": "runs.starting",
     "tune": "runs.starting",
     "load_policy": "runs.store.loading",
+    "plan": "planning.plan",
+    "orders": "planning.plan",
 }
 
 

@@ -10,6 +10,7 @@ import math
 # ---- The plan of a run
 
 VECTOR_BUDGET = 300_000  # steps by default, which take under a minute
+PLAN_BUDGET = 60_000  # for each of the two runs of `plan`, whose steps have many rows
 PAIR_BUDGET, FINITE_BUDGET = 10_000, (200_000, 2_000_000)  # for each state and action, and in all
 # A budget of ONE_COPY steps would get one copy of the environment, and ten times that 25. More
 # copies share the cost of calling the policy, and fewer keep each one's history long.

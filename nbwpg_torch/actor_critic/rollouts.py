@@ -18,22 +18,30 @@ class Rollouts:
     """The learner's only link to the environment. `traits` grow with every batch."""
 
     def __init__(
-        self, sampler: Sampler, traits: Traits, is_unknown: bool, fixed_length: Integers | None
+        self,
+        sampler: Sampler,
+        traits: Traits,
+        is_unknown: bool,
+        fixed_length: Integers | None,
+        is_varied: bool = False,
     ) -> None:
         """`is_unknown` is true of a user's environment, whose episodes may end late."""
         self.sampler, self.traits = sampler, sampler.added_to(traits)
-        self._is_unknown, self._fixed_length = is_unknown, fixed_length
+        self._is_unknown, self._fixed_length, self._is_varied = is_unknown, fixed_length, is_varied
         self.seconds = 0.0  # that collecting has taken
         self.longest = 0  # the length of rollouts that the last batch allowed
 
     def sampling(self, budget: int) -> Sampling:
         sampler, traits, on_offer = self.sampler, self.traits, 1
-        if traits.is_random and not (traits.has_calendar or traits.ignores_seed):
+        # Copies that shared a seed would share their arguments too, and show few parts of a range.
+        if traits.is_random and not (traits.has_calendar or traits.ignores_seed or self._is_varied):
             # There must be several groups, and each must fit in one worker's share of the copies.
             on_offer = int(np.clip(sampler.copies // SHARDS, 1, SHARD_SIZE))
         on_offer = min(on_offer, sampler.largest_group)
-        groups = sampler.group_size, on_offer
-        return Sampling(budget, sampler.copies, traits, *groups, sampler.starts, sampler.owners)
+        latest = sampler.starts, sampler.owners
+        return Sampling(
+            budget, sampler.copies, traits, sampler.group_size, on_offer, *latest, self._is_varied
+        )
 
     def collect(self, request: Request, steps: int, iteration: int, taken: int) -> Any:
         """About that many steps. The run has `taken` others already."""

@@ -7,6 +7,7 @@ from typing import Annotated, Any, Literal
 
 from tyro.conf import Positional, arg
 
+from nbwpg_torch import tuning
 from nbwpg_torch.envs.source import Source
 from nbwpg_torch.runs import config
 from nbwpg_torch.runs.config import Learning, Machine, Paper, Speed
@@ -270,6 +271,48 @@ class Explain:
     """Print JSON."""
 
 
+@dataclass(frozen=True, kw_only=True)
+class Tables:
+    sales: Annotated[Positional[Path], arg(metavar="SALES")]
+    """The sales history, as a CSV file or a workbook."""
+    items: Annotated[Positional[Path], arg(metavar="ITEMS")]
+    """The item sheet, with costs, lead times, stock and today's levels."""
+    holding_rate: float | None = None
+    """The yearly cost of holding stock, as a share of unit_cost. By default, 0.25."""
+    fill_rate: float | None = None
+    """The share of demand to meet, for items that have no fill_rate and no shortage_cost."""
+    dates: Literal["dmy", "mdy"] | None = None
+    """Whether the day or the month comes first, if the dates do not show it."""
+    repeats: Literal["add", "drop"] | None = None
+    """Whether identical lines of sales are separate sales, or copies."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Plan(Tables):
+    """Find the best way to order from a sales history, backtest it, and write the next orders."""
+
+    run_dir: Annotated[Path, arg(metavar="DIR")]
+    """Where to write. A plan is never overwritten."""
+    seed: int = 0
+    """Fixes the whole plan."""
+    steps: int = tuning.PLAN_BUDGET
+    """Simulated periods for tuning the rule, and as many for learning."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Planned:
+    run: Annotated[Positional[Path], arg(metavar="RUN")]
+    """The plan's folder."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Orders(Tables, Planned):
+    """Write a plan's next orders from newer tables, without training."""
+
+    out: Annotated[Path, arg(metavar="FILE")]
+    """The new .csv file."""
+
+
 @dataclass(frozen=True)
 class Envs:
     """List the built-in problems."""
@@ -280,6 +323,8 @@ COMMANDS: dict[str, Callable[..., object]] = {
     for command in (
         Train,
         Tune,
+        Plan,
+        Orders,
         Report,
         Explain,
         Act,

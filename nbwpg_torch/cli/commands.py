@@ -175,6 +175,28 @@ def act(args: arguments.Act) -> None:
     terminal.say(f"Wrote {args.out}.")
 
 
+def plan(args: arguments.Plan) -> None:
+    from nbwpg_torch.planning.plan import plan
+    from nbwpg_torch.planning.report import outcome, side_by_side
+
+    with terminal.stages():
+        summary = plan(**vars(args))
+    header, *lines = side_by_side(summary)
+    terminal.table(header, lines)
+    terminal.notes(summary["warnings"])
+    terminal.say("\n".join(outcome(summary)))
+    terminal.say(f"Wrote {args.run_dir / 'orders.csv'} and {args.run_dir / 'report.html'}.")
+
+
+def orders(args: arguments.Orders) -> None:
+    from nbwpg_torch.planning.plan import orders
+
+    table = orders(**vars(args))
+    terminal.say(
+        f"Wrote {args.out}: {(table['order'] > 0).sum():,} of {len(table):,} items to order."
+    )
+
+
 def sweep(command: arguments.Sweep, given: dict[str, Any]) -> None:
     from nbwpg_torch.runs.store.folder import Folder
     from nbwpg_torch.runs.sweeps.sweep import Sweep
@@ -243,10 +265,17 @@ def report(args: arguments.Report) -> None:
     from nbwpg_torch.runs.analysis.findings import findings_of
     from nbwpg_torch.runs.store.folder import Folder
 
+    if args.per_year is not None and not 0 < args.per_year < float("inf"):
+        raise InputError("--per-year must be a number above 0.")
     with terminal.stages():
-        folder = Folder(args.run, "run", args.trust_code)
         style = Style(args.title, args.currency, args.period, args.per_year)
-        write_report(findings_of(folder), path := folder.path / "report.html", style)
+        path = args.run / "report.html"
+        if (args.run / "plan.json").exists():
+            from nbwpg_torch.planning import report as of_plans
+
+            of_plans.write_report(args.run, style)
+        else:
+            write_report(findings_of(Folder(args.run, "run", args.trust_code)), path, style)
     terminal.say(f"Wrote {path}. Open it in a browser.")
 
 

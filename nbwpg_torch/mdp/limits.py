@@ -1,4 +1,4 @@
-"""How large a model may be. Readers check each limit before they allocate what it bounds."""
+"""How large an input may be. Readers check each limit before they allocate what it bounds."""
 
 from nbwpg_torch.errors import InputError
 
@@ -13,6 +13,10 @@ LIMITS = {
     "bytes in a workbook": 2**27,  # both as stored and unpacked
     "cells": 10_000_000,  # in a workbook, or in a text file of matrices
     "bytes of arrays": 2**32,  # an .npz or .mat file, both as stored and unpacked
+    "bytes in a planner's table": 2**28,
+    "lines in a planner's table": 3_000_000,
+    "items times periods": 3_000_000,
+    "periods of lead time": 200,
 }
 
 

@@ -11,7 +11,7 @@ import jinja2
 import numpy as np
 
 from nbwpg_torch import atomic
-from nbwpg_torch.errors import InputError, flag, printable
+from nbwpg_torch.errors import flag, printable
 from nbwpg_torch.policies.keywords import as_text
 from nbwpg_torch.report import tables
 from nbwpg_torch.report.charts import learning_curves
@@ -33,10 +33,8 @@ class Style(NamedTuple):
     per_year: float | None = None
 
 
-def write_report(found: Findings, path: Path, style: Style = Style()) -> None:  # noqa: B008
-    if style.per_year is not None and not 0 < style.per_year < np.inf:
-        raise InputError("--per-year must be a number above 0.")
-    templates = jinja2.Environment(
+def templates() -> jinja2.Environment:
+    found = jinja2.Environment(
         loader=jinja2.PackageLoader("nbwpg_torch.report"),
         autoescape=True,  # names come from users' files, and must never become markup
         finalize=_visible,
@@ -44,8 +42,13 @@ def write_report(found: Findings, path: Path, style: Style = Style()) -> None:  
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    templates.filters["base64"] = lambda content: base64.b64encode(content).decode()
-    templates.globals.update(
+    found.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    return found
+
+
+def write_report(found: Findings, path: Path, style: Style = Style()) -> None:  # noqa: B008
+    pages = templates()
+    pages.globals.update(
         tables=tables,
         shown_name=shown_name,
         KEEPS=KEEPS,
@@ -61,7 +64,7 @@ def write_report(found: Findings, path: Path, style: Style = Style()) -> None:  
     period = (style.period or "").strip()
     period = usual if (usual := period.lower().removesuffix("s")) in _IN_A_YEAR else period
     words = Wording(found.is_cost, found.summary.get("unit"), style.currency or "", period)
-    page = templates.get_template("report.html.jinja").render(
+    page = pages.get_template("report.html.jinja").render(
         found._asdict(),
         words=words,
         title=style.title,

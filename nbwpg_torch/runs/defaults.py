@@ -92,6 +92,8 @@ def copies(problem: Problem, config: Config) -> int:
         count = max(
             count, min(steps / tuning.SHARING_STEPS, math.inf if is_wide else SHARDS * SHARD_SIZE)
         )
+    if problem.vary and problem.traits.is_random:  # a range's hard end shows only in long rollouts
+        count = min(count, SHARDS * SHARD_SIZE)
     least = SHARD_SIZE * problem.pool.size if problem.pool and problem.pool.size > SHARDS else 1
     return config.copies or max(2 ** round(math.log2(np.clip(count, *tuning.COPIES))), least)
 

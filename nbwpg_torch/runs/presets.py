@@ -51,7 +51,8 @@ def open_learner(
         sampler.close()
         raise
     length = np.full(len(seeds), config.rollout_length) if config.rollout_length else None
-    rollouts = Rollouts(sampler, problem.traits, is_default and bool(problem.make), length)
+    is_unknown = is_default and bool(problem.make)
+    rollouts = Rollouts(sampler, problem.traits, is_unknown, length, bool(problem.vary))
     prices = Prices(problem.bounds, problem.conventions.measures.columns)
     return ActorCritic(start, first, rollouts, *method, prices)
 

@@ -12,6 +12,7 @@ import gymnasium
 import numpy as np
 import pytest
 from gymnasium.spaces import Box, Discrete
+from support import begun
 
 from nbwpg_torch import InputError, compare, from_function, solve, train, tuning
 from nbwpg_torch.evaluation import answers, playing
@@ -20,6 +21,7 @@ from nbwpg_torch.evaluation.measurement import Figure, Measurement
 from nbwpg_torch.improve.choosing import leads_overall
 from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
+from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run
 
 pytestmark = [
@@ -199,6 +201,15 @@ def test_training_over_a_range_serves_the_range_and_is_measured_as_it_is():
     assert results[0].summary["estimate"]["gain"] == pytest.approx(9, abs=0.2)
     assert results[0].summary["estimate"] == results[1].summary["estimate"]
     assert train("lost-sales", steps=4000, vary={"mean": (4.0, 6)}).summary["env_steps"] <= 4000
+
+
+@pytest.mark.parametrize(
+    ("vary", "copies", "sharing"), [(None, 128, 8), ({"mean": (4.0, 6)}, 32, 1)]
+)
+def test_a_range_is_learned_from_few_copies_that_each_draw_their_own(vary, copies, sharing):
+    run = begun(Config(env="lost-sales", critic="network", steps=3_000_000, vary=vary))
+    sampling = run.learner.rollouts.sampling(3_000_000)
+    assert (sampling.copies, sampling.group_on_offer) == (copies, sharing)
 
 
 class Careless(Stalls):

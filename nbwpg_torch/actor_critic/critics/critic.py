@@ -97,6 +97,7 @@ class Sampling(NamedTuple):
     group_on_offer: int = 1  # and the number that could
     starts: Any = None  # the latest first observations
     owners: Any = None  # the copy that took each step of the last batch
+    is_varied: bool = False  # whether each rollout draws arguments that the policy is not told
     lowered: bool = False  # whether the barrier is, so that the policy will change quickly
 
 

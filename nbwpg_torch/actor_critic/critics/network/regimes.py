@@ -36,7 +36,7 @@ class Regimes(Stateful):
         self._distribution, self._rows = distribution, rows
         self.correlation, self.exploring = tuning.CORRELATIONS[1], True
         self.lasts = False  # whether the task is a random one, with no end and no calendar
-        self.transience = Transience()
+        self.transience, self._is_varied = Transience(), False
 
     def see(self, steps: Steps, endings: int, progress: float) -> None:
         """Once the rewards have said something, the search for novelty never returns."""
@@ -47,7 +47,7 @@ class Regimes(Stateful):
         self, steps: Steps, sampling: Sampling, progress: float, mixing_time: float
     ) -> None:
         """A task that ends, or that has a calendar, goes through its first steps often enough."""
-        traits = sampling.traits
+        traits, self._is_varied = sampling.traits, sampling.is_varied
         self.lasts = traits.is_random and not (traits.has_calendar or traits.episodes.terminated)
         if self.lasts:
             self.transience.see(steps, sampling.starts, progress, mixing_time)
@@ -55,7 +55,10 @@ class Regimes(Stateful):
             self.transience = Transience()
 
     def see_errors(self, td_error: Floats, weight: float, group_size: int) -> None:
-        self.correlation += weight * (correlation(td_error, group_size) - self.correlation)
+        """An argument that the values cannot see ties a rollout's errors together, however good
+        they are. So a random task that varies is taken to be noisy."""
+        found = 0.0 if self._is_varied and self.lasts else correlation(td_error, group_size)
+        self.correlation += weight * (found - self.correlation)
 
     def choose(self, steps: Steps, mixing_time: float, has_events: bool = False) -> Choice:
         """Noise leaves successive TD errors uncorrelated, and errors in the values do not.

@@ -1,0 +1,1 @@
+"""Reading a planner's two tables, as planners save them."""
