@@ -24,7 +24,7 @@ SIGNALS = (
     "safety",
     "lead",
 )
-RANGES = {"safety": (-2.0, 2.0), "lumpy": (-4.0, 4.0), "forgone": (0.0, 1.5), "cycle": (-0.7, 0.7)}
+RANGES = {"safety": (-2.0, 2.0), "lumpy": (-4.0, 4.0), "forgone": (0.0, 1.0), "cycle": (-0.7, 0.7)}
 _HALVINGS = 14
 
 
@@ -79,7 +79,7 @@ def cover(
 
 def order_for(items: Items, position: Floats, low: Floats, high: Floats) -> Floats:
     packs = np.ceil(np.maximum(high - position, items.moq) / items.pack - 1e-9)
-    return packs * items.pack * ((position <= low) & (position < high))
+    return np.where((position <= low) & (position < high), packs * items.pack, 0.0)
 
 
 def _point_for_fill(shape: Floats, scale: Floats, order: Floats, allowed: Floats) -> Floats:

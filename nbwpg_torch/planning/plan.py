@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from nbwpg_torch import atomic, tuning
-from nbwpg_torch.errors import InputError, note, progress
+from nbwpg_torch.errors import InputError, blaming, note, progress
 from nbwpg_torch.planning.backtest import play, simplest_winner
 from nbwpg_torch.planning.candidates import candidate, search
 from nbwpg_torch.planning.demand import demand_of
@@ -100,17 +100,28 @@ def orders(
 
 def _next_orders(made: Plan, folder: Path, history: History, items: Items) -> pd.DataFrame:
     demand, shelves = demand_of(history), Shelves(items)
-    outlook = made.forecast.outlook(history, demand, items.lead + 1, history.length)
+    with blaming(f"The forecast in {folder} is damaged"):
+        outlook = made.forecast.outlook(history, demand, items.lead + 1, history.length)
     book = Textbook(*(x[:, -1] for x in textbook(items, outlook)))
-    low, high = candidate(made.returned, made.parameters, folder)(shelves, book)
+    chosen = candidate(made.returned, made.parameters, folder)
     # With no sale to go by, only the planner's own levels can say what an item needs.
     is_new, has_levels = ~demand.known.any(1), np.isfinite(items.low)
-    low, high = np.where(is_new, [items.low, items.high], [low, high])
-    order = np.nan_to_num(order_for(items, shelves.position, low, high))
-    remarks = np.where(has_levels, "no sales yet: your levels", "no sales yet: order by hand")
+
+    def levels(shelves: Shelves) -> Any:
+        return np.where(is_new, [items.low, items.high], chosen(shelves, book))
+
+    order = order_for(items, shelves.position, *levels(shelves))
+    # Levels may be copied into another system, so they must not rest on today's empty shelf.
+    low, high = levels(Shelves(items._replace(on_hand=np.ceil(book.mean))))
+    is_cut = (made.returned != "learned") & (order < order_for(items, shelves.position, low, high))
+    remarks = {
+        "no sales yet: your levels": is_new & has_levels,
+        "no sales yet: order by hand": is_new,
+        "below max: it will run out before this comes": is_cut,
+    }
     table = pd.DataFrame({"item": items.names, "order": order, "min": low, "max": high})
     table["position"], table["forecast"] = shelves.position, (book.mean * ~is_new).round(2)
-    table["note"] = np.where(is_new, remarks, "")
+    table["note"] = np.select(list(remarks.values()), list(remarks), "")
     # A network's levels move with the stock, so they cannot be kept as a rule's can.
     return table.drop(columns=["min", "max"] * (made.returned == "learned"))
 

@@ -53,10 +53,8 @@ def outcome(summary: dict[str, Any], style: Style = Style()) -> Iterator[str]:  
     winner, money = summary["returned"], Wording(True, None, style.currency or "").money
 
     def amount(found: dict[str, Any], times: float = 1) -> str:
-        size, low, high = (
-            money(rounded(times * x, 3)) for x in (found["estimate"], *found["interval"])
-        )
-        return f"{size} ({low} to {high})"
+        low, high = (rounded(x, 3) for x in sorted(times * x for x in found["interval"]))
+        return f"{money(rounded(times * found['estimate'], 3))} ({low} to {high})"
 
     if winner == "rule":
         yield "Keep today's levels: nothing clearly beat them."
@@ -80,8 +78,9 @@ def outcome(summary: dict[str, Any], style: Style = Style()) -> Iterator[str]:  
     if saving and winner != "rule" and figures["rule"]["fill_rate"] is not None:
         before, after = (_share(figures[name]["fill_rate"]) for name in ("rule", winner))
         yield f"It meets {after} of demand, where today's levels meet {before}."
-    if (learning := summary["learning_saves"])["interval"]:
-        yield f"Beside the tuned rule, the learned policy saves {amount(learning)} a {period}."
+    if (learning := summary["learning_saves"])["verdict"] in ("better", "worse"):
+        sign, word = (1, "less") if learning["verdict"] == "better" else (-1, "more")
+        yield f"The learned policy costs {amount(learning, sign)} a {period} {word} than the tuned rule."
 
 
 def side_by_side(summary: dict[str, Any], style: Style = Style()) -> list[list[str]]:  # noqa: B008

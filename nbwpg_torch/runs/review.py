@@ -21,7 +21,10 @@ def review(run: Run) -> None:
     before = run.ledger.taken
     if _is_rising(run) or _may_yet_beat_the_rule(run):
         run.candidates["finished"] = Snapshot.of(run.learner.parameters)
-        run.extend(steps)
+        # Amid noise, a short run ends sure of its actions in rare states that it has hardly seen,
+        # and more steps cannot undo that. A table has no such trouble, and keeps its counts.
+        is_set = run.problem.traits.is_random and not run.learner.critic.has_table
+        (run.begin_afresh if is_set else run.extend)(steps)
     elif spent := run.ledger.taken - before:  # the closing stages must keep their steps
         run.set_budget(run.ledger.total + spent)
 

@@ -263,6 +263,14 @@ class Run(Stateful):
         self.open_learner()
         self.load_state_dict(state)
 
+    def begin_afresh(self, steps: int) -> None:
+        """Learn again from the first policy, with what is left of a budget of `steps`."""
+        self.close()
+        self.start = self.learner.first.restore(self.learner.actor)
+        self.peak, self.history, self.bias_phase = [], [], BiasPhase()
+        self.set_budget(steps)
+        self.open_learner()
+
     def state_dict(self) -> dict[str, Any]:
         return super().state_dict() | {
             **{name: to_plain(getattr(self, name, None)) for name in _PARTS},

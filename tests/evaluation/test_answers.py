@@ -23,6 +23,7 @@ from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run
+from nbwpg_torch.runs.run import Run
 
 pytestmark = [
     pytest.mark.iterations(8),
@@ -242,6 +243,17 @@ def test_a_model_that_draws_from_shared_generators_is_repeatable_and_paired(draw
 
 def test_with_no_budget_a_run_learns_on_while_it_may_yet_beat_the_rule(monkeypatch):
     monkeypatch.setattr(tuning, "VECTOR_BUDGET", 3000)
+    afresh, begin = [], Run.begin_afresh
+
+    def checked(run, steps):
+        learned = run.learner.theta
+        begin(run, steps)
+        assert run.learner.theta.equal(run.learner.first.theta)
+        assert run.candidates["finished"].theta.equal(learned)
+        assert not run.learner.theta.equal(learned)
+        afresh.append(steps)
+
+    monkeypatch.setattr(Run, "begin_afresh", checked)
 
     def run(extra, rule, **settings):
         arguments = {"extra": extra, "noise": 3.0}
@@ -252,6 +264,7 @@ def test_with_no_budget_a_run_learns_on_while_it_may_yet_beat_the_rule(monkeypat
     plain, subtle = run(3.0, first), run(0.25, first, run_dir="run")
     assert (plain["baseline"]["verdict"], subtle["baseline"]["verdict"]) == ("better", "better")
     assert plain["stages"]["learn"] < 3000 < subtle["stages"]["learn"]
+    assert afresh[0] == 9000
     assert json.loads(Path("run/config.json").read_text())["config"]["steps"] >= subtle["env_steps"]
     again = train(Stalls, baseline=first, resume="run").summary
     assert (again["env_steps"], again["estimate"]) == (subtle["env_steps"], subtle["estimate"])

@@ -41,8 +41,10 @@ def test_from_two_tables_to_orders_and_a_report(nbwpg, tmp_path):
 
     table = read("plan/orders.csv")
     assert table["item"].tolist() == ["'007", "'=1+1", "<b>c</b>", "d"]
-    assert table["order"][1] in (54, 60, 66, 72)
-    assert table["order"][2] == table["max"][2] - 3
+    # The three units on hand will be gone before the order comes, so it serves one week alone.
+    assert table["order"][1] in (36, 42)
+    assert 60 < table["max"][1] < 76
+    assert "will run out" in table["note"][1]
     assert set(read("plan/by_item.csv")["item"]) == set(table["item"])
     assert nbwpg("report", "plan", "--title", "Our <shop>", "--currency", "EUR").status == 0
     page = (tmp_path / "plan/report.html").read_text()
@@ -58,13 +60,14 @@ def test_from_two_tables_to_orders_and_a_report(nbwpg, tmp_path):
 
     # Newer tables: demand has tripled, one item has five weeks of sales, and two have none.
     sales, items = write(later=3)
-    with open(sales, "a") as file:
+    with (tmp_path / sales).open("a") as file:
         file.write("young" + "," * 95 + ",20" * 5)
-    with open(items, "a") as file:
+    with (tmp_path / items).open("a") as file:
         file.writelines(f"{x},0.2,2,1,0\n" for x in ("young,,1,", "kept,4,1,9", "bare,,1,"))
     newer = orders("moved", sales, items).set_index("item")
     assert 2 < newer["order"]["=1+1"] / table["order"][1] < 4
-    assert 30 < newer["order"]["young"] < 60
+    assert newer["forecast"]["young"] == pytest.approx(40, rel=0.1)
+    assert 20 < newer["order"]["young"] < 50
     assert newer["order"][["kept", "bare"]].tolist() == [9, 0]
     assert "by hand" in newer["note"]["bare"]
 
@@ -79,7 +82,7 @@ def test_from_two_tables_to_orders_and_a_report(nbwpg, tmp_path):
 def test_the_held_out_sales_change_nothing_that_was_learned(tmp_path):
     aims = {"fill_rate": [0.9, 0.9, 0.9, None], "shortage_cost": [0, 0, 0, 2], "order_cost": 1}
     runs = {f"times {k}": plan(*write(later=k, **aims), f"times {k}", steps=5_000) for k in (1, 5)}
-    assert 0.88 < runs["times 1"]["candidates"]["tuned"]["fill_rate"] < 0.97
+    assert 0.9 < runs["times 1"]["candidates"]["tuned"]["fill_rate"] < 0.99
     first, second = ((tmp_path / run / "plan.json").read_text() for run in runs)
     assert first == second
     first, second = (load_policy(f"{x}/learning", Adjuster()).module.state_dict() for x in runs)

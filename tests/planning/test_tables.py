@@ -142,6 +142,8 @@ def test_flags_and_promotions_that_lie_ahead(saved):
         ("date;item;units\n2024-01-01;a;1\n2024-01-02;a;1.250", "could be 1.25 or 1250"),
         ("date,item,units\n2024-01-01,a,1\n2024-01-02,,1", "Line 3: the date or the item"),
         ("date,item,units\n2024-01-01,a,1\n2024-01-15,a,1\n2024-01-29,a,1", "not days, weeks"),
+        ("date,a,b\n-,kg,kg\n2024-01-01,1,1\n2024-01-02,1,1", "Line 2: the date '-'"),
+        (",2024-01-01,2024-01-02,2024-01-03\n,1,2,3", "no column of items"),
         ("date,item,count\n2024-01-01,a,1\n2024-01-02,a,1\n2024-01-03,a,1", "a column is missing"),
     ],
 )

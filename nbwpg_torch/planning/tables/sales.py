@@ -1,5 +1,6 @@
 """The sales history: long, or wide with the dates across or down."""
 
+from itertools import islice
 from pathlib import Path
 from typing import Any, Literal, NamedTuple
 
@@ -36,7 +37,7 @@ _FLAGS = {
 _YES, _NO = {"true", "yes", "y", "x", "t"}, {"false", "no", "n", "f"}
 _LAYOUTS = (
     "It needs the columns date, item and units; or a row for each item and a column for each "
-    "date; or the reverse."
+    "date; or the reverse. Write dates like 2024-03-31."
 )
 
 
@@ -101,8 +102,11 @@ def _header_in(rows: list[list[str]]) -> int | None:
     for index, row in enumerate(rows):
         if sum(map(is_date, [cell for cell in row if cell][-4:])) >= 3:
             return index
-        below = [next(filter(None, x), "") for x in rows[index + 1 : index + 6] if any(x)]
-        if any(row[1:]) and len(below) >= 3 and all(map(is_date, below[:3])):
+        filled = (x for x in rows[index + 1 :] if any(x))
+        below = [*islice(filled, 4)][1:]  # a line of units may come first
+        place = places_in(row, _NEEDED).get("date")
+        dates = [x[place] if place and place < len(x) else next(filter(None, x)) for x in below]
+        if sum(map(bool, row)) > 1 and len(dates) > 1 and all(map(is_date, dates)):
             return index
     return None
 
@@ -120,11 +124,14 @@ def _wide(sheet: Sheet) -> pd.DataFrame:
     label = next(place for place in cells if (cells[place] != "").any())
     if len(dated) >= 3:
         label = sheet.places({"item": ITEM}).get("item", label)
+        if label in dated:
+            raise InputError(f"Line {sheet.line}: there is no column of items before the dates.")
         places = list(range(dated[0], dated[-1] + 1))
     else:
         if places_in(sheet.header, {"item": ITEM}) or places_in(sheet.header, _NEEDED).get("units"):
             raise InputError(f"Line {sheet.line}: a column is missing. {_LAYOUTS}")
-        (across, down), places = (down, across), list(range(label + 1, len(titles)))
+        label = sheet.places(_NEEDED).get("date", label)
+        (across, down), places = (down, across), [place for place in cells if place != label]
     places = [place for place in places if titles[place]]
     check_limit("items times periods", len(places) * len(cells), SMALLER)
     columns = {
