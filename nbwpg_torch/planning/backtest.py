@@ -49,12 +49,12 @@ def play(record: Record, candidate: Candidate, periods: range, seed: int) -> Pla
         if t in periods:
             each = np.reshape(outcome, (len(outcome), repeats, count))
             outcomes.append([each.mean(1), each[:, repeats // 2].copy()])
-    mean, one = (Outcome(*x) for x in np.moveaxis(outcomes, 0, -1))
+    mean, one = (Outcome(*x) for x in np.moveaxis(np.array(outcomes), 0, -1))
     is_played = np.array(periods) >= record.first[:, None]
     counts = record.demand.known[:, periods] & is_played
     cost = mean.cost + record.items.shortage_cost[:, None] * mean.lost
-    columns = cost, mean.lost, record.demand.units[:, periods], mean.stock
-    return Played(*(x * counts for x in columns), np.array([one.stock, one.order]) * is_played)
+    demand, example = record.demand.units[:, periods], np.array([one.stock, one.order]) * is_played
+    return Played(cost * counts, mean.lost * counts, demand * counts, mean.stock * counts, example)
 
 
 def margin(series: Floats, record: Record) -> float:

@@ -72,7 +72,7 @@ def cover(
     It adds `safety` deviations, and more if demand is `lumpy`. Sales that will be lost before the
     order comes need no stock, so the share `forgone` of them is left out.
     """
-    shifts = np.full((len(rows), 2), cycle, np.float32)
+    shifts: Any = np.full((len(rows), 2), cycle, np.float32)
     shifts[:, 0] = (safety + lumpy * (rows[:, 0] - 0.3) - forgone * rows[:, 1]).clip(-5, 5)
     return shifts
 

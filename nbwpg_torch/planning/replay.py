@@ -14,6 +14,7 @@ from nbwpg_torch.planning.shelves import Shelves
 from nbwpg_torch.planning.tables.items import Items
 
 Shifts = Callable[[Floats], Floats]  # from SIGNALS [R, F] to the shifts [R, 2] of the levels
+_SHIFTS, _ADJUSTMENTS = (5, 1), (0.75, 0.3)  # the largest: of the textbook, and of a tuned rule
 _KNOWN_FIRST = 2  # periods of sales before an item is played, since a forecast needs some
 # Items scatter around their mean fill rate, so that mean must leave some of the allowance unused.
 _OF_ALLOWANCE = 0.9
@@ -57,7 +58,7 @@ class Replay(gymnasium.Env):
 
     def __init__(self, record: Record, end: int, rows: int, rule: Shifts | None = None) -> None:
         self.observation_space = Box(-8, 8, (rows, len(SIGNALS)))
-        reach = np.tile(np.float32([0.75, 0.3] if rule else [5, 1]), (rows, 1))
+        reach = np.tile(np.array(_ADJUSTMENTS if rule else _SHIFTS, np.float32), (rows, 1))
         self.action_space = Box(-reach, reach)
         self._record, self._end, self._rule, self._first = record, end, rule, record.first
         self._rows = rows

@@ -80,7 +80,8 @@ def outcome(summary: dict[str, Any], style: Style = Style()) -> Iterator[str]:  
         yield f"It meets {after} of demand, where today's levels meet {before}."
     if (learning := summary["learning_saves"])["verdict"] in ("better", "worse"):
         sign, word = (1, "less") if learning["verdict"] == "better" else (-1, "more")
-        yield f"The learned policy costs {amount(learning, sign)} a {period} {word} than the tuned rule."
+        gap = f"{amount(learning, sign)} a {period} {word}"
+        yield f"The learned policy costs {gap} than the tuned rule."
 
 
 def side_by_side(summary: dict[str, Any], style: Style = Style()) -> list[list[str]]:  # noqa: B008

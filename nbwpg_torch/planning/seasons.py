@@ -51,7 +51,7 @@ def _places(history: History, count: int) -> tuple[Integers, Integers]:
 def _factors(units: Floats, usual: Floats, place: Integers, size: int) -> Floats:
     """[size] sales over usual sales, shrunk toward 1 by as much as is noise (empirical Bayes)."""
 
-    def summed(cells: Any) -> Floats:
+    def summed(cells: Any) -> Any:
         return np.bincount(place, cells.sum(0), size)
 
     weight = (usual > 0) / np.sqrt(usual + 1)  # or a few fast items would decide alone

@@ -122,7 +122,7 @@ def _faded(values: Floats, half_life: float) -> Floats:
     return lfilter([1], [1, -(0.5 ** (1 / half_life))], values)
 
 
-def _ratio(top: Floats, bottom: Floats, half_life: float) -> Floats:
+def _ratio(top: Any, bottom: Any, half_life: float) -> Floats:
     """Of their fading sums. It stays as it was through a stretch in which both are 0."""
     top, bottom = (_faded(np.pad(x, ((0, 0), (1, 0))), half_life) for x in (top, bottom))
     return top / bottom.clip(1e-300)

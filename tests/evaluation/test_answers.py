@@ -23,7 +23,6 @@ from nbwpg_torch.runs import stages
 from nbwpg_torch.runs.analysis import comparison
 from nbwpg_torch.runs.config import Config
 from nbwpg_torch.runs.run import Run
-from nbwpg_torch.runs.run import Run
 
 pytestmark = [
     pytest.mark.iterations(8),

@@ -119,10 +119,19 @@ def read_items(
         if "on_hand" not in given:
             note("The item sheet has no on_hand, so the orders take every shelf to be empty.")
         return Items(
-            names.to_numpy(),
-            *(holding, shortage, fill, column("order_cost", 0.0), *leads.astype(np.int64)),
-            *(column("pack", 1.0), column("moq", 0.0), low, high, column("on_hand", 0.0)),
-            np.transpose([column(f"due_{k + 1}", 0.0) for k in range(width)]),
+            names=names.to_numpy(),
+            holding_cost=holding,
+            shortage_cost=shortage,
+            fill_rate=fill,
+            order_cost=column("order_cost", 0.0),
+            lead_min=leads[0].astype(np.int64),
+            lead_max=leads[1].astype(np.int64),
+            pack=column("pack", 1.0),
+            moq=column("moq", 0.0),
+            low=low,
+            high=high,
+            on_hand=column("on_hand", 0.0),
+            due=np.transpose([column(f"due_{k + 1}", 0.0) for k in range(width)]),
         )
 
 

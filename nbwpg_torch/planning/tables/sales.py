@@ -178,7 +178,7 @@ def _history(rows: pd.DataFrame, is_long: bool, has_promotions: bool) -> History
     if not (units > 0).any():
         raise InputError("It holds no sale.")
 
-    def summed(values: Any) -> Floats:
+    def summed(values: Any) -> Any:
         cell = item * shape[1] + places
         return np.bincount(cell, values, shape[0] * shape[1]).reshape(shape)
 
