@@ -164,8 +164,6 @@ def store_run(seed: int) -> dict[str, Any]:
         "fill": 100 * float(np.average(fills, weights=store.mean)),
         "met": 100 * float(np.mean(fills >= 0.97)),
         "worst": 100 * float(fills.min()),
-        "stated": summary["saving"]["estimate"] - (today - cost),
-        "returned": summary["returned"],
     }
 
 

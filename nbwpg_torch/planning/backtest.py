@@ -60,10 +60,12 @@ def play(record: Record, candidate: Candidate, periods: range, seed: int) -> Pla
 def margin(series: Floats, record: Record) -> float:
     """Of the 95% interval for the mean of `series` [periods]. It is infinite if they are too few.
 
-    All the items are summed first, so whatever moves them together shows in full.
+    All the items are summed first, so whatever moves them together shows in full. Long ordering
+    cycles tie neighbouring blocks together too, so it is the wider of those by many and by few.
     """
-    count = _blocks(series, record)
-    return _margin(series, count, _SURE) if count >= _BLOCKS[0] else np.inf
+    if (count := _blocks(series, record)) < _BLOCKS[0]:
+        return np.inf
+    return max(_margin(series, blocks, _SURE) for blocks in (count, _BLOCKS[0]))
 
 
 def simplest_winner(played: dict[str, Played], record: Record, end: int) -> str:

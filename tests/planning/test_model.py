@@ -144,7 +144,7 @@ def test_the_interval_allows_for_items_that_move_together():
     shared = random.normal(size=(400, 1, 16)).repeat(3, -1)
     savings = shared + random.normal(size=(400, 50, 48))
     errors = abs(savings.sum(1).mean(1))
-    assert 0.92 < np.mean(errors < [margin(x.sum(0), made) for x in savings]) < 0.98
+    assert 0.95 < np.mean(errors < [margin(x.sum(0), made) for x in savings]) < 0.995
     assert np.mean(errors < 2 * savings.mean(2).std(1) * 50**0.5) < 0.5  # as if they did not
     assert margin(np.arange(23.0), made) == np.inf
 
