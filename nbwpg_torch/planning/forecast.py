@@ -107,7 +107,7 @@ def _boosted(fits: list[tuple[_Samples, _Samples]], options: dict[str, Any]) -> 
         len(own.target) < 2 * options["min_data_in_leaf"] or not own.target.any() for own, _ in fits
     ):
         return [""] * len(fits)
-    boosters, losses = [], np.zeros(_MOST_TREES)
+    boosters, losses = [], np.zeros(_MOST_TREES)  # the last pair has no second samples
     for own, other in fits:
         data, test = (lightgbm.Dataset(*x[:2], init_score=np.log(x.guess)) for x in (own, other))
         record: dict[str, Any] = {}

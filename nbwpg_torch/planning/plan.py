@@ -100,6 +100,7 @@ def orders(
 
 def _next_orders(made: Plan, folder: Path, history: History, items: Items) -> pd.DataFrame:
     demand, shelves = demand_of(history), Shelves(items)
+    note(f"These orders follow the sales up to {history.dates(history.length)[-1]:%Y-%m-%d}.")
     with blaming(f"The forecast in {folder} is damaged"):
         outlook = made.forecast.outlook(history, demand, items.lead + 1, history.length)
     book = Textbook(*(x[:, -1] for x in textbook(items, outlook)))

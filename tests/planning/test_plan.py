@@ -5,6 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from support import ROOT
 
 from nbwpg_torch import InputError, load_policy, orders, plan
 from nbwpg_torch.planning.candidates import Adjuster
@@ -98,3 +99,13 @@ def test_a_short_history_claims_no_saving(nbwpg, tmp_path):
     assert "too short to tell" in done.err
     assert "Order by the tuned rule" in done.out
     assert json.loads((tmp_path / "plan/summary.json").read_text())["saving"]["interval"] is None
+
+
+@pytest.mark.parametrize(
+    "stored", sorted(ROOT.glob("tests/stored/*/plan")), ids=lambda x: x.parent.name
+)
+def test_a_stored_plan_gives_the_orders_that_it_gave(nbwpg, stored):
+    shutil.copytree(stored, "plan")
+    assert nbwpg("orders", "plan", *write(), "--out", "again.csv").status == 0
+    assert read("again.csv").equals(read("plan/orders.csv"))
+    assert nbwpg("report", "plan").status == 0
