@@ -296,7 +296,7 @@ class Plan(Tables):
     seed: int = 0
     """Fixes the whole plan."""
     steps: int = tuning.PLAN_BUDGET
-    """Simulated periods for tuning the rule, and as many for learning."""
+    """Simulated periods for learning. Tuning gets as many, or three times that with fill rates."""
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -20,6 +20,7 @@ from nbwpg_torch.planning.shelves import Shelves
 Candidate = Callable[[Shelves, Textbook], tuple[Floats, Floats]]  # it gives [R] low and high levels
 TUNING, LEARNING = "tuning", "learning"  # the two runs' folders
 _TUNED_ROWS, _LEARNED_ROWS, _WIDTH = 128, 16, 32
+_FOR_LIMITS = 3
 _MOST_ROWS = 2_000  # in one observation
 
 
@@ -49,17 +50,17 @@ class Adjuster(nn.Module):
 def search(record: Record, end: int, folder: Path, steps: int, seed: int) -> dict[str, float]:
     """Tune the rule on the periods before `end`, and learn to adjust it. Returns its values."""
     make = partial(Replay, record, end, _TUNED_ROWS)
-    settings: dict[str, Any] = {"steps": steps, "seed": seed, "limits": make().limits, "cost": True}
+    settings: dict[str, Any] = {"seed": seed, "limits": make().limits, "cost": True}
+    # Lost sales are rare beside a high fill rate, so it takes longer to see where that limit lies.
+    tuning = settings | {"steps": steps * (_FOR_LIMITS if settings["limits"] else 1)}
     ranges = {k: x for k, x in RANGES.items() if k != "cycle" or record.items.order_cost.any()}
     # Those runs judge the periods that they were fitted to, so the backtest speaks for them.
     with warnings.catch_warnings(action="ignore", category=UserWarning):
         progress("tuning the rule")
-        values = tune(make, cover, ranges, run_dir=folder / TUNING, **settings).summary[
-            "parameters"
-        ]
+        values = tune(make, cover, ranges, run_dir=folder / TUNING, **tuning).summary["parameters"]
         progress("learning to adjust it")
         make = partial(Replay, record, end, _LEARNED_ROWS, partial(cover, **values))
-        train(make, policy=Adjuster(seed), run_dir=folder / LEARNING, **settings)
+        train(make, policy=Adjuster(seed), run_dir=folder / LEARNING, steps=steps, **settings)
     return values
 
 

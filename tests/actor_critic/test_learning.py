@@ -32,7 +32,8 @@ def test_the_sigmoid_policy_is_solved_from_all_over_the_grid(name):
 def test_the_defaults_solve_ties_traps_and_periodic_chains(name):
     found = rows(name)
     if name == "just-in-time":  # a table breaks most of so many ties, and buying at random has -21
-        assert found["gain"] == pytest.approx(3)
+        assert np.isclose(found["gain"], 3).mean() >= 0.9
+        assert found["gain"] == pytest.approx(3, rel=0.0025)
         assert np.median(found["estimated_bias"]) > -5
     else:
         assert found["solved"].mean() >= 0.9

@@ -83,7 +83,8 @@ def test_from_two_tables_to_orders_and_a_report(nbwpg, tmp_path):
 def test_the_held_out_sales_change_nothing_that_was_learned(tmp_path):
     aims = {"fill_rate": [0.9, 0.9, 0.9, None], "shortage_cost": [0, 0, 0, 2], "order_cost": 1}
     runs = {f"times {k}": plan(*write(later=k, **aims), f"times {k}", steps=5_000) for k in (1, 5)}
-    assert 0.9 < runs["times 1"]["candidates"]["tuned"]["fill_rate"] < 0.99
+    # Twenty weeks show a fill rate to about 0.02. With no limit, ordering nothing would be best.
+    assert runs["times 1"]["candidates"]["tuned"]["fill_rate"] == pytest.approx(0.9, abs=0.05)
     first, second = ((tmp_path / run / "plan.json").read_text() for run in runs)
     assert first == second
     first, second = (load_policy(f"{x}/learning", Adjuster()).module.state_dict() for x in runs)

@@ -135,9 +135,11 @@ def test_other_environments_are_not_files(name):
     assert not is_model_file(name)
 
 
-@pytest.mark.parametrize(
-    "what", sorted(LIMITS.keys() - {"bytes of arrays", "bytes in a workbook", "cells"})
-)
+OF_OTHER_FILES = {"bytes of arrays", "bytes in a workbook", "cells"}
+OF_OTHER_FILES |= {what for what in LIMITS if "planner" in what or "periods" in what}
+
+
+@pytest.mark.parametrize("what", sorted(LIMITS.keys() - OF_OTHER_FILES))
 def test_each_limit_applies_to_tables(monkeypatch, what):
     monkeypatch.setitem(LIMITS, what, 3)
     with pytest.raises(InputError, match=f"Too many {what}: .* the limit is 3"):
